@@ -1,0 +1,183 @@
+"""Solution quality: the figures of docs/quality.md, each beside its target.
+
+python experiments/quality.py [mode|hybrid|rugged|static|float32|references ...]
+"""
+
+import json
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pygmo
+from paper_figures import OFFLINE_ERRORS
+from peers import pygmo_problem, restarted_slsqp, shifted
+
+import jaxdcop as jd
+from jaxdcop import process
+from jaxdcop.benchmarks.cec import ALL_PROBLEMS, PAPER_PROBLEMS, inequality_count
+
+CHECK = json.loads((Path(__file__).parent.parent / "tests/data/check-schedule.json").read_text())
+CHECK_SCHEDULE = {name: np.array([entry["b"] for entry in entries]) for name, entries in CHECK.items()}
+BUDGETS = [500, 1000, 1500]
+UNTUNED_SEEDS = (2001, 2002)
+SLSQP_RUNS = 5
+
+Optima = dict[str, tuple[np.ndarray, np.ndarray]]  # f* (NaN where there is none) and the least violation
+
+
+def check_optima() -> Optima:
+    return {
+        name: (
+            np.array([entry["f"] if entry["status"] == "feasible" else np.nan for entry in entries]),
+            np.array([entry["violation"] if entry["status"] == "none-found" else 0 for entry in entries]),
+        )
+        for name, entries in CHECK.items()
+    }
+
+
+def show(title: str, rows: Any) -> None:
+    print(f"\n{title}\n{pd.DataFrame(rows).to_string(index=False, float_format='{:.4g}'.format)}", flush=True)
+
+
+def solved(f: np.ndarray, violation: np.ndarray, optimum: np.ndarray) -> np.ndarray:
+    return ((violation == 0) & (f - optimum <= 1e-4 * np.maximum(1, np.abs(optimum))))[:, ~np.isnan(optimum)]
+
+
+def slsqp_runs(name: str, schedule: np.ndarray, budget: int) -> tuple[np.ndarray, np.ndarray]:
+    problem = pygmo_problem(name)
+    found = np.array([restarted_slsqp([shifted(problem, b) for b in schedule], problem.get_bounds(), run, budget) for run in range(SLSQP_RUNS)])
+    return found[..., 0], found[..., 1]
+
+
+def our_runs(results: jd.Results, name: str, solver: str, budget: int) -> tuple[np.ndarray, np.ndarray]:
+    arrays = results.arrays(name, solver, budget)
+    return arrays["f"], arrays["violation"]
+
+
+def mode() -> None:
+    results = jd.run(solvers="mode,mode:carry,mode:restart", schedule=CHECK_SCHEDULE, evaluations=BUDGETS)
+    pairs = [(other, budget) for other in results.solvers[1:] for budget in BUDGETS]
+    show(
+        "sensitivity against the other responses (target: better in most of the 91 at 500)",
+        [{"against": o, "evaluations": b, **jd.analysis.compare(results, "mode", o, evaluations=b)._asdict()} for o, b in pairs],
+    )
+    optima = check_optima()
+    show(
+        "offline error over Table 19's (target: at most 3)",
+        [
+            {"problem": name}
+            | {b: np.nanmean(np.abs(our_runs(results, name, "mode", b)[0] - optima[name][0])) / OFFLINE_ERRORS[b]["mode"][name] for b in BUDGETS}
+            for name in ("g02", "g04", "g06", "g07", "g09", "g19", "g24")
+        ],
+    )
+
+
+def _hybrid_row(results: jd.Results, optima: Optima, budget: int) -> dict[str, Any]:
+    runs = {name: our_runs(results, name, "hybrid", budget) for name in PAPER_PROBLEMS}
+    hits = np.hstack([solved(*runs[name], optima[name][0]) for name in PAPER_PROBLEMS if name != "g02"])
+    violation, least = np.hstack([runs[name][1] for name in PAPER_PROBLEMS]), np.hstack([optima[name][1] for name in PAPER_PROBLEMS])
+    excess = violation[:, least > 0] / least[least > 0] - 1
+    return {
+        "evaluations": budget,
+        "solved": hits.mean(),
+        "feasible": np.mean(violation[:, least == 0] == 0),
+        "median excess violation": np.median(excess),
+        "within 1%": f"{np.sum(np.median(excess, axis=0) <= 0.01)} of {excess.shape[1]}",
+    }
+
+
+def hybrid() -> None:
+    cases = {"check": (CHECK_SCHEDULE, check_optima())}
+    for seed in UNTUNED_SEEDS:
+        schedules = {name: jd.benchmarks.random_schedule(jd.benchmarks.cec2006(name), seed=seed) for name in PAPER_PROBLEMS}
+        found = {name: jd.benchmarks.reference_optima(jd.benchmarks.cec2006(name), b) for name, b in schedules.items()}
+        cases[f"seed {seed}"] = (schedules, {name: (each.f, each.violation) for name, each in found.items()})
+    rows = []
+    for label, (schedules, optima) in cases.items():
+        results = jd.run(solvers="hybrid", schedule=schedules, evaluations=BUDGETS)
+        for budget in BUDGETS:
+            peer = [solved(*slsqp_runs(name, schedules[name], budget), optima[name][0]) for name in PAPER_PROBLEMS if name != "g02"]
+            rows.append({"schedule": label, **_hybrid_row(results, optima, budget), "SLSQP solved": np.hstack(peer).mean()})
+    show("hybrid without G02 (targets: solved 0.95, 0.98, 0.99; feasible 0.99; excess 0.01)", rows)
+
+
+def _peaks_in_numpy(schedule: dict[str, np.ndarray], t: int) -> Callable[[np.ndarray], np.ndarray]:
+    centres, heights, widths, radii = (schedule[name][t] for name in ("centres", "heights", "widths", "radii"))
+
+    def values(x: np.ndarray) -> np.ndarray:
+        distances = np.linalg.norm(x - centres, axis=1)
+        return np.array([-np.max(heights - widths * distances), np.min(distances[: len(radii)] - radii)])
+
+    return values
+
+
+def rugged() -> None:
+    """G02, and the moving peaks over five landscapes that were not tuned on."""
+    rows = []
+    for seed in range(5):
+        peaks = {f"peaks{size}": jd.benchmarks.moving_peaks(size, seed=seed) for size in (10, 30)}
+        optima = {"g02": check_optima()["g02"][0]} | {name: each.f for name, each in peaks.items()}
+        results = jd.run({"g02": ("g02", CHECK_SCHEDULE["g02"]), **peaks}, "hybrid,mode", evaluations=BUDGETS, seed=seed)
+        for name, budget in ((name, budget) for name in (peaks if seed else optima) for budget in BUDGETS):
+            runs = {solver: our_runs(results, name, solver, budget) for solver in results.solvers}
+            if name == "g02":
+                runs["SLSQP"] = slsqp_runs(name, CHECK_SCHEDULE[name], budget)
+            else:
+                environments = [_peaks_in_numpy(peaks[name].schedule, t) for t in range(7)]
+                found = np.array([restarted_slsqp(environments, peaks[name].problem.bounds, run, budget) for run in range(SLSQP_RUNS)])
+                runs["SLSQP"] = found[..., 0], found[..., 1]
+            rows.append({"problem": name, "evaluations": budget} | {who: np.nanmean(np.abs(f - optima[name])) for who, (f, _) in runs.items()})
+    show("offline error (target: hybrid's is the least)", pd.DataFrame(rows).groupby(["problem", "evaluations"]).mean().reset_index())
+
+
+def static() -> None:
+    schedules = {name: np.zeros((1, inequality_count(name))) for name in ALL_PROBLEMS}
+    known = {name: pygmo_problem(name).fitness(pygmo.cec2006(int(name[1:])).best_known())[0] for name in ALL_PROBLEMS}
+    rows = {name: {"problem": name, "known f*": known[name]} for name in ALL_PROBLEMS}
+    for solver, budget in (("hybrid", 20_000), ("mode", 200_000)):
+        results = jd.run("all", solver, schedule=schedules, evaluations=budget)
+        for name in ALL_PROBLEMS:
+            f, violation = (array[:, 0] for array in our_runs(results, name, solver, budget))
+            median = np.lexsort((f, violation))[len(f) // 2]
+            gap = (f[median] - known[name]) / abs(known[name]) if violation[median] == 0 else np.nan
+            rows[name] |= {f"{solver} gap": gap, f"{solver} feasible": np.mean(violation == 0)}
+    show("b = 0: the median run's relative gap; hybrid at 20,000 and mode at 200,000", list(rows.values()))
+
+
+def float32() -> None:
+    optima, rows = check_optima(), []
+    for precision in ("float64", "float32"):
+        results = jd.run(solvers="hybrid,mode", schedule=CHECK_SCHEDULE, precision=precision)
+        for solver in results.solvers:
+            runs = {name: our_runs(results, name, solver, 1000) for name in PAPER_PROBLEMS if name != "g02"}
+            hits = {name: solved(*runs[name], optima[name][0]) for name in runs}
+            gaps = np.hstack([np.abs(runs[n][0] - optima[n][0]) / np.maximum(1, np.abs(optima[n][0])) for n in runs])
+            feasible = np.hstack([runs[name][1][:, optima[name][1] == 0] == 0 for name in runs])
+            worst = min((name for name in hits if hits[name].size), key=lambda name: hits[name].mean())
+            row = {"solved": np.hstack(list(hits.values())).mean(), "feasible": feasible.mean(), "median gap": np.nanmedian(gaps)}
+            rows.append({"solver": solver, "precision": precision, **row, "least solved": f"{worst} {hits[worst].mean():.2f}"})
+    show("precision, on the check schedule at 1,000 evaluations, without G02", rows)
+
+
+def references() -> None:
+    """The search sees only b. The file's own points may violate a constraint by 1e-7."""
+    rows = []
+    for name, (optimum, least) in check_optima().items():
+        found = jd.benchmarks.reference_optima(jd.benchmarks.cec2006(name), CHECK_SCHEDULE[name])
+        same = list(found.status) == [entry["status"] for entry in CHECK[name]]
+        gap = np.max((found.f - optimum) / np.abs(optimum), where=~np.isnan(optimum), initial=-np.inf)
+        excess = np.max(found.violation[least > 0] / least[least > 0] - 1, initial=-np.inf)
+        rows.append({"problem": name, "same status": same, "worst gap": gap, "worst excess violation": excess})
+    show("reference search against the check schedule (target: gap at most 1e-6; G02 0.02)", rows)
+
+
+PARTS = {part.__name__: part for part in (mode, hybrid, rugged, static, float32, references)}
+
+if __name__ == "__main__":
+    process.use_all_cores()
+    process.keep_compiled_programs()
+    for name in sys.argv[1:] or PARTS:
+        PARTS[name]()

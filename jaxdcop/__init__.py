@@ -1,0 +1,55 @@
+"""Dynamic constrained optimization in JAX.
+
+The public interface is the names below, and those that `benchmarks`, `optimizers`, `responses`,
+`tracking` and `analysis` list in their `__all__`.
+"""
+
+import importlib
+from typing import Any
+
+from jaxdcop import benchmarks, optimizers, tracking
+from jaxdcop.change import responses
+from jaxdcop.change.detection import Detector, detect_change, sensitive_constraints
+from jaxdcop.change.move import sensitivity_move
+from jaxdcop.change.responses import Response
+from jaxdcop.experiment.results import Results
+from jaxdcop.experiment.runner import run
+from jaxdcop.experiment.storage import load
+from jaxdcop.gradients.kkt import sensitivity
+from jaxdcop.optimizers.base import Optimizer
+from jaxdcop.problem import Problem
+from jaxdcop.result import Result
+from jaxdcop.solver import Solver
+from jaxdcop.solving import solve
+from jaxdcop.tracker import Tracker
+from jaxdcop.version import __version__
+
+__all__ = [
+    "Detector",
+    "Optimizer",
+    "Problem",
+    "Response",
+    "Result",
+    "Results",
+    "Solver",
+    "Tracker",
+    "__version__",
+    "benchmarks",
+    "detect_change",
+    "load",
+    "optimizers",
+    "responses",
+    "run",
+    "sensitive_constraints",
+    "sensitivity",
+    "sensitivity_move",
+    "solve",
+    "tracking",
+]
+
+
+def __getattr__(name: str) -> Any:
+    # `analysis` needs pandas, SciPy and Matplotlib, which are slow to import.
+    if name == "analysis":
+        return importlib.import_module("jaxdcop.analysis")
+    raise AttributeError(f"module 'jaxdcop' has no attribute {name!r}")

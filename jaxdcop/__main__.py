@@ -1,0 +1,3 @@
+from jaxdcop.cli import main
+
+raise SystemExit(main())

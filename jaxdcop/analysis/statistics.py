@@ -1,0 +1,120 @@
+"""Comparing solvers over environments, under the feasibility order.
+
+In one environment, the solver with more feasible runs is better. With equally many, the mean f
+of the feasible runs decides, and with none, the mean violation. So an infeasible run's f never counts.
+"""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from jaxdcop.errors import InputError, one_of
+
+_EQUAL_WITHIN = 1e-8
+_NEEDED = ("solver", "problem", "f", "violation")
+
+
+class Comparison(NamedTuple):
+    """Counts of environments for the first solver, Wilcoxon's p, and "+", "−" or "≈"."""
+
+    better: int
+    equal: int
+    worse: int
+    p: float
+    decision: str
+
+
+class Ranking(NamedTuple):
+    """Friedman's test, with Nemenyi's post-hoc test, which corrects for the number of pairs.
+
+    Attributes:
+        mean_ranks: of each solver; 1 is best.
+        post_hoc: the corrected p of each pair.
+        critical_difference: mean ranks further apart than this differ significantly.
+    """
+
+    mean_ranks: pd.Series
+    statistic: float
+    p: float
+    post_hoc: pd.DataFrame
+    critical_difference: float
+
+
+def _standings(
+    results: Any, solvers: Sequence[str] | None, evaluations: int | None
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The feasibility rate and the tie-break: a row for each environment, a column for each solver."""
+    frame = results if isinstance(results, pd.DataFrame) else results.to_frame()
+    for column in (column for column in _NEEDED if column not in frame):
+        raise InputError(f"the results have no column {column!r}; they need {', '.join(_NEEDED)}")
+    frame = frame.assign(**{column: 0 for column in ("evaluations", "environment") if column not in frame})
+    names, budgets = list(frame.solver.unique()), frame.evaluations.unique().tolist()
+    for solver in solvers or ():
+        one_of("solver", solver, names)
+    if evaluations not in budgets and (evaluations is not None or len(budgets) > 1):
+        raise InputError(f"evaluations must be one of the study's budgets {budgets}, got {evaluations}")
+    solvers = list(dict.fromkeys(solvers or names))
+    frame = frame[
+        frame.solver.isin(solvers) & (frame.evaluations == (budgets[0] if evaluations is None else evaluations))
+    ]
+    violation = frame.violation.where(np.isfinite(frame.f) & frame.violation.notna(), np.inf)
+    frame = frame.assign(rate=violation == 0, f=frame.f.where(violation == 0), violation=violation)
+    means = frame.groupby(["problem", "environment", "solver"], sort=False)[["rate", "f", "violation"]].mean()
+    rates = means.rate.unstack().reindex(columns=solvers)
+    for row, column in np.argwhere(rates.isna().to_numpy()):
+        problem, environment = rates.index[row]
+        raise InputError(
+            f"missing result: solver {solvers[column]!r} has none for {problem}, environment {environment}"
+        )
+    return rates, means.f.where(means.rate > 0, means.violation.fillna(np.inf)).unstack()[solvers]
+
+
+def _advantage(rates: pd.DataFrame, values: pd.DataFrame, first: str, second: str) -> np.ndarray:
+    """Positive where `first` is better: a relative difference in (0, 1], or above 1 for more feasible runs."""
+    a, b, lead = values[first].to_numpy(), values[second].to_numpy(), (rates[first] - rates[second]).to_numpy()
+    with np.errstate(invalid="ignore"):
+        relative = (b - a) / (np.abs(a) + np.abs(b))
+    relative = np.where(np.isnan(relative), 1.0 * (a < b) - (a > b), relative)
+    relative = np.where(np.abs(relative) <= _EQUAL_WITHIN / 2, 0, relative)
+    return np.where(lead != 0, np.sign(lead) + lead, relative)
+
+
+def compare(
+    results: Any, first: str, second: str, *, evaluations: int | None = None, alpha: float = 0.05
+) -> Comparison:
+    """Better, equal and worse counts over all environments, and Wilcoxon's signed-rank test.
+
+    `results` is a `Results` or its frame. The test ranks relative differences, since problems
+    differ in scale, and a difference in feasible runs outranks them all.
+    """
+    advantage = _advantage(*_standings(results, [first, second], evaluations), first, second)
+    differing = advantage[advantage != 0]
+    p = float(stats.wilcoxon(differing).pvalue) if len(differing) else 1.0
+    leads = np.sum(np.sign(differing) * stats.rankdata(np.abs(differing))) > 0
+    counts = (int(np.sum(advantage > 0)), int(np.sum(advantage == 0)), int(np.sum(advantage < 0)))
+    return Comparison(*counts, p, "≈" if p >= alpha else "+" if leads else "−")
+
+
+def friedman(
+    results: Any, solvers: Sequence[str] | None = None, *, evaluations: int | None = None, alpha: float = 0.05
+) -> Ranking:
+    """Rank three or more solvers in every environment. `results` is a `Results` or its frame."""
+    rates, values = _standings(results, solvers, evaluations)
+    names, (blocks, count) = list(rates.columns), rates.shape
+    if count < 3:
+        raise InputError(f"Friedman's test needs at least 3 solvers, got {count}. For two, use compare.")
+    ranks = np.full(rates.shape, (count + 1) / 2)
+    for (i, first), (j, second) in itertools.combinations(enumerate(names), 2):
+        half = np.sign(_advantage(rates, values, first, second)) / 2
+        ranks[:, i] -= half
+        ranks[:, j] += half
+    statistic, p = stats.friedmanchisquare(*ranks.T) if np.ptp(ranks) else (0.0, 1.0)
+    means, spread = ranks.mean(axis=0), np.sqrt(count * (count + 1) / (12 * blocks))
+    distinct, where = np.unique(np.abs(means[:, None] - means) / spread, return_inverse=True)
+    post_hoc = pd.DataFrame(stats.studentized_range.sf(distinct, count, np.inf)[where], names, names)
+    critical = spread * stats.studentized_range.isf(alpha, count, np.inf)
+    return Ranking(pd.Series(means, names, name="mean rank"), float(statistic), float(p), post_hoc, float(critical))

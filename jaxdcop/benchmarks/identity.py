@@ -1,0 +1,49 @@
+"""Checksums that tell whether a problem or a schedule is the one that stored results are of."""
+
+import hashlib
+import re
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxdcop.benchmarks.cec import is_cec2006
+from jaxdcop.problem import Problem, bounds_at
+
+
+def digest(*parts: Any) -> str:
+    """A checksum of texts and arrays that is the same on every machine."""
+    total = hashlib.sha256()
+    for part in parts:
+        if not isinstance(part, str):
+            array = np.asarray(part, "<f8") + 0.0  # -0.0 is 0.0
+            part = f"{array.shape}{array.tobytes().hex()}"
+        total.update(part.encode() + b"\0")
+    return total.hexdigest()[:32]
+
+
+def fingerprint(problem: Problem, params: Any) -> str:
+    """Changes when a user's problem does, and may with JAX's version. Nothing is evaluated."""
+    if is_cec2006(problem):
+        return f"cec2006 {problem.name}"
+
+    def everything(params: Any) -> Any:
+        lower, upper = bounds_at(problem, params)
+        return problem.evaluate(lax.optimization_barrier(jnp.asarray(lower)), params), jnp.asarray(upper) + 0
+
+    traced = jax.make_jaxpr(everything)(params)
+    text = re.sub(r"0x[0-9a-f]+| at [^\s]+:\d+", "", str(traced))
+    return digest(text, str(problem.integers), problem.equality_tolerance, *_constants(traced))
+
+
+def _constants(closed: Any) -> list[Any]:
+    found = [
+        value for value in getattr(closed, "consts", ()) if not jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+    ]
+    for equation in closed.eqns:
+        found += [variable.val for variable in equation.invars if hasattr(variable, "val")]
+        for inner in jax.tree.leaves(list(equation.params.values())):
+            found += _constants(inner) if hasattr(inner, "eqns") else []
+    return found

@@ -1,0 +1,1 @@
+"""Detecting a change, finding the sensitive constraints, and responding."""

@@ -1,0 +1,1 @@
+"""KKT multipliers, local steps and implicit derivatives."""

@@ -1,0 +1,25 @@
+"""The optimizers, for when a name's default settings will not do."""
+
+from jaxdcop.optimizers.base import Optimizer
+from jaxdcop.optimizers.cpso import CPSO
+from jaxdcop.optimizers.dycode import DyCODE
+from jaxdcop.optimizers.ga_mpc import GAMPC
+from jaxdcop.optimizers.hybrid import Hybrid
+from jaxdcop.optimizers.mode import DE1, DE2, MODE
+from jaxdcop.optimizers.shade import SHADE
+
+__all__ = ["CPSO", "DE1", "DE2", "GAMPC", "MODE", "SHADE", "DyCODE", "Hybrid"]
+
+BY_NAME: dict[str, type[Optimizer]] = {
+    "hybrid": Hybrid,
+    "mode": MODE,
+    "de1": DE1,
+    "de2": DE2,
+    "shade": SHADE,
+    "ga-mpc": GAMPC,
+    "dycode": DyCODE,
+    "cpso": CPSO,
+}
+
+# These search the same way with fixed variables added. Hybrid's steps have a row for each variable.
+IGNORE_PADDING = (MODE, DE1, DE2, SHADE, GAMPC, DyCODE, CPSO)

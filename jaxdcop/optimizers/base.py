@@ -1,0 +1,97 @@
+"""What the state machine asks of an optimizer."""
+
+from typing import Any, ClassVar
+
+import jax
+
+from jaxdcop.errors import whole_number
+from jaxdcop.evaluation import Evaluated
+from jaxdcop.ranking import Population
+from jaxdcop.settings import Settings
+from jaxdcop.space import Space
+
+
+class Optimizer(Settings):
+    """The base of every optimizer. Subclass it, declare settings as fields, and define `ask`.
+
+    An optimizer never calls the problem. The solver holds the population, evaluates it again
+    after a change, projects the points of `ask` into the space, and counts the budget. `memory`
+    is any pytree of arrays whose shapes and dtypes stay the same.
+    """
+
+    population_size: int = 100
+
+    largest_population: ClassVar[int] = 100_000
+
+    def check(self) -> None:
+        whole_number("population_size (NP)", self.population_size, 4, self.largest_population)
+
+    def members(self, dimension: int, starts: int) -> int:
+        """The size of the population, given the number of the user's starting points."""
+        return self.population_size
+
+    def rows(self, dimension: int) -> int:
+        """How many points `ask` gives. It divides the size of the population."""
+        return self.population_size
+
+    def init(self, population: Population, space: Space) -> Any:
+        """The first memory. The population is not evaluated yet."""
+        return ()
+
+    def ask(self, key: jax.Array, population: Population, memory: Any, space: Space) -> tuple[jax.Array, Any]:
+        """NP points to evaluate, as rows, and the memory."""
+        raise NotImplementedError(f"{type(self).__name__} must define ask")
+
+    def tell(
+        self, key: jax.Array, population: Population, memory: Any, trials: Population, space: Space
+    ) -> tuple[Population, Any]:
+        """The next population and memory. By default a better trial replaces its row's member.
+
+        A trial that the budget did not cover has infinite violation.
+        """
+        return population.keep_better(trials), memory
+
+
+class CompleteOptimizer(Optimizer):
+    """An optimizer with its own response to change, which may use its memory."""
+
+    def respond(self, key: jax.Array, population: Population, memory: Any, space: Space) -> tuple[jax.Array, Any]:
+        """The points to start a changed environment from, and the memory."""
+        raise NotImplementedError
+
+    def begin(
+        self, key: jax.Array, population: Population, memory: Any, space: Space, fresh: jax.Array, steps: Any
+    ) -> Any:
+        """The memory once those points are evaluated.
+
+        `fresh` is false if no change was found. `steps` is how many steps to expect before the next.
+        """
+        raise NotImplementedError
+
+
+class GradientOptimizer(CompleteOptimizer):
+    """An optimizer that uses derivatives. It takes whole steps only.
+
+    When it `wants_jacobian`, rows 1 to D of `ask` are the finite differences of row 0, and a
+    driver that can differentiate the problem may supply the exact Jacobian in their place.
+    """
+
+    finite_differences: bool = False
+
+    def wants_jacobian(self, memory: Any) -> jax.Array:
+        raise NotImplementedError
+
+    def tell_with_jacobian(
+        self,
+        key: jax.Array,
+        population: Population,
+        memory: Any,
+        trials: Evaluated,
+        jacobian: jax.Array | None,
+        space: Space,
+    ) -> tuple[Population, Any]:
+        raise NotImplementedError
+
+    def certifies(self, memory: Any, best: Any, space: Space) -> jax.Array:
+        """Whether `best` is known to be a regular KKT point."""
+        raise NotImplementedError

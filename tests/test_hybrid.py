@@ -1,0 +1,99 @@
+"""What `hybrid` does beyond the other solvers."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import BELOW, KEY, solve
+
+import jaxdcop as jd
+
+pytestmark = pytest.mark.xdist_group("hybrid")
+close = np.testing.assert_allclose
+
+
+def test_one_step_predicts_the_new_optimum():
+    environments = [{"a": [[1, 2], [0, 0]], "b": [b, 1], "weight": [1, 3]} for b in (1.0, 2.0, 0.5)]
+    result = solve("hybrid", *environments, evaluations=60)
+    assert result.converged.all()
+    close(result.f, [(6 - b) ** 2 / (1 + 4 / 3) for b in (1.0, 2.0, 0.5)], rtol=1e-9)
+
+
+def test_useless_gradients_fall_back_on_the_population():
+    stairs, kink = (
+        {"weight": [0, 0], "stairs": 1, "lower": [-50, -50]},
+        {"weight": [0, 0], "kink": 1, "centre": [1, -3]},
+    )
+    result = solve("hybrid", stairs, kink, BELOW | stairs | {"b": [-3.5, 9]}, evaluations=1000)
+    close(result.f, [0, 0, 5], atol=1e-5)
+
+
+def test_nan_gradients_fall_back_on_the_population():
+    problem = jd.Problem(
+        objective=lambda x, p: jnp.sum((x - p) ** 2) + jnp.sqrt(0 * x[0]), bounds=([-5.0] * 3, [5.0] * 3)
+    )
+    close(jd.solve(problem, np.array([1.0, -2.0]), key=KEY, evaluations=2000).f, 0, atol=1e-6)
+
+
+def test_a_callback_gets_finite_differences_and_exact_counting():
+    calls = []
+
+    def simulator(x):
+        calls.append(x)
+        return np.sum((np.asarray(x) - 2) ** 2)
+
+    def objective(x, p):
+        return jax.pure_callback(simulator, jax.ShapeDtypeStruct((), x.dtype), x, vmap_method="sequential")
+
+    problem = jd.Problem(objective=objective, inequalities=lambda x, p: x - p, bounds=([-5.0] * 2, [5.0] * 2))
+    result = jd.solve(problem, np.array([[1.0, 3.0]]), key=KEY, evaluations=100)
+    close(result.x, [[1, 2]], atol=1e-5)
+    assert len(calls) == result.evaluations[0]
+
+
+def test_a_jacobian_is_charged_d_evaluations():
+    points = []
+
+    def objective(x, p):
+        jax.debug.callback(points.append, x)
+        return jnp.sum((x - 1) ** 4)
+
+    problem = jd.Problem(objective=objective, bounds=([-5.0] * 7, [5.0] * 7))
+    result = jd.solve(problem, np.zeros(1), key=KEY, evaluations=45)
+    jax.effects_barrier()
+    assert result.evaluations[0] == 40 == len(points) + 2 * 7  # 20 members, and two steps of 1 + 7 + 2
+
+
+def test_integer_variables_are_searched_and_the_others_solved():
+    problem = jd.Problem(
+        objective=lambda x, p: jnp.sum((x - jnp.array([2.4, -1.6, 0.3])) ** 2),
+        inequalities=lambda x, p: x[0] + x[2] - p,
+        bounds=([-9.0] * 3, [9.0] * 3),
+        integers=[True, True, False],
+    )
+    close(jd.solve(problem, np.array([2.1, 0.2]), key=KEY).x, [[2, -2, 0.1], [1, -2, -0.8]], atol=1e-6)
+
+
+def test_a_badly_scaled_problem_with_20_nonlinear_equalities_is_tracked():
+    """The optimum is planted: the objective's gradient there is a sum of the equalities' gradients."""
+    rng = np.random.default_rng(0)
+    units, rows = 10 ** rng.uniform(-3, 3, 30), 10 ** rng.uniform(0, 5, 20)
+    linear, bent, prices = rng.normal(size=(20, 30)), rng.normal(size=(20, 30)) / 5, rng.normal(size=20)
+    optima = rng.uniform(-1, 1, 30) + 0.2 * rng.normal(size=(5, 30)).cumsum(axis=0)
+
+    def balances(z):
+        return linear @ z + jnp.sin(bent @ z) + 0.1 * z[:20] ** 2
+
+    def objective(x, best):
+        z = x / units
+        tangent = jax.jvp(balances, (best,), (z - best,))[1]
+        return 50 + 1e3 * (jnp.sum((z - best) ** 2 + (z - best) ** 4) + 0.3 * prices @ tangent)
+
+    problem = jd.Problem(
+        objective=objective,
+        equalities=lambda x, best: rows * (balances(x / units) - balances(best)),
+        bounds=(-5 * units, 5 * units),
+    )
+    result = jd.solve(problem, optima, key=KEY, evaluations=3000, runs=3)
+    assert result.feasible.all() and (result.f - 50 <= 1e-4 * 50).all()
+    close(result.x / units[None, None], np.broadcast_to(optima, (3, 5, 30)), atol=1e-4)

@@ -1,0 +1,166 @@
+"""The interface of `solve`: shapes, composition with JAX, and bad input."""
+
+import subprocess
+import sys
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import Mesh, PartitionSpec
+from support import BELOW, FAMILY, KEY, schedule, solve, tracing_events
+
+import jaxdcop as jd
+
+pytestmark = pytest.mark.xdist_group("mode")
+LINE = jd.Problem(objective=lambda x, p: (x[0] - 2) ** 2, inequalities=lambda x, p: x[0] - p, bounds=([-5], [5]))
+LIMITS = np.array([1.0, 3.0])
+
+
+def problem_with(**changes):
+    return jd.Problem(**{"objective": lambda x, p: x[0], "bounds": ([0, 0], [1, 1])} | changes)
+
+
+@pytest.mark.parametrize("solver", ["mode", "hybrid"])
+def test_one_variable_a_scalar_constraint_and_integer_typed_bounds(solver):
+    result = jd.solve(LINE, LIMITS, key=KEY, solver=solver, runs=3, evaluations=2000)
+    np.testing.assert_allclose(result.x, np.tile([[1], [2]], (3, 1, 1)), atol=1e-3)
+    assert result.sensitive.shape == (3, 2, 1) and result.history.f.shape == (3, 2, 10)
+    assert all(len(leaf) == 3 for leaf in jax.tree.leaves(result)) and len(set(result.history.f[:, 0, 0].tolist())) == 3
+    assert "2 environments" in repr(result)
+    assert jd.solve(LINE, LIMITS, state=result.state, solver=solver, evaluations=2000).changed.all()
+
+
+@pytest.mark.parametrize("solver", ["mode", "hybrid"])
+def test_no_constraints_and_a_population_to_start_from(solver):
+    free = jd.Problem(objective=lambda x, p: jnp.sum((x - p) ** 2), bounds=([-5.0] * 2, [5.0] * 2))
+    result = jd.solve(
+        free,
+        [[1.0, 2.0], [0.0, -1.0]],
+        key=KEY,
+        solver=solver,
+        x0=np.linspace(0, 3, 100).reshape(50, 2),
+        evaluations=4000,
+    )
+    np.testing.assert_allclose(result.x, [[1, 2], [0, -1]], atol=1e-3)
+    assert result.sensitive.shape == (2, 0)
+
+
+def test_a_sweep_over_the_move_compiles_once():
+    changing = (BELOW, BELOW | {"b": [0, 0]})
+    plain = solve("mode", *changing, evaluations=200)
+    with tracing_events() as events:
+        swept = solve(jd.Solver("mode").replace(step=1, share=0.3, copies=7), *changing, evaluations=200)
+    assert (
+        not events
+        and swept.f[0] == plain.f[0]
+        and not np.array_equal(swept.state.machine.population.x, plain.state.machine.population.x)
+    )
+
+
+def test_the_program_does_not_grow_with_the_budget():
+    def size(budget):
+        return len(
+            jax.jit(lambda key: jd.solve(LINE, LIMITS, key=key, solver="mode", evaluations=budget).f)
+            .lower(KEY)
+            .as_text()
+            .splitlines()
+        )
+
+    assert size(10_000) == size(1_000_000)
+
+
+def test_under_vmap_scan_and_shard_map():
+    def run(key, step, copies):
+        return jd.solve(
+            LINE, LIMITS, key=key, solver=jd.Solver("mode").replace(step=step, copies=copies), evaluations=300
+        ).f
+
+    inputs = (jax.random.split(KEY, 2), jnp.array([0.1, 0.9]), jnp.array([5, 20]))
+    mesh, split = Mesh(np.array(jax.devices()), ("runs",)), PartitionSpec("runs")
+    scanned = jax.lax.scan(lambda _, row: (None, run(*row)), None, inputs)[1]
+    sharded = jax.jit(jax.shard_map(jax.vmap(run), mesh=mesh, in_specs=split, out_specs=split))(*inputs)
+    np.testing.assert_allclose(sharded, scanned, atol=1e-12)
+
+
+def test_progress_changes_no_result():
+    plain, shown = (jd.solve(LINE, LIMITS, key=KEY, solver="mode", runs=3, progress=show) for show in (False, True))
+    chex.assert_trees_all_close(plain, shown, atol=1e-12)
+
+
+def test_restart_forgets_and_the_others_remember():
+    for solver, remembers in (("mode", True), ("mode:restart", False)):
+        result = solve(solver, {}, {"b": [2, 2]}, x0=[2.0, 2.0], evaluations=100)
+        assert result.changed[1] and (result.f[1] == 0) == remembers
+
+
+def test_importing_is_quiet_and_another_process_gets_the_same_result():
+    code = """
+import sys, jax
+before = dict(jax.config.values)
+import jaxdcop as jd
+assert dict(jax.config.values) == before and not {"pandas", "matplotlib", "scipy.stats"} & set(sys.modules)
+jax.config.update("jax_num_cpu_devices", 3)  # refused once a backend has started
+jax.config.update("jax_enable_x64", True)
+flat = jd.Problem(objective=lambda x, p: 0.0, inequalities=lambda x, p: -1.0, bounds=([0], [1]))
+print(jd.solve(flat, [0.0, 1.0], key=jax.random.key(0), solver="mode", runs=2).x.tolist())
+"""
+    printed = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
+    flat = jd.Problem(objective=lambda x, p: 0.0, inequalities=lambda x, p: -1.0, bounds=([0], [1]))
+    x = jd.solve(flat, [0.0, 1.0], key=KEY, solver="mode", runs=2).x.tolist()
+    assert printed.strip() == str(x) and x[0] != x[1]
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: problem_with(bounds=([0, 2], [1, 1])), "variable 1 .* lower 2.0 and upper 1.0"),
+        (lambda: problem_with(bounds=([0, 0], [np.inf, 1])), "variable 0 must be finite"),
+        (lambda: problem_with(bounds=([0, np.nan], [1, 1])), "variable 1 must be finite"),
+        (lambda: problem_with(bounds=([0, 0], [1, 1, 1])), r"\(2,\) and upper \(3,\), so variable 2"),
+        (lambda: problem_with(bounds=[(0, 1)] * 3), r"pair \(lower, upper\)"),
+        (lambda: problem_with(bounds=([0, 0.2], [1, 0.8]), integers=[True, True]), "integer variable 1"),
+        (lambda: problem_with(integers=[0, 1]), "mask of True and False"),
+        (lambda: problem_with(inequalities=[abs]), "one function"),
+        (lambda: jd.solve(problem_with(objective=lambda x, p: x), LIMITS, key=KEY), r"shape \(\), got shape \(2,\)"),
+        (
+            lambda: jd.solve(problem_with(inequalities=lambda x, p: jnp.outer(x, x)), LIMITS, key=KEY),
+            r"\(K,\), got shape \(2, 2\)",
+        ),
+        (lambda: jd.solve(problem_with(inequalities=lambda x, p: x <= 1), LIMITS, key=KEY), "real numbers, got bool"),
+        (
+            lambda: jd.solve(LINE, {"a": np.zeros(2), "b": np.zeros(3)}, key=KEY),
+            r"\['a'\] has 2, schedule\['b'\] has 3",
+        ),
+        (lambda: jd.solve(LINE, 1.0, key=KEY), "leading axis"),
+        (lambda: jd.solve(LINE, LIMITS, key=0), "jax.random.key"),
+        (lambda: jd.solve(LINE, LIMITS, key=KEY, runs=0), "runs must be from 1"),
+        (lambda: jd.solve(LINE, LIMITS, key=KEY, evaluations=1e3), "evaluations must be a whole number"),
+        (lambda: jd.solve(LINE, LIMITS, key=KEY, solver="mode", evaluations=99), "evaluations must be at least 100"),
+        (lambda: jd.solve(LINE, LIMITS, key=KEY, x0=[6.0]), "variable 0 of point 0 is 6.0"),
+        (lambda: jd.solve(LINE, LIMITS, key=KEY, x0=[1.0, 2.0]), r"\(1,\) or \(points, 1\), got \(2,\)"),
+        (lambda: solve("mode", {}, {"upper": [5, -6]}), "variable 1 in environment 1"),
+        (lambda: jd.solve(FAMILY, schedule({}), solver="shade", state=solve("mode", {}).state), "same solver"),
+        (lambda: jd.Solver("mdoe"), "Did you mean 'mode'"),
+        (lambda: jd.Solver("mode:cary"), "Did you mean 'carry'"),
+        (lambda: jd.Solver("hybrid:carry"), "takes no response"),
+        (lambda: jd.Solver("mode[stepp=1]"), "Did you mean 'step'"),
+        (lambda: jd.Solver("mode[population_size=3]"), r"population_size \(NP\) must be from 4"),
+        (lambda: jd.Solver("mode[copies=51]"), r"copies \(Γ\) must be from 0 to P .* 50, got 51"),
+        (lambda: jd.Solver("mode[share=1.5]"), "share .* from 0 to 1"),
+    ],
+)
+def test_bad_input_names_its_cause(call, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        call()
+
+
+def test_traced_bounds_that_are_reversed_fail_as_data():
+    result = jax.jit(lambda s: jd.solve(FAMILY, s, key=KEY, solver="mode"))(schedule({}, {"upper": [5, -6]}, {}))
+    assert result.feasible.tolist() == [True, False, True]
+
+
+def test_a_solvers_name_rebuilds_it():
+    solver = jd.Solver("shade").replace(population_size=30, step=0.1, fixed_step=True, rank_by="change", tolerance=1e-3)
+    assert jd.Solver(solver.name) == solver
