@@ -90,7 +90,11 @@ RANKS = {
 
 # Feasibility rates in percent: Tables 2, 5, 8, 11, 13, 18 and 21.
 FEASIBILITY = {
-    "responses": {"sensitivity": (58.15, 65.98, 67.69), "carry": (57.36, 65.19, 67.47), "restart": (42.15, 53.36, 56.79)},
+    "responses": {
+        "sensitivity": (58.15, 65.98, 67.69),
+        "carry": (57.36, 65.19, 67.47),
+        "restart": (42.15, 53.36, 56.79),
+    },
     "step": {
         "Δ ≤ 0.1": (58.15, 65.98, 67.69),
         "Δ ≤ 0.25": (58.51, 66.29, 67.78),

@@ -48,7 +48,12 @@ def solved(f: np.ndarray, violation: np.ndarray, optimum: np.ndarray) -> np.ndar
 
 def slsqp_runs(name: str, schedule: np.ndarray, budget: int) -> tuple[np.ndarray, np.ndarray]:
     problem = pygmo_problem(name)
-    found = np.array([restarted_slsqp([shifted(problem, b) for b in schedule], problem.get_bounds(), run, budget) for run in range(SLSQP_RUNS)])
+    found = np.array(
+        [
+            restarted_slsqp([shifted(problem, b) for b in schedule], problem.get_bounds(), run, budget)
+            for run in range(SLSQP_RUNS)
+        ]
+    )
     return found[..., 0], found[..., 1]
 
 
@@ -62,14 +67,21 @@ def mode() -> None:
     pairs = [(other, budget) for other in results.solvers[1:] for budget in BUDGETS]
     show(
         "sensitivity against the other responses (target: better in most of the 91 at 500)",
-        [{"against": o, "evaluations": b, **jd.analysis.compare(results, "mode", o, evaluations=b)._asdict()} for o, b in pairs],
+        [
+            {"against": o, "evaluations": b, **jd.analysis.compare(results, "mode", o, evaluations=b)._asdict()}
+            for o, b in pairs
+        ],
     )
     optima = check_optima()
     show(
         "offline error over Table 19's (target: at most 3)",
         [
             {"problem": name}
-            | {b: np.nanmean(np.abs(our_runs(results, name, "mode", b)[0] - optima[name][0])) / OFFLINE_ERRORS[b]["mode"][name] for b in BUDGETS}
+            | {
+                b: np.nanmean(np.abs(our_runs(results, name, "mode", b)[0] - optima[name][0]))
+                / OFFLINE_ERRORS[b]["mode"][name]
+                for b in BUDGETS
+            }
             for name in ("g02", "g04", "g06", "g07", "g09", "g19", "g24")
         ],
     )
@@ -78,7 +90,10 @@ def mode() -> None:
 def _hybrid_row(results: jd.Results, optima: Optima, budget: int) -> dict[str, Any]:
     runs = {name: our_runs(results, name, "hybrid", budget) for name in PAPER_PROBLEMS}
     hits = np.hstack([solved(*runs[name], optima[name][0]) for name in PAPER_PROBLEMS if name != "g02"])
-    violation, least = np.hstack([runs[name][1] for name in PAPER_PROBLEMS]), np.hstack([optima[name][1] for name in PAPER_PROBLEMS])
+    violation, least = (
+        np.hstack([runs[name][1] for name in PAPER_PROBLEMS]),
+        np.hstack([optima[name][1] for name in PAPER_PROBLEMS]),
+    )
     excess = violation[:, least > 0] / least[least > 0] - 1
     return {
         "evaluations": budget,
@@ -92,15 +107,23 @@ def _hybrid_row(results: jd.Results, optima: Optima, budget: int) -> dict[str, A
 def hybrid() -> None:
     cases = {"check": (CHECK_SCHEDULE, check_optima())}
     for seed in UNTUNED_SEEDS:
-        schedules = {name: jd.benchmarks.random_schedule(jd.benchmarks.cec2006(name), seed=seed) for name in PAPER_PROBLEMS}
+        schedules = {
+            name: jd.benchmarks.random_schedule(jd.benchmarks.cec2006(name), seed=seed) for name in PAPER_PROBLEMS
+        }
         found = {name: jd.benchmarks.reference_optima(jd.benchmarks.cec2006(name), b) for name, b in schedules.items()}
         cases[f"seed {seed}"] = (schedules, {name: (each.f, each.violation) for name, each in found.items()})
     rows = []
     for label, (schedules, optima) in cases.items():
         results = jd.run(solvers="hybrid", schedule=schedules, evaluations=BUDGETS)
         for budget in BUDGETS:
-            peer = [solved(*slsqp_runs(name, schedules[name], budget), optima[name][0]) for name in PAPER_PROBLEMS if name != "g02"]
-            rows.append({"schedule": label, **_hybrid_row(results, optima, budget), "SLSQP solved": np.hstack(peer).mean()})
+            peer = [
+                solved(*slsqp_runs(name, schedules[name], budget), optima[name][0])
+                for name in PAPER_PROBLEMS
+                if name != "g02"
+            ]
+            rows.append(
+                {"schedule": label, **_hybrid_row(results, optima, budget), "SLSQP solved": np.hstack(peer).mean()}
+            )
     show("hybrid without G02 (targets: solved 0.95, 0.98, 0.99; feasible 0.99; excess 0.01)", rows)
 
 
@@ -120,17 +143,30 @@ def rugged() -> None:
     for seed in range(5):
         peaks = {f"peaks{size}": jd.benchmarks.moving_peaks(size, seed=seed) for size in (10, 30)}
         optima = {"g02": check_optima()["g02"][0]} | {name: each.f for name, each in peaks.items()}
-        results = jd.run({"g02": ("g02", CHECK_SCHEDULE["g02"]), **peaks}, "hybrid,mode", evaluations=BUDGETS, seed=seed)
+        results = jd.run(
+            {"g02": ("g02", CHECK_SCHEDULE["g02"]), **peaks}, "hybrid,mode", evaluations=BUDGETS, seed=seed
+        )
         for name, budget in ((name, budget) for name in (peaks if seed else optima) for budget in BUDGETS):
             runs = {solver: our_runs(results, name, solver, budget) for solver in results.solvers}
             if name == "g02":
                 runs["SLSQP"] = slsqp_runs(name, CHECK_SCHEDULE[name], budget)
             else:
                 environments = [_peaks_in_numpy(peaks[name].schedule, t) for t in range(7)]
-                found = np.array([restarted_slsqp(environments, peaks[name].problem.bounds, run, budget) for run in range(SLSQP_RUNS)])
+                found = np.array(
+                    [
+                        restarted_slsqp(environments, peaks[name].problem.bounds, run, budget)
+                        for run in range(SLSQP_RUNS)
+                    ]
+                )
                 runs["SLSQP"] = found[..., 0], found[..., 1]
-            rows.append({"problem": name, "evaluations": budget} | {who: np.nanmean(np.abs(f - optima[name])) for who, (f, _) in runs.items()})
-    show("offline error (target: hybrid's is the least)", pd.DataFrame(rows).groupby(["problem", "evaluations"]).mean().reset_index())
+            rows.append(
+                {"problem": name, "evaluations": budget}
+                | {who: np.nanmean(np.abs(f - optima[name])) for who, (f, _) in runs.items()}
+            )
+    show(
+        "offline error (target: hybrid's is the least)",
+        pd.DataFrame(rows).groupby(["problem", "evaluations"]).mean().reset_index(),
+    )
 
 
 def static() -> None:
@@ -157,8 +193,14 @@ def float32() -> None:
             gaps = np.hstack([np.abs(runs[n][0] - optima[n][0]) / np.maximum(1, np.abs(optima[n][0])) for n in runs])
             feasible = np.hstack([runs[name][1][:, optima[name][1] == 0] == 0 for name in runs])
             worst = min((name for name in hits if hits[name].size), key=lambda name: hits[name].mean())
-            row = {"solved": np.hstack(list(hits.values())).mean(), "feasible": feasible.mean(), "median gap": np.nanmedian(gaps)}
-            rows.append({"solver": solver, "precision": precision, **row, "least solved": f"{worst} {hits[worst].mean():.2f}"})
+            row = {
+                "solved": np.hstack(list(hits.values())).mean(),
+                "feasible": feasible.mean(),
+                "median gap": np.nanmedian(gaps),
+            }
+            rows.append(
+                {"solver": solver, "precision": precision, **row, "least solved": f"{worst} {hits[worst].mean():.2f}"}
+            )
     show("precision, on the check schedule at 1,000 evaluations, without G02", rows)
 
 
@@ -178,6 +220,6 @@ PARTS = {part.__name__: part for part in (mode, hybrid, rugged, static, float32,
 
 if __name__ == "__main__":
     process.use_all_cores()
-    process.keep_compiled_programs()
+    process.compile_less()
     for name in sys.argv[1:] or PARTS:
         PARTS[name]()

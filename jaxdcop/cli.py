@@ -86,10 +86,10 @@ def _run(
     settings = {"out": "results"} | ({} if study is None else read_study(study, STUDY_KEYS))
     settings |= {key: value for key, value in context.params.items() if key in STUDY_KEYS and value is not None}
     process.use_all_cores()
-    process.keep_compiled_programs()
     if distributed or (coordinator, processes, process_id) != (None, None, None):
         process.join_processes(coordinator, processes, process_id, timeout)
     devices = describe_devices(find_devices(settings.get("device")))
+    process.compile_less()
     if hosts.leads():
         print(f"Devices: {devices}", flush=True)
     results = run(**settings)  # type: ignore[arg-type]
@@ -129,7 +129,7 @@ def _report(
     """Write DIR/report.html, and its tables as CSV, Markdown and LaTeX in DIR/tables."""
     from jaxdcop.analysis import report
 
-    process.keep_compiled_programs()
+    process.compile_less()
     results = load(folder)
     find_references(results, stored_benchmarks(results), search=references, progress=True)
     print(f"Wrote {report(results, folder)} and {folder / 'tables'}")

@@ -87,19 +87,20 @@ class Draws:
         swap-or-not shuffle (Hoang, Morris and Rogaway 2012).
         """
         pivots, salts = stored((self.integers(size, _SHUFFLE_ROUNDS + 1), self.bits(_SHUFFLE_ROUNDS)))
-        return _swap_or_not(index.astype(jnp.int32), size, pivots, salts)
+        return _swap_or_not(index.astype(jnp.int32), jnp.asarray(size, jnp.int32), pivots, salts)
 
 
 @jax.jit
 def _swap_or_not(index: jax.Array, size: Any, pivots: jax.Array, salts: jax.Array) -> jax.Array:
+    # Masks from sign bits, since a select here becomes a branch that the CPU cannot predict.
     def mirrored(pivot: jax.Array, place: jax.Array) -> jax.Array:
         partner = pivot - place
-        return jnp.where(partner < 0, partner + size, partner).astype(jnp.int32)
+        return partner + (size & (partner >> 31))
 
     index = mirrored(pivots[-1], index)
     for round_ in range(_SHUFFLE_ROUNDS):
         partner = mirrored(pivots[round_], index)
         pair = jnp.maximum(index, partner).astype(jnp.uint32)
         coin = (pair * _u32(_GOLDEN) ^ salts[round_]) * _u32(0x85EBCA6B)
-        index = jnp.where(coin >= _u32(2**31), partner, index)
+        index ^= (index ^ partner) & (coin.astype(jnp.int32) >> 31)
     return stored(index)

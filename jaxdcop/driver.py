@@ -96,7 +96,7 @@ def start(solver: Solver, key: jax.Array, space: Space, starts: jax.Array | None
 def follow(
     solver: Solver, world: World, state: Any, plan: Plan, environments: int, lift: Lift = lambda step: step
 ) -> Result:
-    """Go through the environments. With several problems side by side, `lift` maps over them."""
+    """Go through the environments. With several runs or problems side by side, `lift` maps over them."""
     environment = _announced if plan.announced else _unannounced
     state, result = loops.scan(partial(environment, solver, world, plan, lift), state, jnp.arange(environments))
     return result._replace(state=state)

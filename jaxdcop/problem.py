@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.tree_util import Partial
 
 from jaxdcop.errors import InputError, InputTypeError
@@ -131,6 +132,8 @@ def _flatten(problem: Problem) -> tuple[list[Any], tuple[Any, ...]]:
     parts = [getattr(problem, field) for field in _PARTS]
     code = [_Static(p) if callable(p) and not isinstance(p, Partial) else None for p in parts]
     data = [None if function else part for part, function in zip(parts, code, strict=True)]
+    # JAX remembers a NumPy array's conversion by its identity, even into the other precision.
+    data = jax.tree.map(lambda leaf: leaf.view() if isinstance(leaf, np.ndarray) else leaf, data)
     return data, (tuple(code), problem.integers, problem.name)
 
 

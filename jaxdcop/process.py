@@ -1,6 +1,7 @@
 """Process-wide settings. Only the command line makes them: the library is a guest."""
 
 import contextlib
+import gc
 import os
 import threading
 import warnings
@@ -22,9 +23,14 @@ def use_all_cores() -> None:
         jax.config.update("jax_num_cpu_devices", min(cores, _MOST_CPU_DEVICES))
 
 
-def keep_compiled_programs() -> None:
-    """Turn on JAX's compilation cache. If it cannot be read or written, programs are compiled."""
+def compile_less() -> None:
+    """Turn on JAX's compilation cache, and speed up tracing. A cache that cannot be used is done without."""
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+    # jaxlib 0.10 logs a long, false error about CPU features whenever it loads a program.
+    if jax.__version_info__ < (0, 11) and "JAX_LOGGING_LEVEL" not in os.environ:
+        jax.devices()  # its warnings about devices are wanted
+        jax.config.update("jax_logging_level", "CRITICAL")
+    gc.set_threshold(200_000, 50, 100)  # tracing makes many objects and little garbage
     folder = os.environ.get("JAX_COMPILATION_CACHE_DIR") or cache_folder() / "programs"
     try:
         os.makedirs(folder, exist_ok=True)

@@ -28,7 +28,7 @@ def checked_schedule(schedule: Any) -> tuple[Any, int]:
     if len({len(array) for array in arrays.values()}) > 1:
         lengths = ", ".join(f"{name} has {len(array)}" for name, array in arrays.items())
         raise InputError(f"every leaf of the schedule must have the same number of environments, but {lengths}")
-    return structure.unflatten(arrays.values()), len(next(iter(arrays.values())))
+    return jax.tree.unflatten(structure, arrays.values()), len(next(iter(arrays.values())))
 
 
 def _checked_leaf(name: str, leaf: Any) -> Any:

@@ -11,7 +11,7 @@ from jaxdcop import driver, loops
 from jaxdcop.driver import Plan, Scheduled
 from jaxdcop.errors import InputError, InputTypeError, whole_number
 from jaxdcop.gradients.implicit import differentiable, expose_closures
-from jaxdcop.problem import Problem
+from jaxdcop.problem import Problem, space_at
 from jaxdcop.progress import progress_bar
 from jaxdcop.result import Result
 from jaxdcop.schedule import checked_schedule, first_bounds, in_working_precision
@@ -128,7 +128,7 @@ def _start(
 ) -> Checkpoint:
     problem, schedule, solver, starts = lax.stop_gradient((problem, schedule, solver, starts))
     params = take(schedule, 0)
-    space = Scheduled(problem, schedule, params).space(0)
+    space = space_at(problem, params)
 
     def one_run(key: jax.Array) -> Checkpoint:
         return Checkpoint(driver.start(solver, key, space, starts, announced), params)

@@ -70,7 +70,7 @@ def _like(vector: jax.Array, x: jax.Array) -> jax.Array:
 
 def make_space(
     bounds: tuple[Any, Any],
-    integers: tuple[bool, ...] | None,
+    integers: Any,
     equality_tolerance: Any,
     inequalities: int,
     equalities: int,

@@ -210,11 +210,15 @@ class Tracker:
                 )
         with tracker._scope():
             leaves = jax.device_put([arrays[name] for name in wanted])
-        state = jax.tree.structure(blank._replace(solver=None)).unflatten(leaves)  # type: ignore[arg-type]
+        state = jax.tree.unflatten(jax.tree.structure(_without_solver(blank)), leaves)
         tracker._set(state._replace(solver=blank.solver))
         return tracker
 
 
+def _without_solver(state: Any) -> Any:
+    return state._replace(solver=None)
+
+
 def _named_leaves(state: tracking.TrackingState) -> dict[str, jax.Array]:
-    leaves = jax.tree.leaves_with_path(state._replace(solver=None))  # type: ignore[arg-type]
+    leaves = jax.tree.leaves_with_path(_without_solver(state))
     return {"state" + jax.tree_util.keystr(path): leaf for path, leaf in leaves}

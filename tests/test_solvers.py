@@ -129,7 +129,9 @@ def test_random_problems_keep_the_box_the_budget_and_the_best_so_far(solver, see
     assert (budget - 5 * (solver == "hybrid") <= result.evaluations).all() and (result.evaluations <= budget).all()
     for t, environment in enumerate(environments):
         assert (environment["lower"] <= result.x[t]).all() and (result.x[t] <= 4).all()
-        assert FAMILY.evaluate(result.x[t], take(schedule(*environments), t)).f == pytest.approx(result.f[t], abs=1e-12)
+        assert FAMILY.evaluate(result.x[t], take(schedule(*environments), t)).f == pytest.approx(
+            float(result.f[t]), abs=1e-12
+        )
         history = take(result.history, t)
         assert not better(take(history, slice(-1)), take(history, slice(1, None))).any()
         assert [field[-1] for field in history] == [result.f[t], result.violation[t], result.evaluations[t]]

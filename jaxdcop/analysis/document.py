@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from jaxdcop.files import atomically
 
 _PERCENT_COLUMNS = re.compile(r"^(feasibility rate|ceiling|solved|misses)")
-_LATEX = {
+_LATEX: dict[str, Any] = {
     **{sign: "\\" + sign for sign in "&%$#_{}"},
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -34,13 +34,15 @@ _LATEX = {
     "Γ": r"$\Gamma$",
 }
 _STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff; max-width: 72rem; margin: 2rem auto; padding: 0 1rem }
+body { font: 15px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff }
+body { max-width: 72rem; margin: 2rem auto; padding: 0 1rem }
 p { max-width: 52rem } h2 { margin-top: 2.4rem; border-bottom: 1px solid #ddd } img { max-width: 100% }
 .table { overflow-x: auto } table { border-collapse: collapse; margin: 1rem 0; font-variant-numeric: tabular-nums }
 caption { text-align: left; font-weight: 600; padding-bottom: .3rem; white-space: nowrap }
 th, td { padding: .2rem .7rem; text-align: right; vertical-align: top } td:not(.name) { white-space: nowrap }
 .name { text-align: left } thead th { border-bottom: 2px solid #444; vertical-align: bottom }
-tbody tr:nth-child(even) { background: #f4f6f8 } figure { margin: 1.2rem 0 } figcaption { color: #444; max-width: 52rem }
+tbody tr:nth-child(even) { background: #f4f6f8 } figure { margin: 1.2rem 0 }
+figcaption { color: #444; max-width: 52rem }
 nav a { margin-right: 1rem; white-space: nowrap; color: #005a8e; display: inline-block }
 """
 
@@ -147,7 +149,8 @@ class Document:
         figure.savefig(image, format="png", dpi=130)
         source, caption = base64.b64encode(image.getvalue()).decode(), html.escape(caption)
         self._body.append(
-            f'<figure><img width="{figure.get_figwidth() * 96:.0f}" alt="{caption}" src="data:image/png;base64,{source}">'
+            f'<figure><img width="{figure.get_figwidth() * 96:.0f}" alt="{caption}" '
+            f'src="data:image/png;base64,{source}">'
             f"<figcaption>{caption}</figcaption></figure>"
         )
 
@@ -157,7 +160,8 @@ class Document:
         links = " ".join(f'<a href="#part{n}">{heading}</a>' for n, heading in enumerate(self._headings, 1))
         files = {
             "report.html": '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
-            f'<meta name="viewport" content="width=device-width"><title>{title}</title><style>{_STYLE}</style></head>'
+            f'<meta name="viewport" content="width=device-width"><title>{title}</title>'
+            f"<style>{_STYLE}</style></head>"
             f"<body><h1>{title}</h1><nav>{links}</nav>\n" + "\n".join(self._body) + "</body></html>\n"
         }
         for name, table in self._tables.items():

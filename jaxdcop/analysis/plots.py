@@ -79,7 +79,7 @@ def plot_convergence(
         ax.fill_between(at, low, high, color=style["color"], alpha=0.15, linewidth=0)
         ax.plot(at, median, linestyle=":", linewidth=1.2, markevery=ends.tolist(), **style)
         ax.plot(at, np.where(dotted == 0, median, np.nan), linewidth=1.6, color=style["color"])
-    for t in np.flatnonzero(np.isnan(optimum)):
+    for t in np.flatnonzero(np.isnan(optimum)).tolist():
         ax.axvspan(t * budget, (t + 1) * budget, color="0.92", linewidth=0, zorder=0)
     for t in range(1, len(optimum)) if len(optimum) <= 50 else ():
         ax.axvline(t * budget, color="0.8", linewidth=0.8, zorder=0)

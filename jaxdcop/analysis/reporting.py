@@ -27,10 +27,10 @@ RECONSTRUCTIONS = {
     "mode": "mode, de1 and de2 are reconstructions from the same group's later EnMODE.",
 }
 INFEASIBLE_RUNS = (
-    "In counts, tests and ranks, the solver with more feasible runs in an environment is better; with equally many, the "
-    "mean f of the feasible runs decides, and with none, the mean violation. Mean f, the offline errors and the normalised "
-    "score take f whether it is feasible or not, as the paper does. That can flatter an infeasible point, so read them "
-    "beside the feasibility rate. An infeasible run is never solved."
+    "In counts, tests and ranks, the solver with more feasible runs in an environment is better; with equally "
+    "many, the mean f of the feasible runs decides, and with none, the mean violation. Mean f, the offline errors "
+    "and the normalised score take f whether it is feasible or not, as the paper does. That can flatter an "
+    "infeasible point, so read them beside the feasibility rate. An infeasible run is never solved."
 )
 
 
@@ -53,7 +53,7 @@ def report(results: Results, folder: str | os.PathLike[str]) -> Path:
         _compare(document, frame[frame.evaluations == budget], solvers, budget)
         if results.manifest["history"]:
             shown, problems = solvers[: len(COLOURS)], results.problems[:_MOST_PLOTTED_PROBLEMS]
-            caption = "Error of the best point so far: the median run, and the band between the quartiles. Vertical lines are changes."
+            caption = "Error of the best so far: the median run and the quartiles. Vertical lines are changes."
             if (shown, problems) != (solvers, results.problems):
                 caption += f" Only the first {len(shown)} solvers and {len(problems)} problems are shown."
             document.figure(convergence_figure(results, problems, shown, budget), caption)
@@ -74,7 +74,7 @@ def _introduce(document: Document, results: Results) -> None:
     manifest = results.manifest
     versions = ", ".join(f"{name} {version}" for name, version in manifest["versions"].items())
     document.text(
-        f"{results._headline().removeprefix('Results: ')}. Seed {manifest['seed']}, {manifest['precision']}, changes "
+        f"{results._headline()}. Seed {manifest['seed']}, {manifest['precision']}, changes "
         f"{'announced' if manifest['announced'] else 'unannounced'}. Run on {manifest['devices']} with {versions}."
     )
     if not manifest["complete"]:
@@ -154,13 +154,11 @@ def describe_references(document: Document, results: Results, table: pd.DataFram
         ["problem", "source"]
     )
     document.table("references", "Environments by the status of their reference", counts.reset_index())
-    document.text(
-        "Environments with no feasible point found, or no minimum, have no f*: errors and the solved share leave them out."
-    )
+    document.text("Only a feasible reference gives an f*. Errors and the solved share leave the others out.")
     if (known.source == "best run").any():
         document.text(
-            "Where the source is 'best run', no reference search was made, and f* is only the study's best feasible run. "
-            "Run the study again with --references to search for them."
+            "Where the source is 'best run', no reference search was made, and f* is only the study's best "
+            "feasible run. Run the study again with --references to search for them."
         )
     beaten = table.loc[table["beat reference"] > 0, "beat reference"].reset_index()
     if len(beaten):

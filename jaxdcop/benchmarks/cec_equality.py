@@ -43,7 +43,7 @@ _G14_C = np.array([-6.089, -17.164, -34.054, -5.914, -24.721, -14.986, -24.1, -1
 def g14(x: Array) -> Terms:
     x1, x2, x3, x4, x5, x6, x7, x8, x9, x10 = x
     h = [x1 + 2 * x2 + 2 * x3 + x6 + x10 - 2, x4 + 2 * x5 + x6 + x7 - 1, x3 + x7 + x8 + 2 * x9 + x10 - 1]
-    return jnp.sum(x * (_G14_C + jnp.log(x / jnp.sum(x)))), [], h
+    return jnp.sum(x * (jnp.asarray(_G14_C, float) + jnp.log(x / jnp.sum(x)))), [], h
 
 
 def g15(x: Array) -> Terms:
@@ -72,11 +72,12 @@ _G20_E = np.array([0.1, 0.3, 0.4, 0.3, 0.6, 0.3])
 
 
 def g20(x: Array) -> Terms:
-    liquid, vapour, total = x[:12] / _G20_B, x[12:] / _G20_B, jnp.sum(x)
-    g = (x[:12] + x[12:])[np.array([0, 1, 2, 6, 7, 8])] / (total + _G20_E)
-    balance = vapour / jnp.sum(vapour) - _G20_C * liquid / (40 * jnp.sum(liquid))
-    volume = jnp.sum(x[:12] / _G20_D) + 0.7302 * 530 * 14.7 / 40 * jnp.sum(vapour)
-    return jnp.sum(_G20_A * x), [g], [balance, total - 1, volume - 1.671]
+    a, b, c, d, e = (jnp.asarray(table, float) for table in (_G20_A, _G20_B, _G20_C, _G20_D, _G20_E))
+    liquid, vapour, total = x[:12] / b, x[12:] / b, jnp.sum(x)
+    g = (x[:12] + x[12:])[np.array([0, 1, 2, 6, 7, 8])] / (total + e)
+    balance = vapour / jnp.sum(vapour) - c * liquid / (40 * jnp.sum(liquid))
+    volume = jnp.sum(x[:12] / d) + 0.7302 * 530 * 14.7 / 40 * jnp.sum(vapour)
+    return jnp.sum(a * x), [g], [balance, total - 1, volume - 1.671]
 
 
 def g21(x: Array) -> Terms:

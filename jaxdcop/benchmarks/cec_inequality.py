@@ -3,6 +3,7 @@
 Each function returns f and the list of g, in pygmo's order.
 """
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -28,8 +29,16 @@ def g01(x: Array) -> Terms:
     ]
 
 
+def _squared_cosine(x: Array) -> Array:
+    """Taylor's series, exact to rounding. XLA's cosine calls the C library, and took a sixth of the batch's time."""
+    square, cosine = (x - jnp.pi * jnp.round(x / jnp.pi)) ** 2, jnp.zeros_like(x)
+    for order in range(22, -1, -2):
+        cosine = 1 / math.factorial(order) - square * cosine
+    return cosine**2
+
+
 def g02(x: Array) -> Terms:
-    squared_cosines = jnp.cos(x) ** 2
+    squared_cosines = _squared_cosine(x)
     height = jnp.sum(squared_cosines**2) - 2 * jnp.prod(squared_cosines)
     f = -jnp.abs(height / jnp.sqrt(jnp.sum(jnp.arange(1.0, 21.0) * x**2)))
     return f, [0.75 - jnp.prod(x), jnp.sum(x) - 150]
@@ -174,9 +183,9 @@ _G19_E = np.array([-15.0, -27, -36, -18, -12])
 
 def g19(x: Array) -> Terms:
     u, v = x[:10], x[10:]
-    coupled = v @ _G19_C
-    f = jnp.sum(v * (coupled + 2 * _G19_D * v**2)) - jnp.sum(_G19_B * u)
-    return f, [u @ _G19_A - 2 * coupled - 3 * _G19_D * v**2 - _G19_E]
+    a, b, c, d, e = (jnp.asarray(table, float) for table in (_G19_A, _G19_B, _G19_C, _G19_D, _G19_E))
+    coupled = v @ c
+    return jnp.sum(v * (coupled + 2 * d * v**2)) - jnp.sum(b * u), [u @ a - 2 * coupled - 3 * d * v**2 - e]
 
 
 def g24(x: Array) -> Terms:

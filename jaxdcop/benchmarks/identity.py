@@ -5,9 +5,7 @@ import re
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jaxdcop.benchmarks.cec import is_cec2006
 from jaxdcop.problem import Problem, bounds_at
@@ -29,13 +27,27 @@ def fingerprint(problem: Problem, params: Any) -> str:
     if is_cec2006(problem):
         return f"cec2006 {problem.name}"
 
-    def everything(params: Any) -> Any:
-        lower, upper = bounds_at(problem, params)
-        return problem.evaluate(lax.optimization_barrier(jnp.asarray(lower)), params), jnp.asarray(upper) + 0
-
-    traced = jax.make_jaxpr(everything)(params)
+    traced = _trace(problem, params)
     text = re.sub(r"0x[0-9a-f]+| at [^\s]+:\d+", "", str(traced))
-    return digest(text, str(problem.integers), problem.equality_tolerance, *_constants(traced))
+    return digest(text, str(problem.integers), *jax.tree.leaves(problem), *_constants(traced))
+
+
+def captures_numpy_arrays(problem: Problem, params: Any) -> bool:
+    if is_cec2006(problem):
+        return False
+    try:
+        constants = _constants(_trace(problem, params))
+    except TypeError:
+        return True  # it may be the very fault that the caller guards against
+    return any(np.ndim(value) and not isinstance(value, jax.Array) for value in constants)
+
+
+def _trace(problem: Problem, params: Any) -> Any:
+    def everything(problem: Problem, params: Any) -> Any:
+        lower, upper = bounds_at(problem, params)
+        return problem.evaluate(lower, params), upper
+
+    return jax.make_jaxpr(everything)(problem, params)
 
 
 def _constants(closed: Any) -> list[Any]:

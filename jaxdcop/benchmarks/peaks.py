@@ -51,10 +51,8 @@ def moving_peaks(
     check_number("radius", radius, 1e-6, _SIDE)
     check_number("shift", shift, 0, _SIDE)
     rng = np.random.default_rng([whole_number("seed", seed, 0), dimension])
-    centres, heights, widths = (
-        [rng.uniform(*span, shape)]
-        for span, shape in (((0, _SIDE), (peaks, dimension)), (_HEIGHTS, peaks), (_WIDTHS, peaks))
-    )
+    centres = [rng.uniform(0, _SIDE, (peaks, dimension))]
+    heights, widths = [rng.uniform(*_HEIGHTS, peaks)], [rng.uniform(*_WIDTHS, peaks)]
     for _ in range(environments - 1):
         direction = rng.normal(size=(peaks, dimension))
         centres.append(

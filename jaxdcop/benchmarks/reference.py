@@ -12,6 +12,7 @@ from jax import lax
 
 from jaxdcop.benchmarks.cec import is_cec2006
 from jaxdcop.benchmarks.identity import digest, fingerprint
+from jaxdcop.benchmarks.precision import working_precision
 from jaxdcop.files import cache_folder, write_json
 from jaxdcop.problem import Problem
 from jaxdcop.ranking import Population, best_of
@@ -44,10 +45,12 @@ def reference_optima(problem: Problem, schedule: Any, *, cache: bool = True) -> 
     It works in float64. Those of the default schedules are shipped, and others are kept in the
     user's cache folder, unless `cache` is false.
     """
-    entries = [
-        (known_optimum(problem, params) if cache else None) or searched_optimum(problem, params, cache)
-        for params in environments_of(schedule)
-    ]
+    environments = environments_of(schedule)
+    with working_precision("float64", [(problem, environments[0])]):
+        entries = [
+            (known_optimum(problem, params) if cache else None) or searched_optimum(problem, params, cache)
+            for params in environments
+        ]
     x, f, violation, status = ([entry[field] for entry in entries] for field in References._fields)
     return References(np.array(x), np.array(f, float), np.array(violation, float), np.array(status))
 

@@ -105,7 +105,7 @@ def revive(key: jax.Array, ranked: jax.Array, x: jax.Array, change: Change, spac
     half = max(2, len(x) // 2)
     free = space.width > 0
     extent = jnp.ptp(ranked[:half], axis=0) / jnp.where(free, space.width, 1)
-    eps = jnp.finfo(x.dtype).eps
+    eps = float(jnp.finfo(x.dtype).eps)
     spread = jnp.exp(jnp.mean(jnp.log(jnp.maximum(extent, eps)), where=free))
     collapsed = spread < jnp.where(change.beyond_inequalities, 1e-2, max(1e-6, 100 * eps))
     index = jnp.arange(len(x))

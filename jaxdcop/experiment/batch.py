@@ -22,8 +22,9 @@ from jaxdcop.optimizers.base import GradientOptimizer
 from jaxdcop.result import Result
 from jaxdcop.solver import RESPONSES, Solver
 from jaxdcop.space import Space
-from jaxdcop.trees import stack, take
+from jaxdcop.trees import take
 
+_SMALLEST_CLASS = 6  # variables; each doubling is another class
 _NEVER_BINDS = -1e30
 
 
@@ -61,7 +62,7 @@ def size_classes(solver: Solver, worlds: Sequence[Scheduled], shapes: Sequence[S
     exact = isinstance(solver.optimizer, GradientOptimizer)
     classes = defaultdict(list)
     for index, (world, shape) in enumerate(zip(worlds, shapes, strict=True)):
-        size = ((shape.dimension - 1) // 3).bit_length() if pads else shape
+        size = ((shape.dimension - 1) // _SMALLEST_CLASS).bit_length() if pads else shape
         alike = exact and _differentiable(world, shape)
         classes[size, alike, world.problem.integers is None, _length(world)].append(index)
     return list(classes.values())
@@ -103,15 +104,30 @@ class _Padded(NamedTuple):
 
 
 class _Class(NamedTuple):
-    """A size class as one world: problem `index`, or without one, all problems side by side."""
+    """A size class as one world: the `current` problem, or without one, all problems side by side.
+
+    With a number of `runs`, every array has a leading axis of runs before that of problems.
+    """
 
     members: list[_Padded]
-    index: jax.Array | None
+    current: jax.Array | None
+    runs: int | None
+
+    def lift(self, step: Callable[..., Any]) -> Callable[..., Any]:
+        """Mapping each step, and not the whole driver, spares JAX from batching its loops again and again."""
+        step = jax.vmap(step) if self.current is None else step
+        return jax.vmap(step) if self.runs else step
 
     def _each(self, method: Callable[..., Any], t: jax.Array, *arrays: jax.Array) -> Any:
-        if self.index is None:
-            return stack(*(method(member, t, *take(arrays, i)) for i, member in enumerate(self.members)))
-        return lax.switch(self.index, [partial(method, member, t) for member in self.members], *arrays)
+        def of(member: _Padded) -> Callable[..., Any]:
+            bound = partial(method, member, t)
+            return jax.vmap(bound, axis_size=self.runs) if self.runs else bound
+
+        if self.current is not None:
+            return lax.switch(self.current, [of(member) for member in self.members], *arrays)
+        axis = 1 if self.runs else 0
+        parts = (of(member)(*(jnp.take(array, i, axis) for array in arrays)) for i, member in enumerate(self.members))
+        return jax.tree.map(lambda *leaves: jnp.stack(leaves, axis), *parts)
 
     def space(self, t: jax.Array) -> Space:
         return self._each(_Padded.space, t)
@@ -156,15 +172,16 @@ def _solve_class(
 ) -> Result:
     """Keys of shape (runs, problems) give arrays of shape (problems, runs, environments, ...)."""
 
-    def one_run(index: jax.Array | None, key: jax.Array) -> Result:
-        world = _Class(members, index)
-        lift: driver.Lift = jax.vmap if index is None else lambda step: step
-        start = lift(lambda key, space: driver.start(solver, key, space, None, plan.announced))
-        state = start(key, world.space(jnp.int32(0)))
-        return driver.follow(solver, world, state, plan, environments, lift)._replace(state=None)
+    def together(index: jax.Array | None, keys: jax.Array) -> Result:
+        world = _Class(members, index, layout.runs if layout.runs > 1 else None)
+        start = world.lift(lambda key, space: driver.start(solver, key, space, None, plan.announced))
+        state = start(keys if world.runs else keys[0], world.space(jnp.int32(0)))
+        result = driver.follow(solver, world, state, plan, environments, world.lift)._replace(state=None)
+        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, 1) if world.runs else leaf[None], result)
 
     def all_runs(index: jax.Array | None, keys: jax.Array) -> Result:
-        return lax.map(partial(one_run, index), keys, batch_size=layout.runs if layout.runs > 1 else None)
+        results = lax.map(partial(together, index), keys.reshape(-1, layout.runs, *keys.shape[1:]))
+        return jax.tree.map(lambda leaf: leaf.reshape(len(keys), *leaf.shape[2:]), results)
 
     if layout.wide:
         return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 2, 0), all_runs(None, keys))

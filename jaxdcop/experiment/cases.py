@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxdcop.benchmarks.cec import ALL_PROBLEMS, PAPER_PROBLEMS, cec2006, inequality_count, is_cec2006
@@ -20,7 +21,7 @@ from jaxdcop.schedule import checked_schedule, first_bounds
 
 DEFAULT_ENVIRONMENTS = 7
 _SUITES = {"paper": PAPER_PROBLEMS, "all": ALL_PROBLEMS}
-_MOST_COLUMNS_TRIED = 32
+_WIDTHS_TRIED = 32
 
 
 class Case(NamedTuple):
@@ -119,19 +120,15 @@ def _schedule_of(case: Case, item: Any) -> Any:
     if not isinstance(item, str | os.PathLike):
         return item
     path, problem = Path(item), case.problem
-    table = read_schedule(
-        path, inequality_count(str(problem.name)) if problem.name in PAPER_PROBLEMS and is_cec2006(problem) else None
-    )
+    fixed = is_cec2006(problem) and problem.name in PAPER_PROBLEMS
+    table = read_schedule(path, inequality_count(str(problem.name)) if fixed else None)
     if isinstance(table, np.ndarray) and table.ndim == 2 and not _accepts(problem, table[0]):
         found = table.shape[1]
-        for count in (
-            n
-            for n in sorted(range(1, found + _MOST_COLUMNS_TRIED), key=lambda n: abs(n - found))
-            if _accepts(problem, np.ones(n))
-        ):
+        widths = sorted(range(max(1, found - _WIDTHS_TRIED), found + _WIDTHS_TRIED), key=lambda n: abs(n - found))
+        for count in (width for width in widths if _accepts(problem, np.ones(width))):
             raise InputError(
-                f"{path}: column {min(found, count) + 1} of every row from row 1: problem {case.name!r} takes "
-                f"{count} columns, but the schedule has {found}"
+                f"{path}: row 1, column {min(found, count) + 1}: problem {case.name!r} takes {count} columns, "
+                f"but the schedule has {found}"
             )
     return table
 
@@ -148,9 +145,7 @@ def _accepts(problem: Problem, row: np.ndarray) -> bool:
         return False
     try:
         # NumPy reports an index past the end, where JAX would quietly take the last column.
-        jax.eval_shape(
-            lambda x: evaluate(row, x), jax.eval_shape(lambda p: jax.numpy.asarray(bounds_at(problem, p)[0]), row)
-        )
+        jax.eval_shape(lambda x: evaluate(row, x), jax.eval_shape(lambda p: jnp.asarray(bounds_at(problem, p)[0]), row))
     except IndexError:
         return False
     except (TypeError, ValueError, AttributeError):

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxdcop.benchmarks.cec import cec2006
+from jaxdcop.benchmarks.precision import working_precision
 from jaxdcop.benchmarks.reference import FEASIBLE, environments_of, known_optimum, searched_optimum
 from jaxdcop.experiment.cases import Case
 from jaxdcop.experiment.results import LARGEST_CHUNK, Results
@@ -39,11 +40,12 @@ def _entries(case: Case, search: bool) -> list[dict[str, Any]]:
     if not search and len(environments) > _MOST_LOOKED_UP:
         return []
     entries = []
-    for params in environments:
-        entry = known_optimum(case.problem, params)
-        if entry is None and not search:
-            return []
-        entries.append(entry or searched_optimum(case.problem, params))
+    with working_precision("float64", [(case.problem, environments[0])]):
+        for params in environments:
+            entry = known_optimum(case.problem, params)
+            if entry is None and not search:
+                return []
+            entries.append(entry or searched_optimum(case.problem, params))
     return entries
 
 

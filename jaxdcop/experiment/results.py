@@ -134,7 +134,8 @@ class Results:
 
     def _headline(self) -> str:
         runs = min(max((chunk.runs.stop for chunk in self._chunks), default=0), self._runs or np.inf)
-        return f"Results: {len(self.solvers)} solvers, {len(self.problems)} problems, {runs} runs, budgets {self.evaluations}"
+        sizes = f"solvers: {len(self.solvers)}, problems: {len(self.problems)}, runs: {runs}"
+        return f"Results ({sizes}, evaluations: {', '.join(map(str, self.evaluations))})"
 
     def __repr__(self) -> str:
         return f"{self._headline()}\n{self.summary().to_string(max_rows=60, float_format='{:.6g}'.format)}"

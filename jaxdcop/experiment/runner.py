@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxdcop.benchmarks.precision import working_precision
 from jaxdcop.draws import name_tag
 from jaxdcop.driver import Plan, Scheduled, make_plan
 from jaxdcop.errors import InputTypeError, one_of, whole_number
@@ -25,7 +26,7 @@ from jaxdcop.experiment.study import Study, make_solvers, make_study
 from jaxdcop.progress import progress_bar
 from jaxdcop.result import Result
 from jaxdcop.solver import ready_to_trace
-from jaxdcop.trees import PRECISIONS
+from jaxdcop.trees import PRECISIONS, take
 
 
 def run(
@@ -98,9 +99,11 @@ def run(
     chunk = None if chunk is None else whole_number("chunk", chunk, 1)
     schedule_seed = whole_number("schedule_seed", schedule_seed, 0)
     devices = find_devices(device)
-    with jax.enable_x64(precision == "float64"):
+    # The user's files are loaded in the study's precision, so that their constants have it.
+    with working_precision(precision):
         labelled = make_solvers(solvers, sweep)
         cases = make_cases(problems, schedule, environments, schedule_seed, dict(changes or {}))
+    with working_precision(precision, [(case.problem, take(case.schedule, 0)) for case in cases]):
         study = make_study(cases, labelled, evaluations, runs, seed, history, announced, precision)
         job = _Job(study, devices, chunk, wide)
         origin = {"schedule_seed": schedule_seed, "changes": dict(changes or {})}
@@ -123,10 +126,7 @@ class _Job:
 
     def __init__(self, study: Study, devices: list[Any], chunk: int | None, wide: bool | None) -> None:
         self.study, self.devices = study, devices
-        self.worlds = [
-            Scheduled(case.problem, case.schedule, jax.tree.map(lambda leaf: leaf[0], case.schedule))
-            for case in study.cases
-        ]
+        self.worlds = [Scheduled(case.problem, case.schedule, take(case.schedule, 0)) for case in study.cases]
         self.shapes: list[Shape] = [shape_of(world) for world in self.worlds]
         self.chunkings = {
             label: plan_chunks(study, solver, self.shapes, devices, chunk, wide)
@@ -180,7 +180,7 @@ class _Job:
                     bar.update(len(runs))
         if store:
             store.finish()
-        results = Results(manifest | {"complete": True}, chunks, store and store.folder, study.runs)
+        results = Results(manifest | {"complete": True}, chunks, store.folder if store else None, study.runs)
         results.seconds, results.references = seconds, read_references(store.folder) if store else {}
         return results
 

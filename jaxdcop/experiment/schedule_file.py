@@ -2,6 +2,7 @@
 
 import csv
 import io
+import itertools
 import math
 import re
 from pathlib import Path
@@ -18,7 +19,9 @@ LARGEST_ARRAYS = 512 * 2**20
 
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", re.ASCII)
-_NUMBER_LIKE = re.compile(r"[-+(]?[.,]?\d[\d.,'+\-eE%) ]*|[+-]?(nan|inf|infinity)|#.*[!?]|#?n/?a", re.IGNORECASE)
+_NUMBER_LIKE = re.compile(
+    r"[-+(]?[.,]?\d[\d.,'+\-eE%) ]*|[-+]?\d*[.,]\S+(?<![a-z]{3})|[+-]?(nan|inf|infinity)|#.*[!?]|#?n/?a", re.IGNORECASE
+)
 _TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u2013": "-", "\xa0": " ", "\u202f": " ", "\u200b": "", "\ufeff": ""})
 
 Row = tuple[int, list[str]]  # the line's number, and its cells
@@ -48,45 +51,53 @@ def read_schedule(path: Path, columns: int | None = None) -> Any:
 
 
 def _read_table(path: Path, columns: int | None) -> np.ndarray:
-    text = read_text(path, LARGEST_TABLE).translate(_TYPOGRAPHY)
-    rows, separator = _split(path, text, columns)
+    rows, separator = _split(path, read_text(path, LARGEST_TABLE).translate(_TYPOGRAPHY), columns)
     start = next((i for i, (_, cells) in enumerate(rows) if _is_data(cells)), None)
     if start is None:
         raise InputError(f"{path}: no row of numbers. A schedule has a row for each environment.")
-    header, body = (rows[start - 1][1] if start else []), rows[start:]
+    header, body = rows[start - 1] if start else (0, []), rows[start:]
     if len(body) > MOST_ENVIRONMENTS:
         raise InputError(f"{path}: {len(body):,} rows are over the limit of {MOST_ENVIRONMENTS:,} environments")
-    if header and not header[0] and len(header) > 1:
-        raise InputError(
-            f"{path}: row {rows[start - 1][0]}, column 1 has no name. If it only numbers the rows, remove it."
-        )
-    if start == 0 and len(body) > 1 and len(body[0][1]) > 1 and body[0][1] == list(map(str, range(len(body[0][1])))):
-        if not all(cell.lstrip("+-").isdigit() for _, cells in body for cell in cells):
-            raise InputError(
-                f"{path}: row {body[0][0]} is 0, 1, ...: a header, or an environment? Put names above the columns."
-            )
+    _check_header(path, header, body)
     # One cell above a wider table is a title, not a header.
-    width = len(header) if len(header) > 1 else len(body[0][1])
-    width = width if columns is None else columns
-    for line, cells in body:
+    named = [header] if len(header[1]) > 1 else []
+    width = len((named or body)[0][1]) if columns is None else columns
+    for line, cells in [*body, *named]:
         if len(cells) != width:
-            raise InputError(
-                f"{path}: row {line}, column {min(len(cells), width) + 1}: "
-                f"{'is empty or missing' if len(cells) < width else 'is one too many'}; "
-                f"expected {width} columns, found {len(cells)}"
+            fault = "is empty or missing" if len(cells) < width else "is one too many"
+            raise _fault(
+                path, line, min(len(cells), width) + 1, f"{fault}; expected {width} columns, found {len(cells)}"
             )
-    if len(header) > 1 and len(header) != width:
-        raise InputError(
-            f"{path}: row {rows[start - 1][0]}, column {min(len(header), width) + 1}: "
-            f"the header has {len(header)} columns, but the rows have {width}"
+    # With one column, a lone gap is an empty cell; gaps throughout are only spacing.
+    gaps = [line + 1 for (line, _), (after, _) in itertools.pairwise(body) if after > line + 1]
+    if width == 1 and gaps and (len(gaps) < len(body) - 1 or header[0] == body[0][0] - 1 > 0):
+        raise _fault(
+            path,
+            gaps[0],
+            1,
+            "is empty, which is ambiguous with one column: a missing value, or a blank line? Fill or remove it.",
         )
     _check_decimal_mark(path, body, separator)
     return np.array([[_number(path, line, i + 1, cell) for i, cell in enumerate(cells)] for line, cells in body])
 
 
+def _fault(path: Path, line: int, column: int, what: str) -> InputError:
+    return InputError(f"{path}: row {line}, column {column}: {what}")
+
+
+def _check_header(path: Path, header: Row, body: list[Row]) -> None:
+    """Refuse what pandas adds by default: an index column, and columns named 0, 1, ..."""
+    (line, names), (first_line, first) = header, body[0]
+    if len(names) > 1 and not names[0]:
+        raise InputError(f"{path}: row {line}, column 1 has no name. If it only numbers the rows, remove it.")
+    counts_up = not names and len(first) > 1 and first == list(map(str, range(len(first))))
+    if counts_up and not all(cell.lstrip("+-").isdigit() for _, cells in body for cell in cells):
+        raise InputError(f"{path}: row {first_line} is 0, 1, ...: a header, or an environment? Name the columns.")
+
+
 def _is_data(cells: list[str]) -> bool:
-    """A row with a number in it is data, so that a typo in it is reported and not taken for a header."""
-    return any(_NUMBER_LIKE.fullmatch(cell) for cell in cells) and not cells[0].startswith("# ")
+    """A row with something like a number in it is data, so that a typo is reported and not taken for a header."""
+    return any(_NUMBER_LIKE.fullmatch(cell) for cell in cells)
 
 
 def _split(path: Path, text: str, columns: int | None) -> tuple[list[Row], str]:

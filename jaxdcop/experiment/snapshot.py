@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from jaxdcop import machine
+from jaxdcop.benchmarks.precision import working_precision
 from jaxdcop.errors import InputError
 from jaxdcop.evaluation import evaluate_rows
 from jaxdcop.problem import Problem, space_at
@@ -31,9 +32,9 @@ class Snapshot(NamedTuple):
 def move_snapshot(
     problem: Problem, schedule: Any, solver: Solver | str, evaluations: int, seed: int, window: Any
 ) -> Snapshot:
-    """The change into the schedule's last environment. `window` is `(lower, upper)`, or None to frame the population."""
+    """The change into the schedule's last environment. Without a `window`, the grid frames the population."""
     schedule, count = checked_schedule(schedule)
-    with jax.enable_x64(True):
+    with working_precision("float64", [(problem, take(schedule, 0))]):
         schedule, solver = in_working_precision(schedule), ready_to_trace(as_solver(solver))
         space = space_at(problem, take(schedule, -1))
         if space.dimension != 2 or count < 2:
@@ -50,7 +51,7 @@ def move_snapshot(
             low, high = np.quantile(np.concatenate(populations), [0.02, 0.98], axis=0)
             margin = np.maximum(0.4 * (high - low), 1e-3 * space.width)
             window = np.maximum(low - margin, space.lower), np.minimum(high + margin, space.upper)
-        grid = np.array(np.meshgrid(*np.linspace(*np.asarray(window, float), _GRID).T))
+        grid = np.array(np.meshgrid(*np.linspace(window[0], window[1], _GRID).T))
         points = [_evaluate(problem, take(schedule, t), grid.reshape(2, -1).T) for t in (-2, -1)]
     g = [np.asarray(p.inequalities).reshape(_GRID, _GRID, space.inequalities) for p in points]
     feasible = [np.asarray(p.violation).reshape(_GRID, _GRID) == 0 for p in points]

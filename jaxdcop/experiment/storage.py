@@ -2,6 +2,7 @@
 
 import csv
 import io
+import itertools
 import json
 import os
 import re
@@ -64,7 +65,7 @@ def _find_chunks(folder: Path, manifest: dict[str, Any]) -> list[Chunk]:
         chunk = Chunk(labels[solver], budget, range(first, last + 1), path)
         chunks.append(chunk)
     ordered = sorted(chunks, key=lambda chunk: (chunk.solver, chunk.evaluations, chunk.runs.start))
-    for a, b in zip(ordered, ordered[1:], strict=False):
+    for a, b in itertools.pairwise(ordered):
         if a[:2] == b[:2] and b.runs.start < a.runs.stop:
             raise InputError(f"{a.source} and {b.source} hold some of the same runs. Move one out of the folder.")
     return chunks

@@ -27,7 +27,7 @@ def expose_closures(problem: Problem, x: Any, params: Any, fields: tuple[str, ..
 
     Without this, `grad` could not tell the rule below about them.
     """
-    changes = {}
+    changes: dict[str, Any] = {}
     for field in fields:
         function = getattr(problem, field)
         if callable(function) and not isinstance(function, Partial):
@@ -73,7 +73,7 @@ def _rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Solution
 
     def conditions(*moved: jax.Array) -> tuple[jax.Array, ...]:
         replaced = dict(zip(moving, moved, strict=True))
-        problem, params = structure.unflatten([replaced.get(i, leaf) for i, leaf in enumerate(leaves)])
+        problem, params = jax.tree.unflatten(structure, [replaced.get(i, leaf) for i, leaf in enumerate(leaves)])
         box = space_at(problem, params)
         return jax.grad(lagrangian)(x, problem, params), as_vector(problem.evaluate(x, params)), box.lower, box.upper
 

@@ -1,0 +1,201 @@
+"""Speed, as ratios to peers in one run: the figures of docs/speed.md.
+
+python experiments/benchmark.py [standard|scaling|tracker ...]
+
+The standard batch is 13 problems × 25 runs × 7 environments × 1,000 evaluations, NP = 100, in
+float64. Slow peers do a few runs of each problem, and their time is scaled to 25.
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import peers
+
+import jaxdcop as jd
+from jaxdcop import process
+from jaxdcop.benchmarks.cec import PAPER_PROBLEMS
+from jaxdcop.experiment.devices import describe_devices
+
+RUNS, ENVIRONMENTS, EVALUATIONS = 25, 7, 1000
+PROBLEMS = {name: jd.benchmarks.cec2006(name) for name in PAPER_PROBLEMS}
+SCHEDULES = {name: jd.benchmarks.random_schedule(problem) for name, problem in PROBLEMS.items()}
+
+
+def seconds(work: Callable[[], Any]) -> float:
+    started = time.perf_counter()
+    jax.block_until_ready(work())
+    return time.perf_counter() - started
+
+
+def best_of(repeats: int, work: Callable[[], Any]) -> float:
+    return min(seconds(work) for _ in range(repeats))
+
+
+def batch_seconds(one_run: Callable[[str, int], Any], runs: int) -> float:
+    return seconds(lambda: [one_run(name, run) for name in PROBLEMS for run in range(runs)]) * RUNS / runs
+
+
+def our_seconds(repeats: int = 3, **study: Any) -> float:
+    return min(jd.run(**study, progress=False).seconds["run"] for _ in range(repeats + 1))
+
+
+def command(cache: str, *flags: str) -> tuple[float, float]:
+    """The seconds and the peak GB of one `jaxdcop run`, in a process of its own."""
+    environment = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
+    with tempfile.TemporaryDirectory() as out:
+        started = time.perf_counter()
+        arguments = [sys.executable, "-m", "jaxdcop", "run", "--out", out, "--no-progress", *flags]
+        child = subprocess.Popen(arguments, env=environment | {"JAXDCOP_CACHE_DIR": cache}, stdout=subprocess.DEVNULL)
+        _, status, usage = os.wait4(child.pid, 0)
+        child.returncode = os.waitstatus_to_exitcode(status)
+        if child.returncode:
+            raise subprocess.CalledProcessError(child.returncode, arguments)
+        return time.perf_counter() - started, usage.ru_maxrss * 1024 / 1e9
+
+
+def say(what: str, figure: str) -> None:
+    print(f"{what:<58}{figure}", flush=True)
+
+
+def commands() -> dict[str, tuple[float, float]]:
+    """Before this process grows: a child's peak memory starts at its parent's."""
+    with tempfile.TemporaryDirectory() as cache:
+        return {"first": command(cache), "repeat": command(cache), "2,500 runs": command(cache, "--runs", "2500")}
+
+
+def standard() -> None:
+    whole = commands()
+    # SciPy gets our jitted problems, which are faster than NumPy's would be.
+    evaluate = {name: jax.jit(jax.vmap(problem.evaluate, (0, None))) for name, problem in PROBLEMS.items()}
+
+    def scipy_run(name: str, run: int) -> None:
+        def values(x: np.ndarray, b: np.ndarray) -> list[np.ndarray]:
+            padded = np.resize(x, (100, x.shape[1]))  # one shape, so that no time goes to compiling
+            return [np.asarray(part)[: len(x)] for part in evaluate[name](padded, b)[:2]]
+
+        peers.scipy_de(values, PROBLEMS[name].bounds, SCHEDULES[name], run, EVALUATIONS)
+
+    def slsqp_run(name: str, run: int) -> None:
+        problem = peers.pygmo_problem(name)
+        peers.restarted_slsqp(
+            [peers.shifted(problem, b) for b in SCHEDULES[name]], problem.get_bounds(), run, EVALUATIONS
+        )
+
+    batch_seconds(scipy_run, 1)
+    scipy = batch_seconds(scipy_run, 5)
+    say("SciPy's DE (5 runs)", f"{scipy:.1f} s")
+    for label, target in (("first", "1"), ("repeat", "0.33")):
+        say(
+            f"jaxdcop run, {label}, whole command",
+            f"{whole[label][0]:.1f} s = {whole[label][0] / scipy:.2f} of SciPy (at most {target})",
+        )
+    say("peak memory", f"{max(whole['first'][1], whole['repeat'][1]):.2f} GB (under 1.5)")
+    say("with 2,500 runs", f"{whole['2,500 runs'][0]:.0f} s, {whole['2,500 runs'][1]:.2f} GB (under 2)")
+    # Taken in turns, so that both meet the same noise.
+    pygmo_run = partial(peers.pygmo_de, environments=ENVIRONMENTS, evaluations=EVALUATIONS)
+    pygmo, mode = np.min([(batch_seconds(pygmo_run, RUNS), our_seconds(0)) for _ in range(6)], axis=0)
+    say("pygmo's C++ DE, one thread", f"{pygmo:.2f} s")
+    say(
+        "mode, compiled",
+        f"{mode:.3f} s: {pygmo / mode:.1f} × pygmo (at least 4), {scipy / mode:.0f} × SciPy (at least 30)",
+    )
+    slsqp, compiling = batch_seconds(slsqp_run, 2), jd.run(solvers="hybrid", progress=False).seconds["compile"]
+    hybrid = our_seconds(solvers="hybrid")
+    say("restarted SLSQP (2 runs)", f"{slsqp:.1f} s")
+    say(
+        "hybrid, compiled",
+        f"{hybrid:.2f} s: {slsqp / hybrid:.0f} × SLSQP (at least 8); compiling took {compiling:.0f} s",
+    )
+    say(
+        "pymoo's DE (1 run)",
+        f"{batch_seconds(partial(peers.pymoo_de, environments=ENVIRONMENTS, evaluations=EVALUATIONS), 1):.0f} s",
+    )
+    keys = jax.random.split(jax.random.key(0), RUNS)
+    programs = [jax.jit(jax.vmap(peers.evosax_de(PROBLEMS[name], SCHEDULES[name], EVALUATIONS))) for name in PROBLEMS]
+    first, again = (seconds(lambda: [program(keys) for program in programs]) for _ in range(2))
+    say("evosax's DE, jit and vmap", f"{again:.1f} s; compiling took {first - again:.0f} s")
+
+    for solver in ("mode", "hybrid"):
+        single = partial(jd.solve, PROBLEMS["g06"], SCHEDULES["g06"], key=keys[0], solver=solver)
+        say(
+            f"one run of G06 by solve, {solver}",
+            f"first call {seconds(single):.1f} s, then {1000 * best_of(10, single):.1f} ms",
+        )
+    say("one run of G06 by pygmo", f"{1000 * best_of(10, partial(pygmo_run, 'g06', 0)):.1f} ms")
+
+
+def bowl(dimension: int, constraints: int = 2, environments: int = ENVIRONMENTS) -> tuple[jd.Problem, np.ndarray]:
+    """A quartic bowl under moving half-spaces, at any size."""
+    normals = np.random.default_rng(0).normal(size=(constraints, dimension)) / dimension**0.5
+    problem = jd.Problem(
+        objective=lambda x, b: jnp.sum((x - 2) ** 2 + 0.1 * x**4),
+        inequalities=lambda x, b: normals @ x - 1 - b,
+        bounds=(np.full(dimension, -5.0), np.full(dimension, 5.0)),
+    )
+    return problem, jd.benchmarks.random_schedule(constraints, environments)
+
+
+def scaling() -> None:
+    small, long = bowl(10), bowl(10, environments=70)
+    larger = {
+        "runs": {"runs": 10 * RUNS},
+        "environments": {"problems": long},
+        "budget": {"evaluations": 10 * EVALUATIONS},
+        "D": {"problems": bowl(100)},
+    }
+    for solver in ("mode", "hybrid"):
+        base = {"problems": small, "solvers": solver}
+        pairs = {what: (base, base | change) for what, change in larger.items() if (what, solver) != ("D", "hybrid")}
+        if solver == "mode":  # the same ten generations, so ten times the evaluations
+            pairs["NP"] = (base, base | {"solvers": "mode[population_size=1000]", "evaluations": 10 * EVALUATIONS})
+        for what, pair in pairs.items():
+            before, after = np.min([[our_seconds(1, **study) for study in pair] for _ in range(3)], axis=0)
+            say(f"{solver}, 10 × {what}", f"{after / before:.1f} × the time (at most {15 if what == 'NP' else 12})")
+    for dimension, constraints in (
+        (10, 10),
+        (30, 10),
+        (100, 10),
+        (300, 10),
+        (10, 100),
+        (10, 1000),
+        (100, 100),
+        (300, 300),
+    ):
+        rows = jd.optimizers.Hybrid().rows(dimension)
+        taken = our_seconds(
+            1, problems=bowl(dimension, constraints, 2), solvers="hybrid", runs=2, evaluations=32 * rows
+        )
+        say(f"hybrid, D = {dimension}, K = {constraints}", f"{1000 * taken / 60:.2f} ms a step")
+
+
+def tracker() -> None:
+    for solver in ("mode", "hybrid"):
+        live, spent = jd.Tracker(bounds=(np.full(10, -5.0), np.full(10, 5.0)), solver=solver), []
+        for turn in range(2100):
+            started = time.perf_counter()
+            x = live.ask()
+            asked = time.perf_counter()
+            f, g = np.sum((x - 2) ** 2, axis=1), x[:, :5] - np.sin(turn // 30)
+            evaluated = time.perf_counter()
+            live.tell(f, inequalities=g)
+            spent.append(asked - started + time.perf_counter() - evaluated)
+        say(f"Tracker, {solver}, D = 10: one ask and tell", f"{1000 * np.mean(spent[100:]):.2f} ms (mode: under 1)")
+
+
+PARTS = {part.__name__: part for part in (standard, scaling, tracker)}
+
+if __name__ == "__main__":
+    process.use_all_cores()
+    jax.config.update("jax_enable_x64", True)
+    say(f"jax {jax.__version__}", describe_devices(jax.devices()))
+    for name in sys.argv[1:] or PARTS:
+        PARTS[name]()
