@@ -1,6 +1,7 @@
 """The command line: arguments in, text out."""
 
 import inspect
+import io
 import sys
 import traceback
 import warnings
@@ -137,6 +138,8 @@ def _report(
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Our input errors get one line. An error in the user's own code keeps its traceback."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # a label may be beyond the terminal's encoding
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
         try:

@@ -37,21 +37,21 @@ def checked_size(path: Path, limit: int) -> None:
         raise InputError(f"{path}: {size / 2**20:,.0f} MiB is over the limit of {limit // 2**20:,} MiB")
 
 
-def read_text(path: Path, limit: int) -> str:
-    """Text in UTF-8, UTF-16 or the Western Windows code page, with any line ends."""
+def read_text(path: Path, limit: int, any_code_page: bool = False) -> str:
+    """Unicode text with any line ends. A code page cannot be known, so allow one only if just ASCII matters."""
     checked_size(path, limit)
     data = path.read_bytes()
     encodings = [name for mark, name in _MARKS if data.startswith(mark)][:1]
     if not encodings and b"\0" in data[:200]:
         encodings = ["utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"]
-    for encoding in encodings or ("utf-8-sig", "cp1252", "latin-1"):
+    for encoding in encodings or ("utf-8-sig", *("cp1252", "latin-1") * any_code_page):
         try:
             text = data.decode(encoding)
         except UnicodeError:
             continue
         if "\0" not in text and not data.startswith(b"PK\3\4"):
             return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
-    raise InputError(f"{path}: not a text file. From a spreadsheet, save it as CSV.")
+    raise InputError(f"{path}: not a text file in UTF-8 or UTF-16. Save it as UTF-8; from a spreadsheet, as CSV.")
 
 
 def read_arrays(path: Path, limit: int, only: Container[str] | None = None) -> dict[str, np.ndarray]:

@@ -27,6 +27,8 @@ def folder(tmp_path, monkeypatch):
     (tmp_path / "wide.csv").write_text("a,b,c\n1,3,4\n")
     (tmp_path / "typo.toml").write_text("run = 3")
     (tmp_path / "broken.toml").write_text("runs = ")
+    (tmp_path / "empty.toml").write_text("")
+    (tmp_path / "legacy.toml").write_bytes('title = "Шаг"'.encode("cp1251"))
     return tmp_path
 
 
@@ -89,6 +91,8 @@ def test_a_study_file_from_windows_with_paths_beside_it(folder, monkeypatch, enc
         ("run --out plan.csv --problems g06", "is a file"),
         ("run typo.toml", "Did you mean 'runs'"),
         ("run broken.toml", "not valid TOML"),
+        ("run empty.toml", "no settings"),
+        ("run legacy.toml", "Save it as UTF-8"),
         ("run --distributed", "--coordinator"),
         ("report nowhere", "no such folder"),
         ("rnu", "rnu"),

@@ -51,7 +51,7 @@ def read_schedule(path: Path, columns: int | None = None) -> Any:
 
 
 def _read_table(path: Path, columns: int | None) -> np.ndarray:
-    rows, separator = _split(path, read_text(path, LARGEST_TABLE).translate(_TYPOGRAPHY), columns)
+    rows, separator = _split(path, read_text(path, LARGEST_TABLE, any_code_page=True).translate(_TYPOGRAPHY), columns)
     start = next((i for i, (_, cells) in enumerate(rows) if _is_data(cells)), None)
     if start is None:
         raise InputError(f"{path}: no row of numbers. A schedule has a row for each environment.")
@@ -68,15 +68,8 @@ def _read_table(path: Path, columns: int | None) -> np.ndarray:
             raise _fault(
                 path, line, min(len(cells), width) + 1, f"{fault}; expected {width} columns, found {len(cells)}"
             )
-    # With one column, a lone gap is an empty cell; gaps throughout are only spacing.
-    gaps = [line + 1 for (line, _), (after, _) in itertools.pairwise(body) if after > line + 1]
-    if width == 1 and gaps and (len(gaps) < len(body) - 1 or header[0] == body[0][0] - 1 > 0):
-        raise _fault(
-            path,
-            gaps[0],
-            1,
-            "is empty, which is ambiguous with one column: a missing value, or a blank line? Fill or remove it.",
-        )
+    if width == 1:
+        _check_single_column(path, rows[max(start - 1, 0) :], bool(start))
     _check_decimal_mark(path, body, separator)
     return np.array([[_number(path, line, i + 1, cell) for i, cell in enumerate(cells)] for line, cells in body])
 
@@ -93,6 +86,18 @@ def _check_header(path: Path, header: Row, body: list[Row]) -> None:
     counts_up = not names and len(first) > 1 and first == list(map(str, range(len(first))))
     if counts_up and not all(cell.lstrip("+-").isdigit() for _, cells in body for cell in cells):
         raise InputError(f"{path}: row {first_line} is 0, 1, ...: a header, or an environment? Name the columns.")
+
+
+def _check_single_column(path: Path, rows: list[Row], has_header: bool) -> None:
+    """With no neighbouring cell, a spoilt first value looks like a header, and a missing one like a blank line."""
+    line, cells = rows[0]
+    if has_header and re.search(r"(?<!\w)\d+\W\d|^\d+$", cells[0]):
+        raise _fault(path, line, 1, f"{cells[0][:40]!r} is ambiguous: a header, or a spoilt number? Use a plain name.")
+    gaps = [line + 1 for (line, _), (after, _) in itertools.pairwise(rows) if after > line + 1]
+    if 0 < len(gaps) < len(rows) - 1:  # gaps throughout are only spacing
+        raise _fault(
+            path, gaps[0], 1, "is empty: a missing value, or a blank line? With one column, fill or remove it."
+        )
 
 
 def _is_data(cells: list[str]) -> bool:

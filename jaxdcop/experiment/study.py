@@ -100,6 +100,8 @@ def read_study(path: Path, keys: list[str]) -> dict[str, Any]:
         settings = tomllib.loads(read_text(path, LARGEST_STUDY_FILE))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path}: not valid TOML: {error}") from None
+    if not settings:
+        raise InputError(f"{path}: has no settings. For the default study, give no file.")
     for key in settings.keys() - set(keys):
         raise InputError(f"{path}: {unknown_name('key', key, keys)}")
 
