@@ -36,7 +36,7 @@ def hourly_cost(capacity: jax.Array) -> jax.Array:
 
 
 def learn(steps: int = 300) -> tuple[jax.Array, jax.Array]:
-    optimizer, capacity = optax.adam(optax.cosine_decay_schedule(0.3, steps)), jnp.full(3, 2.0)
+    optimizer, capacity = optax.adam(optax.cosine_decay_schedule(0.3, steps), b2=0.9), jnp.full(3, 2.0)
 
     @jax.jit
     def update(capacity: jax.Array, state: optax.OptState) -> tuple[jax.Array, optax.OptState, jax.Array]:

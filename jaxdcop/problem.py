@@ -19,7 +19,7 @@ FUNCTION_FIELDS = ("objective", "inequalities", "equalities")
 EQUALITY_TOLERANCE = 1e-4
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Problem:
     """Minimise `objective` subject to `inequalities <= 0`, `equalities = 0` and `bounds`.
 
@@ -37,6 +37,7 @@ class Problem:
     """
 
     objective: Function
+    _: dataclasses.KW_ONLY
     bounds: Any
     inequalities: Function | None = None
     equalities: Function | None = None

@@ -86,6 +86,9 @@ def make_space(
 
 def checked_bounds(bounds: Any, where: str = "") -> tuple[Any, Any]:
     """`(lower, upper)` as vectors of floats. Traced bounds have only their shapes checked."""
+    if isinstance(bounds, list) and all(isinstance(pair, tuple) and len(pair) == 2 for pair in bounds):
+        # With two variables, SciPy's form would pass for (lower, upper) and quietly mean another box.
+        raise InputTypeError(f"bounds must be a pair (lower, upper) of vectors, not a pair for each variable: {bounds}")
     try:
         lower, upper = bounds
         lower, upper = (jnp.asarray(s, float) if is_traced(s) else np.array(s, float) for s in (lower, upper))

@@ -101,6 +101,11 @@ def test_a_nan_derivative_of_a_shared_parameter_stays_in_its_environment():
     assert gradient == pytest.approx(-1, rel=1e-6)
 
 
+def test_second_derivatives_are_refused_not_wrong():
+    with pytest.raises(NotImplementedError, match="first derivatives only"):
+        jax.make_jaxpr(jax.hessian(lambda s: jd.solve(FAMILY, s, key=KEY).f.sum()))(schedule(BELOW))
+
+
 def test_only_a_differentiated_call_pays_and_not_by_the_budget():
     def program(transform, budget):
         function = transform(lambda s: jd.solve(FAMILY, s, key=KEY, evaluations=budget).f.sum())

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import BELOW, KEY, solve
+from support import BELOW, KEY, check_schedule, solve
 
 import jaxdcop as jd
 
@@ -72,6 +72,13 @@ def test_integer_variables_are_searched_and_the_others_solved():
         integers=[True, True, False],
     )
     close(jd.solve(problem, np.array([2.1, 0.2]), key=KEY).x, [[2, -2, 0.1], [1, -2, -0.8]], atol=1e-6)
+
+
+def test_float32_solves_a_thin_crescent():
+    b, optimum = check_schedule("g06")
+    with jax.enable_x64(False):
+        result = jax.device_get(jd.solve(jd.benchmarks.cec2006("g06"), b, key=KEY, runs=5))
+    assert result.feasible.all() and np.median((result.f - optimum) / np.abs(optimum)) < 5e-5
 
 
 def test_a_badly_scaled_problem_with_20_nonlinear_equalities_is_tracked():

@@ -119,7 +119,7 @@ print(jd.solve(flat, [0.0, 1.0], key=jax.random.key(0), solver="mode", runs=2).x
         (lambda: problem_with(bounds=([0, 0], [np.inf, 1])), "variable 0 must be finite"),
         (lambda: problem_with(bounds=([0, np.nan], [1, 1])), "variable 1 must be finite"),
         (lambda: problem_with(bounds=([0, 0], [1, 1, 1])), r"\(2,\) and upper \(3,\), so variable 2"),
-        (lambda: problem_with(bounds=[(0, 1)] * 3), r"pair \(lower, upper\)"),
+        (lambda: problem_with(bounds=[(0, 1)] * 2), r"pair \(lower, upper\)"),
         (lambda: problem_with(bounds=([0, 0.2], [1, 0.8]), integers=[True, True]), "integer variable 1"),
         (lambda: problem_with(integers=[0, 1]), "mask of True and False"),
         (lambda: problem_with(inequalities=[abs]), "one function"),

@@ -95,9 +95,7 @@ def _check_single_column(path: Path, rows: list[Row], has_header: bool) -> None:
         raise _fault(path, line, 1, f"{cells[0][:40]!r} is ambiguous: a header, or a spoilt number? Use a plain name.")
     gaps = [line + 1 for (line, _), (after, _) in itertools.pairwise(rows) if after > line + 1]
     if 0 < len(gaps) < len(rows) - 1:  # gaps throughout are only spacing
-        raise _fault(
-            path, gaps[0], 1, "is empty: a missing value, or a blank line? With one column, fill or remove it."
-        )
+        raise _fault(path, gaps[0], 1, "is empty: a missing value, or a blank line? Fill it or remove it.")
 
 
 def _is_data(cells: list[str]) -> bool:

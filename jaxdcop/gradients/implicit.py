@@ -57,8 +57,7 @@ def differentiable(problem: Problem, params: Any, solution: Solution) -> Solutio
 
 
 def _rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Solution, Solution]:
-    problem, params, solution = primals
-    x, _, excess = solution
+    (problem, params), (x, _, excess) = _first_order_only(primals[:2]), primals[2]
     leaves, structure = jax.tree.flatten((problem, params))
     directions = jax.tree.leaves(tangents[:2])
     moving = [i for i, direction in enumerate(directions) if not isinstance(direction, SymbolicZero)]
@@ -95,10 +94,21 @@ def _rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Solution
     df = jnp.where(infeasible, d_values[0] + jnp.sum(jacobian[0] * dx), d_minimised)
     derivatives = (dx + d_pinned, df, jnp.where(infeasible, d_minimised, 0))
     usable = jnp.isfinite(excess)
-    return differentiable(problem, params, solution), jax.tree.map(lambda d: jnp.where(usable, d, 0), derivatives)
+    return differentiable(*primals), jax.tree.map(lambda d: jnp.where(usable, d, 0), derivatives)
 
 
 differentiable.defjvp(_rule, symbolic_zeros=True)
+
+
+@jax.custom_jvp
+def _first_order_only(inputs: Any) -> Any:
+    """The rule holds the solution and its multipliers fixed, so its own derivative would be wrong."""
+    return inputs
+
+
+@_first_order_only.defjvp
+def _refuse(primals: Any, tangents: Any) -> Any:
+    raise NotImplementedError("solve has first derivatives only. For second ones, take differences of its gradient.")
 
 
 def _apply(matrix: jax.Array, vector: jax.Array) -> jax.Array:

@@ -2,7 +2,7 @@
 
 It works in variables scaled to the box, and is invariant to the scale of f. Where the
 linearised constraints cannot be met, the step reduces their violation, so the search ends at a
-KKT point or at a local minimum of the violation. Tolerances are powers of the machine epsilon,
+KKT point or at a local minimum of the violation. Tolerances follow the machine epsilon,
 so that they suit both precisions.
 """
 
@@ -156,10 +156,10 @@ def _judge(descent: Descent, values: jax.Array, jacobian: jax.Array, finite: jax
     )
     # Aiming inside by the linear model's last error makes the points feasible before they converge.
     normals = jnp.abs(descent.jacobian[1:])
-    rounding = eps * times(normals, jnp.abs(_scaled(descent.x, space)) + eps**0.5)
+    rounding = max(2 * float(eps), 2**-44.2) * times(normals, jnp.abs(_scaled(descent.x, space)) + eps**0.5)
     return descent._replace(
         model=model,
-        margin=descent.caution * eps**-0.15 * rounding + jnp.minimum(0.2 * error, 1e-6 * _longest(normals)),
+        margin=descent.caution * rounding + jnp.minimum(0.2 * error, 1e-6 * _longest(normals)),
         reach=jnp.where(first, descent.reach, jnp.where(accepted, longer, shorter)),
         shy=descent.shy | ~finite,
         untrained=descent.untrained & ~learnt,
@@ -206,7 +206,7 @@ def _solve_subproblem(descent: Descent, space: Space) -> _Subproblem:
     least, most = jnp.maximum(down, -radius), jnp.minimum(up, radius)
     # One cap for all rows makes the elastic step reduce the violation as the order defines it.
     pull, norms = jnp.maximum(_longest(gradient), ratio(1.0, _longest(jnp.diagonal(inverse)), 1.0)), _longest(normals)
-    flattest = jnp.maximum(jnp.min(norms, initial=jnp.inf, where=norms > 0), eps**0.5 * _longest(norms))
+    flattest = jnp.maximum(jnp.min(norms, initial=jnp.inf, where=norms > 0), max(float(eps), 2**-26) * _longest(norms))
     cap = _PENALTY * pull / jnp.where(_longest(norms) > 0, flattest, 1)
     low, high = _limits(space, descent.margin)
     solution = solve_qp(
@@ -239,7 +239,7 @@ def _assess(
     merit, distance = _merit(descent, descent.values, space), _longest(subproblem.step)
     gain = merit - _merit(descent, descent.values + times(descent.jacobian, subproblem.step), space)
 
-    feasible, tiny = _is_feasible(descent, space), eps**0.75
+    feasible, tiny = _is_feasible(descent, space), max(4 * float(eps), 2**-39)
     settled = (distance <= tiny) | (gain <= jnp.where(restoring, 1e-7 * (merit - f), tiny * jnp.abs(f)))
     stalled = (descent.reach <= tiny) | (descent.age >= 40 + 10 * space.dimension) | ~jnp.isfinite(distance)
     flat = feasible & (steepness == 0) & (descent.age == 1)
