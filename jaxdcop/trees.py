@@ -27,7 +27,7 @@ def choose(condition: Any, yes: Tree, no: Tree) -> Tree:
 
 def rows(array: jax.Array, index: Any) -> jax.Array:
     """`array[index]` for indices known to be in range, without the checks that slow a gather."""
-    return jnp.asarray(array).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def take(tree: Tree, index: Any) -> Tree:

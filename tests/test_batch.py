@@ -84,7 +84,9 @@ def test_a_sweep_and_its_budgets_compile_once():
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_every_batch_lowers_for_cuda_with_no_callback(solver):
     solver = ready_to_trace(jd.Solver(solver))
-    worlds = [Scheduled(cec2006(name), b := random_schedule(cec2006(name)), b[0]) for name in ("g06", "g24")]
+    worlds = [
+        Scheduled(cec2006(name), b := jnp.asarray(random_schedule(cec2006(name))), b[0]) for name in ("g06", "g24")
+    ]
     plans = [make_plan(solver, 2, solver.optimizer.members(2, 0), 1000, 10, True)] * 2
     batch = jax.jit(lambda *arguments: solve_batch(solver, worlds, plans, *arguments, Layout(4, True)))
     text = jax.export.export(batch, platforms=["cuda"])(

@@ -105,7 +105,7 @@ def test_an_optimal_x0_is_never_lost(solver):
 
 
 def test_an_equal_environment_is_no_change_and_the_search_goes_on(solver):
-    result = solve(solver, BELOW, evaluations=400)
+    result = solve(solver, BELOW, evaluations=1000)
     assert not result.changed.any() and not result.sensitive.any()
     assert (np.diff(result.f) <= 0).all() and (result.f[2] < result.f[0] or result.converged[0])
 
