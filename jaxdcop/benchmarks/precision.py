@@ -8,6 +8,7 @@ import jax
 
 from jaxdcop.benchmarks.identity import captures_numpy_arrays
 from jaxdcop.problem import Problem
+from jaxdcop.trees import real_dtype
 
 
 @contextmanager
@@ -18,7 +19,7 @@ def working_precision(precision: str, problems: Iterable[tuple[Problem, Any]] = 
     then fails on that array in the other precision, in the user's own code too. Only clearing
     its caches makes it forget, so we do that around problems that capture such arrays.
     """
-    switches = (precision == "float64") != jax.config.jax_enable_x64
+    switches = real_dtype() != precision
     clears = switches and any(captures_numpy_arrays(*pair) for pair in problems)
     if clears:
         jax.clear_caches()
