@@ -44,6 +44,11 @@ def _checked_leaf(name: str, leaf: Any) -> Any:
     return leaf
 
 
+def length_of(schedule: Any) -> int:
+    """The number of environments of a checked schedule."""
+    return len(jax.tree.leaves(schedule)[0])
+
+
 def in_working_precision(schedule: Any) -> Any:
     def cast(leaf: Any) -> jax.Array:
         return jnp.asarray(leaf, float if jnp.issubdtype(leaf.dtype, jnp.floating) else None)

@@ -15,6 +15,7 @@ from jaxdcop.optimizers.base import CompleteOptimizer, Optimizer
 from jaxdcop.settings import Settings
 
 RESPONSES: dict[str, type[Response]] = {"sensitivity": Sensitivity, "carry": Carry, "restart": Restart}
+_KINDS: dict[str, Any] = {**OPTIMIZERS, **RESPONSES, "detector": Detector}
 _PARTS = ("optimizer", "response", "detector")
 
 
@@ -50,7 +51,7 @@ class Solver(Settings):
         _check_type("optimizer", optimizer, Optimizer)
         if isinstance(optimizer, CompleteOptimizer):
             if response is not None:
-                raise InputError(f"{_name(optimizer, OPTIMIZERS)} is a complete solver and takes no response")
+                raise InputError(f"{_name(optimizer)} is a complete solver and takes no response")
         else:
             response = "sensitivity" if response is None else response
             if isinstance(response, str):
@@ -81,9 +82,9 @@ class Solver(Settings):
     @property
     def name(self) -> str:
         """The solver's name, followed by every setting that is not the default."""
-        name = _name(self.optimizer, OPTIMIZERS)
+        name = _name(self.optimizer)
         if self.response is not None and type(self.response) is not Sensitivity:
-            name += ":" + _name(self.response, RESPONSES)
+            name += ":" + _name(self.response)
         changed = [
             f"{setting}={value}"
             for part in filter(None, vars(self).values())
@@ -96,8 +97,8 @@ class Solver(Settings):
         return f"Solver({self.name!r})"
 
 
-def _name(part: Any, known: dict[str, Any]) -> str:
-    return next((name for name, kind in known.items() if type(part) is kind), type(part).__name__)
+def _name(part: Any) -> str:
+    return next((name for name, kind in _KINDS.items() if type(part) is kind), type(part).__name__)
 
 
 def _parse_settings(text: str) -> dict[str, Any]:
@@ -120,7 +121,6 @@ def _check_type(role: str, value: Any, kind: type) -> None:
 
 
 def as_solver(solver: Any) -> Solver:
-
     if not isinstance(solver, Solver | Optimizer | str):
         raise InputTypeError(f"solver must be a name or a jaxdcop.Solver, got {solver!r}")
     return solver if isinstance(solver, Solver) else Solver(solver)
@@ -136,9 +136,8 @@ def ready_to_trace(solver: Solver) -> Solver:
 
 def describe(solver: Solver) -> dict[str, Any]:
     """Every part's kind and settings, as plain data."""
-    known = {**OPTIMIZERS, **RESPONSES, "detector": Detector}
     return {
-        role: {"kind": _name(part, known), **{name: _plain(value) for name, value in vars(part).items()}}
+        role: {"kind": _name(part), **{name: _plain(value) for name, value in vars(part).items()}}
         for role in _PARTS
         if (part := getattr(solver, role)) is not None
     }
@@ -150,10 +149,9 @@ def _plain(value: Any) -> Any:
 
 
 def from_description(description: dict[str, Any]) -> Solver:
-    known: dict[str, Any] = {**OPTIMIZERS, **RESPONSES, "detector": Detector}
     parts = {}
     for role, settings in description.items():
-        if settings["kind"] not in known:
+        if settings["kind"] not in _KINDS:
             raise InputError(f"the {role} {settings['kind']} is not part of jaxdcop, so pass the solver that has it")
-        parts[role] = known[settings["kind"]](**{name: value for name, value in settings.items() if name != "kind"})
+        parts[role] = _KINDS[settings["kind"]](**{name: value for name, value in settings.items() if name != "kind"})
     return Solver(**parts)

@@ -11,10 +11,11 @@ from jaxdcop import driver, loops
 from jaxdcop.driver import Plan, Scheduled
 from jaxdcop.errors import InputError, InputTypeError, whole_number
 from jaxdcop.gradients.implicit import differentiable, expose_closures
+from jaxdcop.machine import Search
 from jaxdcop.problem import Problem, space_at
 from jaxdcop.progress import progress_bar
 from jaxdcop.result import Result
-from jaxdcop.schedule import checked_schedule, first_bounds, in_working_precision
+from jaxdcop.schedule import checked_schedule, first_bounds, in_working_precision, length_of
 from jaxdcop.settings import is_traced
 from jaxdcop.solver import Solver, as_solver, ready_to_trace
 from jaxdcop.space import checked_starts
@@ -27,6 +28,14 @@ _PROGRESS_UPDATES = 20
 class Checkpoint(NamedTuple):
     machine: Any
     params: Any  # the last environment
+
+    @property
+    def search(self) -> Search:
+        return self.machine if isinstance(self.machine, Search) else self.machine.search
+
+    @property
+    def members(self) -> int:
+        return self.search.population.f.shape[-1]
 
 
 def solve(
@@ -83,7 +92,7 @@ def solve(
         raise InputError("give either x0, to start, or state, to go on, but not both")
     else:
         _check_state(state, problem, schedule, solver, runs, bool(announced))
-    plan = driver.make_plan(solver, len(lower), _members(state), evaluations, history, bool(announced))
+    plan = driver.make_plan(solver, len(lower), state.members, evaluations, history, bool(announced))
     if progress and not is_traced((problem, schedule, solver, state)):
         return _solve_in_parts(problem, schedule, solver, state, plan, environments)
     return _solve(problem, schedule, solver, state, plan)
@@ -98,22 +107,16 @@ def _checked_key(key: Any) -> jax.Array:
     raise InputTypeError(f"key must be one JAX key, such as jax.random.key(0), got {key!r}")
 
 
-def _members(state: Checkpoint) -> int:
-    return getattr(state.machine, "search", state.machine).population.f.shape[-1]
-
-
 def _check_state(
     state: Any, problem: Problem, schedule: Any, solver: Solver, runs: int | None, announced: bool
 ) -> None:
     if not isinstance(state, Checkpoint):
         raise InputTypeError(f"state must be the `state` of an earlier result, got {type(state).__name__}")
-    search = getattr(state.machine, "search", state.machine)
-    if runs is None and search.step.ndim == 1:
-        runs = len(search.step)
+    if runs is None and state.search.step.ndim == 1:
+        runs = len(state.search.step)
     dimension = len(first_bounds(problem, schedule)[0])
-    starts = (
-        None if _members(state) <= solver.optimizer.members(dimension, 0) else jnp.zeros((_members(state), dimension))
-    )
+    enlarged_by_x0 = state.members > solver.optimizer.members(dimension, 0)
+    starts = jnp.zeros((state.members, dimension)) if enlarged_by_x0 else None
     expected = _start.eval_shape(problem, schedule, solver, jax.random.key(0), starts, runs, announced)
     if form(state) != form(expected):
         raise InputError(
@@ -144,15 +147,14 @@ def _solve(problem: Problem, schedule: Any, solver: Solver, state: Checkpoint, p
 
     def one_run(state: Checkpoint) -> Result:
         world = Scheduled(fixed_problem, fixed_schedule, state.params)
-        result = driver.follow(solver, world, state.machine, plan, len(jax.tree.leaves(schedule)[0]))
+        result = driver.follow(solver, world, state.machine, plan, length_of(schedule))
         x, f, violation = jax.vmap(differentiable, (None, 0, 0))(
             problem, schedule, (result.x, result.f, result.violation)
         )
         return result._replace(x=x, f=f, violation=violation, state=Checkpoint(result.state, take(fixed_schedule, -1)))
 
-    many = getattr(state.machine, "search", state.machine).step.ndim
     with loops.varying_like(problem, schedule, solver, state):
-        return jax.vmap(one_run)(state) if many else one_run(state)
+        return jax.vmap(one_run)(state) if state.search.step.ndim else one_run(state)
 
 
 def _solve_in_parts(

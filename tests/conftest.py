@@ -1,9 +1,13 @@
+import gc
 import os
 
 import jax
 import matplotlib
 import pytest
+from compiling import QUICK_FLAGS
 
+os.environ.setdefault("XLA_FLAGS", QUICK_FLAGS)  # `XLA_FLAGS= make test` compiles as users do
+gc.set_threshold(200_000, 50, 100)  # tracing makes many objects and little garbage
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_numpy_rank_promotion", "raise")

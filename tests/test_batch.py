@@ -32,11 +32,12 @@ def same(a, b):
         np.testing.assert_allclose(a[field], b[field], rtol=1e-9, atol=1e-12, err_msg=field)
 
 
-@pytest.mark.parametrize("solver", ["mode", "ga-mpc", "cpso", "dycode"])
-def test_padding_never_reaches_a_result(solver):
+@pytest.mark.parametrize(("solver", "name"), [("mode", "own"), ("ga-mpc", "own"), ("cpso", "g06"), ("dycode", "own")])
+def test_padding_never_reaches_a_result(solver, name):
     results = jd.run(MIX, solver, runs=3, evaluations=450, seed=7)
-    alone = jd.solve(*MIX[1], key=run_key(7, name_tag("own"), 2), solver=solver, evaluations=450)
-    batched = {field: array[2] for field, array in results.arrays("own").items()}
+    case = MIX[1] if name == "own" else (cec2006(name), random_schedule(cec2006(name)))
+    alone = jd.solve(*case, key=run_key(7, name_tag(name), 2), solver=solver, evaluations=450)
+    batched = {field: array[2] for field, array in results.arrays(name).items()}
     same(
         {
             "x": alone.x,
@@ -47,7 +48,7 @@ def test_padding_never_reaches_a_result(solver):
         },
         batched,
     )
-    assert batched["sensitive"].shape == (7, 0) and results.arrays("g06")["x"].shape == (3, 7, 2)
+    assert results.arrays("own")["sensitive"].shape == (3, 7, 0) and results.arrays("g06")["x"].shape == (3, 7, 2)
 
 
 @pytest.mark.parametrize(("solver", "announced"), [("mode", True), ("hybrid", True), ("shade", False)])

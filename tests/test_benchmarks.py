@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from compiling import AS_USERS_COMPILE
 
 import jaxdcop as jd
 from jaxdcop.benchmarks import cec2006, moving_peaks, random_schedule
@@ -23,7 +24,9 @@ def test_problem_equals_pygmo_in_a_full_batch(name):
     b = rng.uniform(-1, 1, oracle.get_nic())
     f, h, g = np.split(np.array([oracle.fitness(point) for point in x]), [1, 1 + oracle.get_nec()], axis=1)
     expected = np.hstack([f, g - b, h])
-    found = np.asarray(jax.jit(lambda x: as_vector(evaluate_rows(problem, b, x).values))(x))
+    # A miscompiled batch is among the faults that this looks for.
+    evaluate = jax.jit(lambda x: as_vector(evaluate_rows(problem, b, x).values), compiler_options=AS_USERS_COMPILE)
+    found = np.asarray(evaluate(x))
     # An active constraint is a difference of large terms, so it is exact only relative to them.
     allowed = 1e-9 * np.abs(expected) + 1e-13 * np.median(np.abs(expected), axis=0)
     assert (np.abs(found - expected) <= allowed).all()

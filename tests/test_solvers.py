@@ -54,9 +54,14 @@ def test_moving_equality(solver):
     result = solve(solver, *({"centre": [0, 0], "c": [1, 1], "d": d} for d in (1, 2, -1)), evaluations=100_000)
     assert result.feasible.all()
     close(result.x.sum(axis=1), [1, 2, -1], atol=1.0001e-4)
-    # Crossover and swarms mix coordinates, which leaves a thin band: they reach it, but crawl along it.
-    if solver not in ("ga-mpc", "cpso", "dycode"):
-        close(result.x, [[0.5, 0.5], [1, 1], [-0.5, -0.5]], atol=0.02)
+    close(result.x, [[0.5, 0.5], [1, 1], [-0.5, -0.5]], atol=0.02)
+
+
+def test_one_variable_and_no_constraints(solver):
+    line = jd.Problem(objective=lambda x, t: (x[0] - t) ** 2 + 10 * t, bounds=([-5], [5]))
+    result = jd.solve(line, np.arange(3.0), key=KEY, solver=solver, evaluations=5000)
+    close(result.f, [0, 10, 20], atol=1e-3)
+    assert result.sensitive.shape == (3, 0) and result.feasible.all()
 
 
 def test_the_tolerance_is_for_equalities_only(solver):

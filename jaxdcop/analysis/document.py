@@ -48,20 +48,14 @@ nav a { margin-right: 1rem; white-space: nowrap; color: #005a8e; display: inline
 
 
 def _text(value: Any, column: str) -> str:
-    if isinstance(value, float | np.floating):
-        if np.isnan(value):
-            return "–"
-        return (
-            f"{value:.1%}"
-            if _PERCENT_COLUMNS.search(column)
-            else f"{value:.6g}"
-            if column == "mean f"
-            else _short(value)
-        )
-    return " ".join(str(value).split())
-
-
-def _short(value: Any) -> str:
+    if not isinstance(value, float | np.floating):
+        return " ".join(str(value).split())
+    if np.isnan(value):
+        return "–"
+    if _PERCENT_COLUMNS.search(column):
+        return f"{value:.1%}"
+    if column == "mean f":
+        return f"{value:.6g}"
     return f"{value:.0f}" if 100 <= abs(value) < 1e6 else f"{value:.3g}"
 
 

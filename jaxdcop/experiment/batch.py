@@ -17,9 +17,10 @@ from jax import lax
 from jaxdcop import driver
 from jaxdcop.driver import Plan, Scheduled
 from jaxdcop.evaluation import Evaluated, differentiator
-from jaxdcop.optimizers import IGNORE_PADDING
+from jaxdcop.optimizers import CPSO, IGNORE_PADDING
 from jaxdcop.optimizers.base import GradientOptimizer
 from jaxdcop.result import Result
+from jaxdcop.schedule import length_of
 from jaxdcop.solver import RESPONSES, Solver
 from jaxdcop.space import Space
 from jaxdcop.trees import take
@@ -47,10 +48,6 @@ def shape_of(world: Scheduled) -> Shape:
     return Shape(space.dimension, space.inequalities, space.equalities)
 
 
-def _length(world: Scheduled) -> int:
-    return len(jax.tree.leaves(world.schedule)[0])
-
-
 def run_key(seed: jax.Array, tag: jax.Array, run: jax.Array) -> jax.Array:
     """The key of one run of one problem, whatever else is in the batch."""
     return jax.random.fold_in(jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), tag), run)
@@ -63,8 +60,11 @@ def size_classes(solver: Solver, worlds: Sequence[Scheduled], shapes: Sequence[S
     classes = defaultdict(list)
     for index, (world, shape) in enumerate(zip(worlds, shapes, strict=True)):
         size = ((shape.dimension - 1) // _SMALLEST_CLASS).bit_length() if pads else shape
-        alike = exact and _differentiable(world, shape)
-        classes[size, alike, world.problem.integers is None, _length(world)].append(index)
+        differentiated = exact and _differentiable(world, shape)
+        on_a_band = isinstance(solver.optimizer, CPSO) and shape.equalities > 0  # it then moves in another way
+        classes[size, differentiated, on_a_band, world.problem.integers is None, length_of(world.schedule)].append(
+            index
+        )
     return list(classes.values())
 
 
@@ -159,7 +159,7 @@ def solve_batch(
         padded = Shape(*map(max, zip(*(shapes[i] for i in indices), strict=True)))
         members = [_Padded(worlds[i], shapes[i], padded) for i in indices]
         class_keys = keys[:, jnp.array(indices)]
-        solved = _solve_class(solver, members, plans[indices[0]], _length(worlds[indices[0]]), class_keys, layout)
+        solved = _solve_class(solver, members, plans[indices[0]], class_keys, layout)
         for place, i in enumerate(indices):
             result = take(solved, place)
             x, sensitive = result.x[..., : shapes[i].dimension], result.sensitive[..., : shapes[i].inequalities]
@@ -167,10 +167,9 @@ def solve_batch(
     return [results[i] for i in range(len(worlds))]
 
 
-def _solve_class(
-    solver: Solver, members: list[_Padded], plan: Plan, environments: int, keys: jax.Array, layout: Layout
-) -> Result:
+def _solve_class(solver: Solver, members: list[_Padded], plan: Plan, keys: jax.Array, layout: Layout) -> Result:
     """Keys of shape (runs, problems) give arrays of shape (problems, runs, environments, ...)."""
+    environments = length_of(members[0].world.schedule)
 
     def together(index: jax.Array | None, keys: jax.Array) -> Result:
         world = _Class(members, index, layout.runs if layout.runs > 1 else None)

@@ -14,6 +14,7 @@ from jaxdcop.errors import InputError, one_of
 from jaxdcop.experiment.batch import Layout, Shape, solve_batch
 from jaxdcop.experiment.study import Study
 from jaxdcop.optimizers.base import GradientOptimizer
+from jaxdcop.schedule import length_of
 from jaxdcop.solver import Solver
 
 DEVICES = ("cpu", "gpu")
@@ -60,7 +61,7 @@ def plan_chunks(
     """Equal chunks that fit the devices. A CPU wants few runs at a time, in cache; a GPU wants all."""
     on_cpu = devices[0].platform == "cpu"
     wide = not on_cpu if wide is None else wide
-    lengths = [len(jax.tree.leaves(case.schedule)[0]) for case in study.cases]
+    lengths = [length_of(case.schedule) for case in study.cases]
     result_bytes = sum(
         8 * t * (shape.dimension + shape.inequalities + 3 * study.history + 8)
         for t, shape in zip(lengths, shapes, strict=True)

@@ -68,6 +68,5 @@ def _respond(problem: Problem, params: Any, solver: Solver, search: machine.Sear
     space = space_at(problem, params)
     probe = problem.evaluate(space.project(search.best.x), params)
     changed, change = machine.detect(solver, search, search.best.values, probe, space)
-    return machine.respond(solver, search, changed, change, space).population.x, changed & machine.sensitive(
-        solver, change
-    )
+    moved = machine.respond(solver, search, changed, change, space).population.x
+    return moved, changed & machine.sensitive(solver, change)

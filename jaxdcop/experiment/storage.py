@@ -62,8 +62,7 @@ def _find_chunks(folder: Path, manifest: dict[str, Any]) -> list[Chunk]:
         solver, budget, first, last = map(int, re.findall(r"\d+", path.name))
         if solver >= len(labels):
             raise InputError(f"{path}: is of a solver that {MANIFEST} does not have. Move it out of the folder.")
-        chunk = Chunk(labels[solver], budget, range(first, last + 1), path)
-        chunks.append(chunk)
+        chunks.append(Chunk(labels[solver], budget, range(first, last + 1), path))
     ordered = sorted(chunks, key=lambda chunk: (chunk.solver, chunk.evaluations, chunk.runs.start))
     for a, b in itertools.pairwise(ordered):
         if a[:2] == b[:2] and b.runs.start < a.runs.stop:

@@ -6,13 +6,12 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import jax
-
 from jaxdcop.driver import LARGEST_BUDGET, LONGEST_HISTORY
 from jaxdcop.errors import InputError, InputTypeError, unknown_name, whole_number
 from jaxdcop.experiment.cases import Case, listed
 from jaxdcop.experiment.user_code import load_object, names_a_file
 from jaxdcop.files import read_text
+from jaxdcop.schedule import length_of
 from jaxdcop.solver import Solver, as_solver
 
 LARGEST_STUDY_FILE = 2**20
@@ -47,7 +46,7 @@ def make_study(
     if not budgets:
         raise InputError("evaluations must name at least one budget")
     runs = whole_number("runs", runs, 1, MOST_RUNS)
-    rows = len(solvers) * len(budgets) * runs * sum(len(jax.tree.leaves(case.schedule)[0]) for case in cases)
+    rows = len(solvers) * len(budgets) * runs * sum(length_of(case.schedule) for case in cases)
     if rows > MOST_ROWS:
         raise InputError(f"the study has {rows:,} rows of results, over the limit of {MOST_ROWS:,}. Split it.")
     seed, history = whole_number("seed", seed, 0, 2**32 - 1), whole_number("history", history, 0, LONGEST_HISTORY)

@@ -92,9 +92,13 @@ class CPSO(CompleteOptimizer):
         self, key: jax.Array, population: Population, memory: CpsoMemory, space: Space
     ) -> tuple[jax.Array, CpsoMemory]:
         draws, x = Draws(key), memory.position
-        gbest = rows(memory.gbest.x, jnp.maximum(memory.labels, 0))
+        gbest = take(memory.gbest, jnp.maximum(memory.labels, 0))
         inertia = _INERTIA[0] + (_INERTIA[1] - _INERTIA[0]) * jnp.minimum(memory.elapsed, 1)
-        pull = draws.uniform(*x.shape) * (population.x - x) + draws.uniform(*x.shape) * (gbest - x)
+        r1, r2 = draws.uniform(*x.shape), draws.uniform(*x.shape)
+        if space.equalities:
+            # A draw for each coordinate would throw a swarm off the thin band that it has reached.
+            r1, r2 = choose(gbest.violation == 0, (r1[:, :1], r2[:, :1]), (r1, r2))
+        pull = r1 * (population.x - x) + r2 * (gbest.x - x)
         velocity = jnp.clip(
             inertia * memory.velocity + _ACCELERATION * pull, -space.width[None] / 5, space.width[None] / 5
         )
@@ -103,7 +107,7 @@ class CPSO(CompleteOptimizer):
         position, velocity = choose(moves, (moved, velocity), (x, memory.velocity))
         free = space.width > 0
         taught = free[None] & ((jnp.cumsum(free) - 1)[None] == memory.lesson[:, None])
-        points = choose(moves, position, jnp.where(taught, population.x, gbest))
+        points = choose(moves, position, jnp.where(taught, population.x, gbest.x))
         return points, memory._replace(position=position, velocity=velocity)
 
     def tell(
