@@ -6,7 +6,9 @@ import matplotlib
 import pytest
 from compiling import QUICK_FLAGS
 
-os.environ.setdefault("XLA_FLAGS", QUICK_FLAGS)  # `XLA_FLAGS= make test` compiles as users do
+if "XLA_FLAGS" not in os.environ:  # `XLA_FLAGS= make test` compiles as users do
+    os.environ.update(XLA_FLAGS=QUICK_FLAGS, JAX_DISABLE_MOST_OPTIMIZATIONS="1")
+    jax.config.update("jax_disable_most_optimizations", True)
 gc.set_threshold(200_000, 50, 100)  # tracing makes many objects and little garbage
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
@@ -23,3 +25,12 @@ def cache(tmp_path_factory):
     os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
     jax.config.update("jax_compilation_cache_dir", str(folder / "programs"))
     return folder
+
+
+@pytest.fixture
+def optimised():
+    """For a test that would otherwise run for longer than it compiles, or that tests the compiler."""
+    before = jax.config.values["jax_disable_most_optimizations"]
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)

@@ -3,9 +3,10 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from paper_figures import OFFLINE_ERRORS
-from support import CHECK, SOLVERS, check_schedule
+from support import CARRY, CHECK, SOLVERS, check_schedule
 
 import jaxdcop as jd
 from jaxdcop.benchmarks import cec2006, random_schedule
@@ -99,24 +100,26 @@ def test_every_batch_lowers_for_cuda_with_no_callback(solver):
 
 
 @pytest.fixture(scope="module")
-def responses():
-    return jd.run(solvers="mode,mode:carry,mode:restart", schedule=CHECK_SCHEDULE, evaluations=[500, 1000, 1500])
+def sensitivity():
+    return jd.run(solvers="mode", schedule=CHECK_SCHEDULE, evaluations=[500, 1000, 1500])
 
 
-@pytest.mark.parametrize("other", ["mode:carry", "mode:restart"])
-def test_sensitivity_wins_most_environments(responses, other):
-    counts = jd.analysis.compare(responses, "mode", other, evaluations=500)
+@pytest.mark.parametrize("other", [CARRY, "mode:restart"])
+def test_sensitivity_wins_most_environments(sensitivity, other):
+    rival = jd.run(solvers={"other": other}, schedule=CHECK_SCHEDULE, evaluations=500)
+    both = pd.concat([sensitivity.to_frame(), rival.to_frame()])
+    counts = jd.analysis.compare(both, "mode", "other", evaluations=500)
     assert counts.better > 91 / 2 and counts.equal >= 13 and sum(counts[:3]) == 91 and counts.decision == "+"
 
 
 @pytest.mark.parametrize("name", ["g02", "g04", "g06", "g07", "g09", "g19", "g24"])
-def test_offline_errors_are_within_three_times_the_papers(responses, name):
+def test_offline_errors_are_within_three_times_the_papers(sensitivity, name):
     for budget, printed in OFFLINE_ERRORS.items():
-        errors = np.abs(responses.arrays(name, "mode", budget)["f"] - check_schedule(name)[1])
+        errors = np.abs(sensitivity.arrays(name, "mode", budget)["f"] - check_schedule(name)[1])
         assert np.nanmean(errors) <= 3 * printed["mode"][name]
 
 
-def test_mode_really_optimises():
+def test_mode_really_optimises(optimised):
     pygmo = pytest.importorskip("pygmo")
     names = ["g01", "g04", "g06", "g08", "g09", "g12", "g24"]
     results = jd.run(names, runs=9, evaluations=200_000, environments=1, changes={"severity": 0})

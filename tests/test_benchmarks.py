@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from compiling import AS_USERS_COMPILE
+from compiling import DEFAULT_OPTIONS
 
 import jaxdcop as jd
 from jaxdcop.benchmarks import cec2006, moving_peaks, random_schedule
@@ -14,7 +14,7 @@ pygmo = pytest.importorskip("pygmo")
 
 
 @pytest.mark.parametrize("name", ALL_PROBLEMS)
-def test_problem_equals_pygmo_in_a_full_batch(name):
+def test_problem_equals_pygmo_in_a_full_batch(name, optimised):
     source = pygmo.cec2006(int(name[1:]))
     oracle, problem = pygmo.problem(source), cec2006(name)
     np.testing.assert_array_equal(problem.bounds, oracle.get_bounds())
@@ -25,7 +25,7 @@ def test_problem_equals_pygmo_in_a_full_batch(name):
     f, h, g = np.split(np.array([oracle.fitness(point) for point in x]), [1, 1 + oracle.get_nec()], axis=1)
     expected = np.hstack([f, g - b, h])
     # A miscompiled batch is among the faults that this looks for.
-    evaluate = jax.jit(lambda x: as_vector(evaluate_rows(problem, b, x).values), compiler_options=AS_USERS_COMPILE)
+    evaluate = jax.jit(lambda x: as_vector(evaluate_rows(problem, b, x).values), compiler_options=DEFAULT_OPTIONS)
     found = np.asarray(evaluate(x))
     # An active constraint is a difference of large terms, so it is exact only relative to them.
     allowed = 1e-9 * np.abs(expected) + 1e-13 * np.median(np.abs(expected), axis=0)

@@ -52,7 +52,7 @@ def test_the_api_page_has_every_public_name():
         assert listed >= set(module.__all__)
 
 
-def test_optax_learns_the_capacities_that_scipy_finds_in_one_large_problem():
+def test_optax_learns_the_capacities_that_scipy_finds_in_one_large_problem(optimised):
     import learn_capacities as example
 
     demands = example.DEMANDS.ravel()

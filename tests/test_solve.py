@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.sharding import Mesh, PartitionSpec
-from support import BELOW, FAMILY, KEY, schedule, solve, tracing_events
+from support import BELOW, CARRY, FAMILY, KEY, schedule, solve, tracing_events
 
 import jaxdcop as jd
 
@@ -93,6 +93,12 @@ def test_restart_forgets_and_the_others_remember():
     for solver, remembers in (("mode", True), ("mode:restart", False)):
         result = solve(solver, {}, {"b": [2, 2]}, x0=[2.0, 2.0], evaluations=100)
         assert result.changed[1] and (result.f[1] == 0) == remembers
+
+
+def test_carrying_equals_a_move_of_no_member():
+    changing = (BELOW, BELOW | {"b": [0, 0]}, BELOW | {"b": [3, -1]})
+    carried, unmoved = (solve(solver, *changing, evaluations=500) for solver in ("mode:carry", CARRY))
+    chex.assert_trees_all_close(carried, unmoved, atol=1e-12)
 
 
 def test_importing_is_quiet_and_another_process_gets_the_same_result():
