@@ -4,10 +4,10 @@ import os
 import jax
 import matplotlib
 import pytest
-from compiling import QUICK_FLAGS
+from compiling import QUICK
 
 if "XLA_FLAGS" not in os.environ:  # `XLA_FLAGS= make test` compiles as users do
-    os.environ.update(XLA_FLAGS=QUICK_FLAGS, JAX_DISABLE_MOST_OPTIMIZATIONS="1")
+    os.environ.update(QUICK)
     jax.config.update("jax_disable_most_optimizations", True)
 gc.set_threshold(200_000, 50, 100)  # tracing makes many objects and little garbage
 jax.config.update("jax_enable_x64", True)
