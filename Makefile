@@ -22,7 +22,8 @@ paper: $(VENV)/.core
 
 # Runs each notebook and saves it with its outputs; ARGS="--output-dir DIR" saves copies instead.
 notebooks: $(VENV)/.extra-notebooks
-	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter-nbconvert --to notebook --execute --ExecutePreprocessor.coalesce_streams=True \
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter-nbconvert --to notebook --execute \
+		--Exporter.preprocessors=nbconvert.preprocessors.CoalesceStreamsPreprocessor \
 		--ExecutePreprocessor.record_timing=False --ExecutePreprocessor.kernel_name=python3 \
 		$(or $(ARGS),--inplace) notebooks/*.ipynb
 
