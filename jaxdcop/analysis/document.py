@@ -56,7 +56,7 @@ def _text(value: Any, column: str) -> str:
         return f"{value:.1%}"
     if column == "mean f":
         return f"{value:.6g}"
-    return f"{value:.0f}" if 100 <= abs(value) < 1e6 else f"{value:.3g}"
+    return f"{value:.0f}" if 100 <= abs(float(value)) < 1e6 else f"{value:.3g}"
 
 
 def _cells(table: pd.DataFrame) -> list[list[str]]:
