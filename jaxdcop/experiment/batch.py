@@ -62,9 +62,8 @@ def size_classes(solver: Solver, worlds: Sequence[Scheduled], shapes: Sequence[S
         size = ((shape.dimension - 1) // _SMALLEST_CLASS).bit_length() if pads else shape
         differentiated = exact and _differentiable(world, shape)
         on_a_band = isinstance(solver.optimizer, CPSO) and shape.equalities > 0  # it then moves in another way
-        classes[size, differentiated, on_a_band, world.problem.integers is None, length_of(world.schedule)].append(
-            index
-        )
+        kind = (size, differentiated, on_a_band, world.problem.integers is None, length_of(world.schedule))
+        classes[kind].append(index)
     return list(classes.values())
 
 

@@ -13,6 +13,7 @@ from jaxdcop.errors import InputError
 from jaxdcop.experiment.batch import Shape
 from jaxdcop.experiment.cases import Case
 from jaxdcop.experiment.study import Study
+from jaxdcop.schedule import length_of
 from jaxdcop.solver import describe
 from jaxdcop.version import __version__
 
@@ -41,7 +42,7 @@ def make_manifest(
         listed = {name: array.tolist() for name, array in arrays.items()} if short else None
         problems[case.name] = {
             **shape._asdict(),
-            "environments": len(next(iter(arrays.values()))),
+            "environments": length_of(case.schedule),
             "repeated": _repeated(list(arrays.values())),
             "fingerprint": fingerprint(case.problem, jax.tree.map(lambda leaf: leaf[0], case.schedule)),
             "schedule_checksum": digest(*arrays, *arrays.values()),
