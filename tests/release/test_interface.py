@@ -1,4 +1,7 @@
-"""What release 0.1.0 (commit ce12893) promised in docs/api.md. Never regenerate `interface-0.1.json`."""
+"""What releases 0.1 (commit ce12893) and 0.2 (1960abd) promised in docs/api.md.
+
+Each `interface-*.json` is the output of `surface.py` at that commit. Never regenerate them.
+"""
 
 import errno
 import json
@@ -14,7 +17,7 @@ from support import BELOW, FAMILY, KEY, ROOT, schedule, solve
 import jaxdcop as jd
 from jaxdcop.cli import main
 
-RELEASED = json.loads((ROOT / "tests/data/interface-0.1.json").read_text())
+RELEASED = {name: json.loads((ROOT / f"tests/data/interface-{name}.json").read_text()) for name in ("0.1", "0.2")}
 STUDY = ["run", "--problems", "g06,g24", "--runs", "5", "--evaluations", "200", "--chunk", "2", "--out"]
 
 
@@ -48,27 +51,34 @@ def test_the_comparison_finds_each_kind_of_break():
     ]
 
 
-def test_every_name_takes_the_arguments_that_it_took():
-    now = surface.signatures()
-    assert not RELEASED["signatures"].keys() - now.keys()
+@pytest.mark.parametrize("release", RELEASED)
+def test_every_name_takes_the_arguments_that_it_took(release):
+    then, now = RELEASED[release]["signatures"], surface.signatures()
+    assert not then.keys() - now.keys()
     # `Solver.detector` defaults to a `Detector`, which may gain settings; the next test holds the old ones.
-    now["jaxdcop.Solver"][2][2] = RELEASED["signatures"]["jaxdcop.Solver"][2][2]
-    # A budget that is left out is still 1,000 for every released solver, as the test of results shows.
-    for name in ("jaxdcop.solve", "jaxdcop.run"):
+    now["jaxdcop.Solver"][2][2] = then["jaxdcop.Solver"][2][2]
+    # A budget that is left out is still 1,000 for every solver of 0.1, as the test of results shows.
+    for name in ("jaxdcop.solve", "jaxdcop.run") if release == "0.1" else ():
         next(entry for entry in now[name] if entry == ["evaluations", "KEYWORD_ONLY", "None"])[2] = "1000"
-    faults = {name: breaks(old, now[name]) for name, old in RELEASED["signatures"].items()}
+    faults = {name: breaks(old, now[name]) for name, old in then.items()}
     assert not {name: found for name, found in faults.items() if found}
 
 
+@pytest.mark.parametrize("release", RELEASED)
 @pytest.mark.parametrize("part", ["flags", "settings"])
-def test_every_flag_and_setting_keeps_its_default(part):
+def test_every_flag_and_setting_keeps_its_default(part, release):
     now = getattr(surface, part)()
-    for owner, old in RELEASED[part].items():
+    for owner, old in RELEASED[release][part].items():
         assert {name: now[owner].get(name, "gone") for name in old} == old, owner
 
 
+def test_every_status_keeps_its_number():
+    names = "CONVERGED DEGENERATE OUT_OF_BUDGET STALLED INFEASIBLE UNBOUNDED NOT_FINITE"
+    assert [jd.Status[name] for name in names.split()] == list(range(7))
+
+
 def test_every_form_of_import_works_in_a_new_process():
-    names = [name.rsplit(".", 1) for name in RELEASED["signatures"]]
+    names = [name.rsplit(".", 1) for release in RELEASED.values() for name in release["signatures"]]
     lines = [f"from {module} import {name}" for module, name in names if module in surface.MODULES]
     lines += [f"import {module}" for module in surface.MODULES]
     lines += ["from jaxdcop import analysis, responses; responses.Carry", "from jaxdcop.cli import main"]
@@ -84,13 +94,17 @@ def has(value, names):
 def test_results_have_their_fields():
     result = solve("mode", BELOW)
     assert has(result, "x f violation feasible converged evaluations changed sensitive alarms delay history state")
+    assert has(result, "status to_frame plot")
+    columns = "environment f violation feasible converged status evaluations changed x[0] x[1]"
+    assert set(result.to_frame()) >= set(columns.split())
     assert has(result.history, "f violation evaluations") and isinstance(result, jd.Result)
     assert jd.solve(FAMILY, schedule(BELOW), key=KEY, solver="mode").evaluations.tolist() == [1000] * 3
     params = {name: leaf[0] for name, leaf in schedule(BELOW).items()}
     assert has(FAMILY.evaluate([1.0, 1.0], params), "f inequalities equalities")
     assert has(FAMILY, "objective inequalities equalities bounds integers equality_tolerance name")
+    assert has(FAMILY, "x0 parameters black_box")
     point = jd.sensitivity(FAMILY, params, [1.0, 1.0])
-    assert has(point, "active multipliers residual")
+    assert has(point, "active multipliers residual converged")
     assert all(has(part, "inequalities equalities lower upper") for part in (point.active, point.multipliers))
     assert has(jd.Solver("mode"), "optimizer response detector name settings")
 
@@ -100,6 +114,7 @@ def test_trackers_and_benchmarks_have_their_fields():
     state = jd.tracking.init("mode", KEY, bounds=([0.0], [1.0]))
     assert has(tracker, "best changes evaluations pending") and has(state, "best changes")
     assert has(tracker.best, "x f violation feasible") and has(state.best, "x f violation feasible")
+    assert has(jd.benchmarks.gmpb(2, 2), "problem schedule f evaluations")
     g06 = jd.benchmarks.cec2006("g06")
     assert has(jd.benchmarks.reference_optima(g06, jd.benchmarks.random_schedule(g06)), "x f violation status")
     assert has(jd.benchmarks.moving_peaks(2), "problem schedule x f")

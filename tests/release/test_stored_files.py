@@ -1,4 +1,4 @@
-"""Files that release 0.1.0 (commit ce12893) wrote. Never regenerate them.
+"""Files that releases 0.1 (commit ce12893, in `format-1`) and 0.2 (1960abd) wrote. Never regenerate them.
 
 Each tracker followed `simulate` through one change. `trackers.json` has what the release said of it.
 """
@@ -13,14 +13,27 @@ from support import ROOT
 
 import jaxdcop as jd
 
-FOLDER = ROOT / "tests/data/format-1"
-SAID = json.loads((FOLDER / "trackers.json").read_text())
+FOLDER, FOLDER_02 = ROOT / "tests/data/format-1", ROOT / "tests/data/release-0.2"
+SAID = {
+    folder / f"tracker-{name}.npz": said
+    for folder in (FOLDER, FOLDER_02)
+    for name, said in json.loads((folder / "trackers.json").read_text()).items()
+}
+STUDIES = [FOLDER / "study", FOLDER / "own-study", *sorted(FOLDER_02.glob("*study"))]
 MIXING = np.array([[1e3, 1e3, 1e3], [0.3, -0.7, 0.1]])
+
+
+def short(path):
+    return f"{path.parent.name}/{path.stem}"
+
+
+def flat(x):
+    return np.concatenate([x["a"], x["b"][..., None]], axis=-1) if isinstance(x, dict) else x
 
 
 def simulate(x):
     """The optimum is 4, at (1, 1, 1)."""
-    return np.sum((x - 2) ** 2, axis=1) + 1, x @ MIXING.T - [3e3, 9]
+    return np.sum((flat(x) - 2) ** 2, axis=1) + 1, flat(x) @ MIXING.T - [3e3, 9]
 
 
 def go_on(tracker, function, evaluations):
@@ -29,21 +42,27 @@ def go_on(tracker, function, evaluations):
         tracker.tell(*function(tracker.ask() if tracker.pending is None else tracker.pending))
 
 
-@pytest.mark.parametrize("name", SAID)
-def test_a_tracker_opens_whole(name):
-    tracker, said = jd.Tracker.load(FOLDER / f"tracker-{name}.npz"), SAID[name]
+@pytest.mark.parametrize("path", SAID, ids=short)
+def test_a_tracker_opens_whole(path):
+    tracker, said = jd.Tracker.load(path), SAID[path]
     assert (tracker.changes, tracker.evaluations) == (said["changes"], said["evaluations"])
-    assert (tracker.best.x.tolist(), tracker.best.f, tracker.best.violation) == tuple(said["best"])
+    assert (flat(tracker.best.x).tolist(), tracker.best.f, tracker.best.violation) == tuple(said["best"])
     assert (tracker.pending is not None) == said["pending"]
-    np.testing.assert_array_equal(tracker.pending if said["pending"] else tracker.ask(), said["next"])
+    np.testing.assert_array_equal(flat(tracker.pending if said["pending"] else tracker.ask()), said["next"])
 
 
 @pytest.mark.xdist_group("tracker")
-@pytest.mark.parametrize("name", [name for name in SAID if name != "hybrid-two-basins"])
+@pytest.mark.parametrize("path", [path for path in SAID if "two-basins" not in path.name], ids=short)
 @pytest.mark.slow
-def test_a_tracker_goes_on(name):
-    tracker = jd.Tracker.load(FOLDER / f"tracker-{name}.npz")
-    go_on(tracker, simulate, 400 if "hybrid" in name else 12_000)
+def test_a_tracker_goes_on(path):
+    def with_equality(x):
+        return *simulate(x), x[:, 0] - x[:, 1]
+
+    tracker = jd.Tracker.load(path)
+    if "integers" in path.name:
+        go_on(tracker, with_equality, 2000)
+    else:
+        go_on(tracker, simulate, 400 if "hybrid" in path.name else 12_000)
     assert tracker.changes == 1 and tracker.best.feasible and tracker.best.f == pytest.approx(4, abs=0.02)
 
 
@@ -63,17 +82,30 @@ def test_hybrid_still_knows_the_optimum_that_was_second_best():
     assert tracker.best.f < -1.5
 
 
-@pytest.mark.parametrize("name", ["study", "own-study"])
-def test_a_study_opens_whole(name, tmp_path):
-    folder = shutil.copytree(FOLDER / name, tmp_path / name)
+@pytest.mark.parametrize("path", STUDIES, ids=short)
+def test_a_study_opens_whole(path, tmp_path):
+    folder = shutil.copytree(path, tmp_path / "study")
     results, table = jd.load(folder), pd.read_csv(folder / "results.csv")
     keys = ["solver", "problem", "run", "environment"]
     pd.testing.assert_frame_equal(
-        *(t.sort_values(keys, ignore_index=True) for t in (results.to_frame(), table)), check_dtype=False
+        *(t.sort_values(keys, ignore_index=True) for t in (results.to_frame()[list(table)], table)), check_dtype=False
     )
-    if name == "study":
+    if path.name == "study":
         assert results.arrays("g06", "hybrid")["history_f"].shape == (2, 7, 10)
         assert results.references["g24"]["status"][0] == "feasible"
+    if path == FOLDER_02 / "own-study":
+        assert results.arrays("own")["x"]["flow"].shape == (2, 2, 2)
+    if path.name == "peaks-study":
+        assert results.arrays(*results.problems)["mean_best"].shape == (2, 2)
+
+
+@pytest.mark.xdist_group("command")
+@pytest.mark.slow
+def test_a_study_of_release_0_2_is_extended(tmp_path):
+    folder = shutil.copytree(FOLDER_02 / "study", tmp_path / "study")
+    stored = jd.load(folder).arrays("g06", "mode")["f"]
+    extended = jd.run("g06,g24", runs=3, evaluations=200, chunk=2, out=folder).arrays("g06")["f"]
+    assert len(extended) == 3 and np.array_equal(extended[:2], stored) and jd.load(folder).solvers == ["mode", "hybrid"]
 
 
 @pytest.mark.xdist_group("command")
@@ -95,8 +127,9 @@ def test_a_study_is_extended_and_says_which_release_made_which_runs(tmp_path):
 
 @pytest.mark.filterwarnings("ignore:JAX's version differs")
 @pytest.mark.slow
-def test_a_study_of_a_users_own_problem_is_extended(tmp_path):
-    folder = shutil.copytree(FOLDER / "own-study", tmp_path / "study")
+@pytest.mark.parametrize("release", [FOLDER, FOLDER_02], ids=["0.1", "0.2"])
+def test_a_study_of_a_users_own_problem_is_extended(release, tmp_path):
+    folder = shutil.copytree(release / "own-study", tmp_path / "study")
     stored = jd.load(folder).arrays("own")["f"]
-    extended = jd.run(f"{FOLDER}/own_model.py:own", runs=3, evaluations=200, out=folder).arrays("own")["f"]
+    extended = jd.run(f"{release}/own_model.py:own", runs=3, evaluations=200, out=folder).arrays("own")["f"]
     assert len(extended) == 3 and np.array_equal(extended[:2], stored)
