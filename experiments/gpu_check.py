@@ -15,12 +15,12 @@ import numpy as np
 from jax.experimental import topologies
 
 import jaxdcop as jd
+from jaxdcop._support.compilation.executables import Library
 from jaxdcop._support.trees import take
 from jaxdcop.benchmarks.cec.suite import PAPER_PROBLEMS
 from jaxdcop.engine import stages
 from jaxdcop.engine.budget import make_plan
 from jaxdcop.engine.fused import Scheduled
-from jaxdcop.engine.programs import Library
 from jaxdcop.engine.solver import ready_to_trace
 from jaxdcop.model.tracing import prepared
 from jaxdcop.optimizers import BY_NAME

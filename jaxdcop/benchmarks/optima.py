@@ -10,11 +10,11 @@ import jax
 import numpy as np
 from jax import lax
 
+from jaxdcop._support.compilation.executables import Library
 from jaxdcop._support.files import cache_folder, write_json
 from jaxdcop._support.trees import as_row, take
 from jaxdcop.benchmarks.cec.suite import is_cec2006
 from jaxdcop.engine.interface import solve
-from jaxdcop.engine.programs import Library
 from jaxdcop.model.black_box import original_exceptions
 from jaxdcop.model.identity import digest, identity
 from jaxdcop.model.precision import working_precision

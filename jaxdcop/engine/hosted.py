@@ -13,13 +13,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxdcop._support.compilation.executables import Library
+from jaxdcop._support.compilation.packing import Packed, pack, unpack
 from jaxdcop._support.draws import folded
-from jaxdcop._support.packing import Packed, pack, unpack
 from jaxdcop._support.trees import as_row, choose, take
 from jaxdcop.engine import stages
 from jaxdcop.engine.budget import Plan
 from jaxdcop.engine.fused import Scheduled
-from jaxdcop.engine.programs import Library
 from jaxdcop.engine.solver import Solver, is_built_in
 from jaxdcop.model.problem import Problem, form_of, space_at, variables_of
 from jaxdcop.model.result import Result

@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 
 from jaxdcop._support import loops
+from jaxdcop._support.compilation.executables import Library
 from jaxdcop._support.errors import InputError, InputTypeError, whole_number
 from jaxdcop._support.progress import progress_bar
 from jaxdcop._support.settings import is_traced
@@ -21,7 +22,6 @@ from jaxdcop.engine.direct import Located
 from jaxdcop.engine.fused import Scheduled
 from jaxdcop.engine.hosted import Start
 from jaxdcop.engine.machine import Search
-from jaxdcop.engine.programs import Library
 from jaxdcop.engine.solver import Solver, as_solver, is_built_in, ready_to_trace
 from jaxdcop.kkt.implicit import differentiable
 from jaxdcop.model.black_box import checked_workers, original_exceptions

@@ -8,13 +8,13 @@ from typing import Any, Self
 import jax
 import numpy as np
 
+from jaxdcop._support.compilation.executables import Library
 from jaxdcop._support.errors import InputError, InputTypeError, one_of, whole_number
 from jaxdcop._support.files import check_format, read_arrays, write_arrays
 from jaxdcop._support.trees import PRECISIONS
 from jaxdcop.engine import probing
 from jaxdcop.engine.migration import upgraded
 from jaxdcop.engine.probing import Best
-from jaxdcop.engine.programs import Library
 from jaxdcop.engine.solver import Solver, as_solver, describe, from_description, is_built_in, ready_to_trace
 from jaxdcop.model.bounds import checked_bounds, checked_box
 from jaxdcop.model.problem import EQUALITY_TOLERANCE

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxdcop._support.jaxprs import equations_of
+from jaxdcop._support.compilation.jaxprs import equations_of
 from jaxdcop.model.problem import Problem, form_of, values_at
 from jaxdcop.model.ranking import Values
 

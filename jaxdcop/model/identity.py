@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdcop._support.jaxprs import is_key
+from jaxdcop._support.compilation.jaxprs import is_key
 from jaxdcop.model.problem import Problem, altered, bounds_at, form_of, values_as_written
 
 

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdcop._support.jaxprs import equations_of
+from jaxdcop._support.compilation.jaxprs import equations_of
 from jaxdcop._support.sparse import Pattern, Sparse
 from jaxdcop._support.trees import real_dtype, rows
 from jaxdcop.model.derivatives import differentiation, hessian_at, jacobian_at, vector_at

@@ -11,8 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxdcop._support.errors import InputError, InputTypeError
-from jaxdcop._support.jaxprs import (
+from jaxdcop._support.compilation.jaxprs import (
     checksum,
     constants_of,
     equations_of,
@@ -20,6 +19,7 @@ from jaxdcop._support.jaxprs import (
     indices_out_of_range,
     operations,
 )
+from jaxdcop._support.errors import InputError, InputTypeError
 from jaxdcop._support.settings import is_traced
 from jaxdcop._support.trees import real_dtype
 from jaxdcop.model.black_box import BoundsOnHost, output_of

@@ -10,8 +10,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxdcop._support.compilation.executables import Library
 from jaxdcop._support.errors import InputError, one_of
-from jaxdcop.engine.programs import Library
 from jaxdcop.engine.solver import Solver
 from jaxdcop.model.problem import form_of
 from jaxdcop.model.schedule import length_of

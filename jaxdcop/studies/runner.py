@@ -12,13 +12,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxdcop._support.compilation.executables import Library
 from jaxdcop._support.draws import name_tag
 from jaxdcop._support.errors import InputError, InputTypeError, one_of, whole_number
 from jaxdcop._support.progress import progress_bar
 from jaxdcop._support.trees import PRECISIONS, take
 from jaxdcop.engine.budget import Plan, make_plan
 from jaxdcop.engine.fused import Scheduled
-from jaxdcop.engine.programs import Library
 from jaxdcop.engine.solver import is_built_in, ready_to_trace
 from jaxdcop.engine.stages import Tallied
 from jaxdcop.model.black_box import checked_workers, original_exceptions

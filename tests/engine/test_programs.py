@@ -14,9 +14,8 @@ import pytest
 from support import BELOW, FAMILY, KEY, ROOT, schedule, solve, tracing_events
 
 import jaxdcop as jd
-from jaxdcop._support import vault
-from jaxdcop._support.packing import Packed, pack, unpack
-from jaxdcop.engine import programs
+from jaxdcop._support.compilation import disk, executables
+from jaxdcop._support.compilation.packing import Packed, pack, unpack
 from jaxdcop.model.problem import form_of
 from jaxdcop.model.tracing import prepared
 
@@ -123,24 +122,24 @@ def test_the_cache_is_private_checked_bounded_and_can_be_off(tmp_path, monkeypat
     monkeypatch.setenv("JAXDCOP_CACHE_DIR", str(tmp_path))
     monkeypatch.setenv("JAXDCOP_CACHE_MB", "0.25")
     folder, contents = tmp_path / "compiled", {name: os.urandom(100_000) for name in "abc"}
-    vault.write("a", contents["a"])
-    vault.write("b", contents["b"])
+    disk.write("a", contents["a"])
+    disk.write("b", contents["b"])
     os.utime(folder / "b.program", (0, 0))
-    vault.write("c", contents["c"])
-    assert [vault.read(name) for name in "abc"] == [contents["a"], None, contents["c"]]
+    disk.write("c", contents["c"])
+    assert [disk.read(name) for name in "abc"] == [contents["a"], None, contents["c"]]
     assert [stat.S_IMODE(path.stat().st_mode) for path in (folder, folder / "a.program")] == [0o700, 0o600]
     shutil.copy(folder / "a.program", folder / "b.program")
     (folder / "c.program").write_bytes((folder / "c.program").read_bytes()[:-1])
-    assert vault.read("b") is vault.read("c") is None
+    assert disk.read("b") is disk.read("c") is None
     folder.chmod(0o777)
     with pytest.warns(UserWarning, match="others can write"):
-        assert vault.read("a") is None
+        assert disk.read("a") is None
     monkeypatch.setenv("JAXDCOP_CACHE_MB", "0")
-    vault.write("d", b"")
-    assert vault.read("a") is None and not (folder / "d.program").exists()
+    disk.write("d", b"")
+    assert disk.read("a") is None and not (folder / "d.program").exists()
     monkeypatch.setenv("JAXDCOP_CACHE_MB", "much")
     with pytest.raises(ValueError, match="JAXDCOP_CACHE_MB must be a number"):
-        vault.read("a")
+        disk.read("a")
 
 
 # Prints a result, and the programs that were lowered. The Cholesky factor is a LAPACK call.
@@ -176,7 +175,7 @@ def test_processes_fill_the_cache_at_once_reuse_it_mend_it_and_never_share_it_wi
     copy = shutil.copytree(ROOT / "jaxdcop", tmp_path / "changed/jaxdcop")
     ranking = copy / "model/ranking.py"
     ranking.write_text(ranking.read_text().replace("summed = total(g, g)", "summed = 1 + total(g, g)"))
-    assert programs.source_checksum(copy) != programs.source_checksum(ROOT / "jaxdcop")
+    assert executables.source_checksum(copy) != executables.source_checksum(ROOT / "jaxdcop")
     assert run(package=copy.parent) == [["3.0", "True", "True"]]
 
 

@@ -23,9 +23,9 @@ import jax
 import numpy as np
 from jax.experimental import serialize_executable
 
-from jaxdcop._support import vault
+from jaxdcop._support.compilation import disk
+from jaxdcop._support.compilation.stderr import without_lines
 from jaxdcop._support.progress import compiling
-from jaxdcop._support.stderr import without_lines
 
 _MOST_IN_MEMORY = 256
 # Our programs are hundreds of tiny kernels. These compile faster and run no slower; an unknown option is left out.
@@ -51,7 +51,7 @@ def source_checksum(package: Path) -> str:
 
 
 # Taken on import: the files may be edited or upgraded while this process still runs the old code.
-_SOURCE = source_checksum(Path(__file__).parent.parent)
+_SOURCE = source_checksum(Path(__file__).parents[2])
 
 
 @functools.cache
@@ -186,11 +186,11 @@ class Library:
             leaves, structure = jax.tree.flatten(result)
             with contextlib.suppress(*_CANNOT_KEEP):
                 shapes = [(leaf.shape, leaf.dtype) for leaf in leaves]
-                vault.write(name, pickle.dumps((structure, shapes, serialize_executable.serialize(compiled))))
+                disk.write(name, pickle.dumps((structure, shapes, serialize_executable.serialize(compiled))))
         return compiled
 
     def _load(self, name: str | None) -> Program | None:
-        if name is None or (content := vault.read(name)) is None:
+        if name is None or (content := disk.read(name)) is None:
             return None
         try:
             structure, shapes, (code, inputs, outputs) = pickle.loads(content)

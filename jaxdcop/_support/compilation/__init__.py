@@ -1,0 +1,13 @@
+"""The compilation cache, and every use of a JAX feature that may change between its releases.
+
+| Module | Its job |
+|---|---|
+| `snapshot` | trace a user's function once, and identify its code by what JAX lowers |
+| `executables`, `memory`, `disk` | compile a function, and cache the executable in memory and on disk |
+| `jaxprs`, `rewriting` | read a jaxpr, and evaluate it with some equations replaced |
+| `dependence` | find which entries of a linear function's output depend on which inputs |
+| `callbacks` | call Python from compiled code without losing precision |
+| `packing` | pass a pytree to an executable as one array |
+
+After an upgrade of JAX, look here first.
+"""
