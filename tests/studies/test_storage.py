@@ -219,10 +219,11 @@ def loopback():
 
 
 @pytest.mark.slow
-def test_two_processes_return_every_run_once_and_one_writes(finished, tmp_path):
+@pytest.mark.parametrize("devices", ["1", "2"])
+def test_two_processes_return_every_run_once_and_one_writes(finished, tmp_path, devices):
     joining = loopback()
     peers = [
-        command(*FLAGS, *joining, "--process-id", n, "--out", tmp_path / str(n), JAX_NUM_CPU_DEVICES="1")
+        command(*FLAGS, *joining, "--process-id", n, "--out", tmp_path / str(n), JAX_NUM_CPU_DEVICES=devices)
         for n in (0, 1)
     ]
     try:
@@ -233,6 +234,21 @@ def test_two_processes_return_every_run_once_and_one_writes(finished, tmp_path):
     assert [peer.returncode for peer in peers] == [0, 0], outputs
     assert "in 2 processes" in outputs[0][0] and "mean f" not in outputs[1][0] and not (tmp_path / "1").exists()
     assert_same(tmp_path / "0", finished)
+
+
+@pytest.mark.slow
+def test_sigterm_ends_processes_that_have_joined(tmp_path):
+    joining = [*loopback(), "--runs", 100_000, "--out", tmp_path]
+    peers = [command(*FLAGS, *joining, "--process-id", n, JAX_NUM_CPU_DEVICES="2") for n in (0, 1)]
+    try:
+        assert "in 2 processes" in peers[0].stdout.readline()
+        for peer in peers:
+            peer.terminate()
+        assert [peer.wait(timeout=60) for peer in peers] == [-signal.SIGTERM] * 2
+    finally:
+        for peer in peers:
+            peer.kill()
+            peer.communicate()
 
 
 # Process 0 works alone for longer than JAX lets the others wait at its shutdown barrier.
