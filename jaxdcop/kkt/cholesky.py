@@ -5,6 +5,7 @@ and enter by Woodbury's identity. Factors are NaN unless the matrix is positive 
 """
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -19,10 +20,13 @@ from jaxdcop.kkt.ordering import Band, Elimination, ordering
 _WOODBURY_FLOOR = 0.75  # the power of eps that leaves as many digits to the curvature as to the solution
 
 
+# In a program with empty arrays, XLA may lose the calling convention of a LAPACK call that is not under `jit`.
+@jax.jit
 def _of_lower_triangle(matrix: jax.Array) -> jax.Array:
     return lax.linalg.cholesky(matrix, symmetrize_input=False)
 
 
+@functools.partial(jax.jit, static_argnames="transposed")
 def _by_factor(factor: jax.Array, sides: jax.Array, transposed: bool = False) -> jax.Array:
     return lax.linalg.triangular_solve(factor, sides, left_side=True, lower=True, transpose_a=transposed)
 
