@@ -19,6 +19,9 @@ from jaxdcop._support.trees import real_dtype, stored
 _u32 = np.uint32
 _GOLDEN = 0x9E3779B9
 _SHUFFLE_ROUNDS = 6
+# Entry (i, j) has the 32-bit counter i + j × _ROWS. For each axis: its stride, the entries that fit, and an odd number.
+_ROWS = 3 * 2**16
+_AXES = ((1, _ROWS, 0x2545F491), (_ROWS, 2**32 // _ROWS, 0x6C8E9CF5))
 
 
 def _mix(bits: jax.Array) -> jax.Array:
@@ -31,6 +34,12 @@ def _mix(bits: jax.Array) -> jax.Array:
 @jax.jit
 def _hash(seed: jax.Array, stream: Any, counter: jax.Array) -> jax.Array:
     return _mix(_mix(counter + seed[0]) ^ (seed[1] + stream))
+
+
+def irregular(size: int) -> np.ndarray:
+    """Fixed numbers of about ±1 in no pattern, to stand for rounding errors or for a generic vector."""
+    turn = (np.arange(1.0, size + 1) ** 2 * 0.6180339887) % 1
+    return np.where(turn < 0.5, -0.5 - 2 * turn, 2 * turn - 0.5).astype(np.float32)
 
 
 def name_tag(name: str) -> int:
@@ -77,10 +86,15 @@ class Draws:
     def bits(self, *shape: int) -> jax.Array:
         """Random 32-bit words, in an array of at most two axes."""
         self._calls += 1
+        stream: Any = _u32(self._calls * _GOLDEN % 2**32)
         counter = jnp.zeros(shape, jnp.uint32)
-        for axis, stride in zip(range(len(shape)), (1, 2**16 + 2**17), strict=False):
-            counter = counter + lax.broadcasted_iota(jnp.uint32, shape, axis) * _u32(stride)
-        return _hash(self._seed, _u32(self._calls * _GOLDEN % 2**32), counter)
+        for axis, (stride, period, salt) in zip(range(len(shape)), _AXES, strict=False):
+            index = lax.broadcasted_iota(jnp.uint32, shape, axis)
+            if shape[axis] > period:  # the counter would repeat, so each further period has a stream of its own
+                stream = stream + _mix(index // _u32(period) * _u32(salt))
+                index = index % _u32(period)
+            counter = counter + index * _u32(stride)
+        return _hash(self._seed, stream, counter)
 
     def uniform(self, *shape: int, dtype: Any = None) -> jax.Array:
         """Uniform on the open interval (0, 1), in steps of 2^-23."""

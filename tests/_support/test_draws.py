@@ -34,3 +34,10 @@ def test_shuffles_are_permutations_that_part_neighbours(size):
     np.testing.assert_allclose(places.mean(axis=0), (size - 1) / 2, rtol=0.05)
     if size == 100:
         assert np.mean((places[:, 1:] < 50) == (places[:, :-1] < 50)) == pytest.approx(0.5, abs=0.02)
+
+
+def test_draws_do_not_repeat_along_a_long_axis():
+    wide, tall = np.asarray(Draws(KEY).bits(2, 140_000)), np.asarray(Draws(KEY).bits(400_000, 2))
+    for words in (wide, tall):  # by chance, about size² / 2³³ words are equal to another
+        assert words.size - len(np.unique(words)) < 20 + 2 * words.size**2 / 2**33
+    np.testing.assert_array_equal(wide[:, :2], tall[:2])
