@@ -24,3 +24,8 @@ class Status(enum.IntEnum):
     INFEASIBLE = 4
     UNBOUNDED = 5
     NOT_FINITE = 6
+
+    @classmethod
+    def _missing_(cls, value: object) -> "Status | None":
+        """So that `Status(result.status[0])` works: a JAX array cannot be looked up by its hash."""
+        return cls(value.item()) if getattr(value, "shape", None) == () else None  # type: ignore[attr-defined]
