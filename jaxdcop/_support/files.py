@@ -28,8 +28,12 @@ _MARKS = (
 
 def cache_folder() -> Path:
     """Where compiled programs and reference optima are kept. All of it can be deleted."""
-    shared = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-    return Path(os.environ.get("JAXDCOP_CACHE_DIR") or shared / "jaxdcop")
+    if chosen := os.environ.get("JAXDCOP_CACHE_DIR"):
+        return Path(chosen)
+    try:
+        return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxdcop"
+    except RuntimeError:
+        raise FileNotFoundError("there is no home directory, so set JAXDCOP_CACHE_DIR") from None
 
 
 def checked_size(path: Path, limit: int) -> None:

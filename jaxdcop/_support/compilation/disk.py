@@ -14,6 +14,7 @@ from jaxdcop._support.files import PARTIAL_SUFFIX, atomically, cache_folder
 
 _DEFAULT_MEGABYTES = 1000
 _SUFFIX = ".program"
+_FORMAT = b"2"  # part of each checksum, so that the entries of release 0.2, some of which are wrong, fail theirs
 _ABANDONED_AFTER = 3600  # seconds, after which a partial file has lost its writer
 
 
@@ -32,20 +33,20 @@ def _folder() -> Path | None:
     """None if the cache is off or cannot be used."""
     if not _limit():
         return None
-    folder = cache_folder() / "compiled"
     try:
+        folder = cache_folder() / "compiled"
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         if _is_private(folder.stat()):
             return folder
-        fault = "others can write to it"
+        fault = f"others can write to {folder}"
     except OSError as error:
         fault = str(error)
-    warnings.warn(f"compiled programs are not kept in {folder}: {fault}", stacklevel=2)
+    warnings.warn(f"compiled programs are not cached on disk: {fault}", stacklevel=2)
     return None
 
 
 def _checksum(key: str, content: bytes) -> bytes:
-    return hashlib.sha256(key.encode() + content).digest()
+    return hashlib.sha256(_FORMAT + key.encode() + content).digest()
 
 
 def read(key: str) -> bytes | None:
