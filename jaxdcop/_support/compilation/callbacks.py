@@ -1,0 +1,55 @@
+"""Calling Python from compiled code without losing precision.
+
+JAX's choice of precision belongs to a thread, and a callback may run on one of XLA's threads. JAX would there round
+64-bit arguments and results to 32 bits. So each 64-bit number is passed as two 32-bit words.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+
+_WIDE = 8  # bytes
+
+
+def call_python(
+    function: Callable[..., Sequence[Any]],
+    results: Sequence[jax.ShapeDtypeStruct],
+    arguments: Sequence[jax.Array],
+    vmap_method: str | None,
+) -> list[jax.Array]:
+    """Like `jax.pure_callback`, for lists of real arrays. `function` gets NumPy arrays of its own."""
+    argument_types = [np.dtype(argument.dtype) for argument in arguments]
+    result_types = [np.dtype(result.dtype) for result in results]
+    in_float64 = jax.config.values["jax_enable_x64"]
+
+    def on_host(*words: Any) -> list[np.ndarray]:
+        with jax.enable_x64(in_float64):
+            outputs = function(*map(_from_words, words, argument_types))
+        return [_to_words(output, dtype) for output, dtype in zip(outputs, result_types, strict=True)]
+
+    word_arguments = [
+        lax.bitcast_convert_type(argument, np.uint32) if dtype.itemsize == _WIDE else argument
+        for argument, dtype in zip(arguments, argument_types, strict=True)
+    ]
+    word_results = [
+        jax.ShapeDtypeStruct((*result.shape, 2), np.uint32) if result.dtype.itemsize == _WIDE else result
+        for result in results
+    ]
+    outputs = jax.pure_callback(on_host, word_results, *word_arguments, vmap_method=vmap_method)
+    return [
+        lax.bitcast_convert_type(output, dtype) if dtype.itemsize == _WIDE else output
+        for output, dtype in zip(outputs, result_types, strict=True)
+    ]
+
+
+def _from_words(words: Any, dtype: np.dtype) -> np.ndarray:
+    array = np.array(words, order="C")
+    return array.view(dtype)[..., 0] if dtype.itemsize == _WIDE else array
+
+
+def _to_words(output: Any, dtype: np.dtype) -> np.ndarray:
+    array = np.asarray(output).astype(dtype, order="C", casting="same_kind")
+    return array.reshape(*array.shape, 1).view(np.uint32) if dtype.itemsize == _WIDE else array
