@@ -22,7 +22,7 @@ from jaxdcop.engine import stages
 from jaxdcop.engine.budget import make_plan
 from jaxdcop.engine.fused import Scheduled
 from jaxdcop.engine.solver import ready_to_trace
-from jaxdcop.model.tracing import prepared
+from jaxdcop.model.preparation import prepare
 from jaxdcop.optimizers import BY_NAME
 from jaxdcop.studies import batch, devices
 
@@ -47,7 +47,7 @@ def step_of(name: str) -> tuple[Any, Any]:
     solver, schedule = ready_to_trace(jd.Solver(name)), jnp.asarray(jd.benchmarks.random_schedule(problem), float)
     if name == "newton":
         return lambda b: jd.solve(problem, b[None], solver=solver).x, schedule[0]
-    world, size = Scheduled(problem, schedule, schedule[0]), len(problem.bounds[0])
+    world, size = Scheduled(prepare(problem, schedule[0]), schedule, schedule[0]), len(problem.bounds[0])
     plan = make_plan(solver, size, solver.optimizer.members(size, 0), 1000, 10, True)
 
     def first() -> stages.Run:
@@ -83,7 +83,7 @@ def least_squares(device: Any) -> None:
     matrix = np.random.default_rng(0).normal(size=(50_000, 10))
     problem = jd.Problem(lambda x, p: jnp.sum((matrix @ x - p) ** 2), bounds=(np.full(10, -5.0), np.full(10, 5.0)))
     solver, schedule = ready_to_trace(jd.Solver("mode")), np.arange(7.0)
-    world = Scheduled(prepared(problem, 0.0), schedule, take(schedule, 0))
+    world = Scheduled(prepare(problem, 0.0), schedule, take(schedule, 0))
     arguments = (solver, [world], make_plan(solver, 10, 100, 1000, 10, True), np.zeros(1, np.uint32), np.uint32(0))
     chunking, devices.memory_of = devices.Chunking(1000, batch.Layout(1000, True)), lambda _: MEMORY
     while True:
@@ -103,7 +103,8 @@ def main() -> None:
         report(name, device)
     jax.config.update("jax_enable_x64", True)
     problems = map(jd.benchmarks.cec2006, PAPER_PROBLEMS)
-    worlds = [Scheduled(problem, b := jd.benchmarks.random_schedule(problem), b[0]) for problem in problems]
+    pairs = ((problem, jd.benchmarks.random_schedule(problem)) for problem in problems)
+    worlds = [Scheduled(prepare(problem, b[0]), b, b[0]) for problem, b in pairs]
     classes = partial(batch.size_classes, worlds=worlds, announced=True)
     print("programs for the paper's problems:", {name: len(classes(jd.Solver(name))) for name in ("mode", "hybrid")})
     least_squares(device)

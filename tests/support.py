@@ -2,7 +2,9 @@
 
 import contextlib
 import json
+import os
 from pathlib import Path
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -78,13 +80,24 @@ def check_schedule(name):
 
 
 @contextlib.contextmanager
+def empty_cache():
+    """A scope that uses nothing that was cached before it, and leaves nothing behind."""
+    jax.clear_caches()
+    try:
+        with mock.patch.dict(os.environ, JAXDCOP_CACHE_MB="0"):
+            yield
+    finally:
+        jax.clear_caches()
+
+
+@contextlib.contextmanager
 def tracing_events():
-    """What JAX traces or compiles meanwhile, beside the trace by which each call sees an edited problem."""
+    """What JAX lowers or compiles meanwhile, beside the lowering by which each call identifies a user's code."""
     events = []
 
-    def listen(event, duration, **details):
-        if "compile" in event and not ("trace" in event and details.get("fun_name") in ("everything", "<lambda>")):
-            events.append((event, details.get("fun_name")))
+    def listen(event, duration, fun_name=None, **details):
+        if "compile" in event and "trace" not in event and (fun_name != "jit(identified_code)" or "backend" in event):
+            events.append((event, fun_name))
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:

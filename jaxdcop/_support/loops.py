@@ -16,26 +16,31 @@ from jax import lax
 _axes: contextvars.ContextVar[frozenset[Any]] = contextvars.ContextVar("axes", default=frozenset())
 
 
-def _axes_of(leaf: Any) -> frozenset[Any]:
-    return jax.typeof(leaf).manual_axis_type.varying
+def axes_of(tree: Any) -> frozenset[Any]:
+    """The mesh axes over which any leaf varies."""
+    tracers = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer))
+    return frozenset().union(*(jax.typeof(leaf).manual_axis_type.varying for leaf in tracers))
 
 
 @contextlib.contextmanager
 def varying_like(*inputs: Any) -> Iterator[None]:
     """Within this, everything that is carried varies over the mesh axes that the inputs do."""
-    token = _axes.set(frozenset().union(*map(_axes_of, jax.tree.leaves(inputs))))
+    token = _axes.set(axes_of(inputs))
     try:
         yield
     finally:
         _axes.reset(token)
 
 
-def vary(tree: Any) -> Any:
+def vary(tree: Any, axes: frozenset[Any] | None = None) -> Any:
+    """The same values, typed as varying over these mesh axes; by default over those of `varying_like`."""
+    wanted = _axes.get() if axes is None else axes
+
     def cast(leaf: Any) -> Any:
-        missing = tuple(_axes.get() - _axes_of(leaf))
+        missing = tuple(wanted - axes_of(leaf))
         return lax.pcast(leaf, missing, to="varying") if missing else leaf
 
-    return jax.tree.map(cast, tree) if _axes.get() else tree
+    return jax.tree.map(cast, tree) if wanted else tree
 
 
 def _varied(function: Callable[..., Any]) -> Callable[..., Any]:

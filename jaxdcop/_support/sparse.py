@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import hashlib
 from typing import Any
 
 import jax
@@ -20,7 +21,7 @@ class Summation:
         self.tables, members = [], []  # of term numbers; the number after the last stands for nothing
         for each in np.unique(classes):
             members.append(np.flatnonzero(classes == each))
-            place = np.arange(max(sizes[members[-1]].max(), 1))[None]
+            place = np.arange(sizes[members[-1]].max(initial=1))[None]
             terms = np.append(order, len(bins))[np.minimum(starts[members[-1], None] + place, len(bins))]
             self.tables.append(np.where(place < sizes[members[-1], None], terms, len(bins)).astype(np.int32))
         self.places = np.argsort(np.concatenate(members)).astype(np.int32) if len(members) > 1 else None
@@ -43,13 +44,26 @@ def _at_least_one(vector: jax.Array) -> jax.Array:
     return vector if len(vector) else jnp.zeros(1, vector.dtype)
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Pattern:
     """Where a matrix may be nonzero."""
 
     row: np.ndarray
     column: np.ndarray
     shape: tuple[int, int]
+
+    @functools.cached_property
+    def _digest(self) -> str:
+        return hashlib.sha256(np.concatenate([self.row, self.column, self.shape], dtype=np.int64).data).hexdigest()
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Pattern) and self._digest == other._digest
+
+    def __hash__(self) -> int:
+        return hash(self._digest)
+
+    def __repr__(self) -> str:
+        return f"Pattern({self._digest})"
 
     @property
     def full(self) -> np.ndarray:

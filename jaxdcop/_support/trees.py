@@ -15,6 +15,14 @@ def real_dtype() -> Any:
     return jnp.result_type(float)
 
 
+def working_dtype(leaf: Any) -> Any:
+    """The type in which the library takes a number or an array: real ones in the caller's precision."""
+    dtype = leaf.dtype if hasattr(leaf, "dtype") else jnp.result_type(leaf)
+    if jnp.issubdtype(dtype, jnp.floating):
+        return real_dtype()
+    return jax.dtypes.canonicalize_dtype(dtype, allow_extended_dtype=True)
+
+
 def choose(condition: Any, yes: Tree, no: Tree) -> Tree:
     """`where` over two trees. The condition lines up with each leaf's leading axes."""
 

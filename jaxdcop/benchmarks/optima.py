@@ -11,17 +11,18 @@ import numpy as np
 from jax import lax
 
 from jaxdcop._support.compilation.executables import Library
+from jaxdcop._support.compilation.snapshot import working_precision
 from jaxdcop._support.files import cache_folder, write_json
 from jaxdcop._support.trees import as_row, take
-from jaxdcop.benchmarks.cec.suite import is_cec2006
-from jaxdcop.engine.interface import solve
+from jaxdcop.engine.interface import solve_prepared
+from jaxdcop.engine.solver import Solver, ready_to_trace
 from jaxdcop.model.black_box import original_exceptions
-from jaxdcop.model.identity import digest, identity
-from jaxdcop.model.precision import working_precision
-from jaxdcop.model.problem import Problem, form_of, variables_of
+from jaxdcop.model.identity import benchmark_name, digest, identity
+from jaxdcop.model.preparation import prepare
+from jaxdcop.model.prepared import PreparedProblem
+from jaxdcop.model.problem import Problem
 from jaxdcop.model.ranking import Population, best_of
 from jaxdcop.model.schedule import checked_schedule
-from jaxdcop.model.tracing import prepared
 
 FEASIBLE, NONE_FOUND, UNBOUNDED = "feasible", "none-found", "unbounded"
 SHIPPED = "reference_optima.json"
@@ -49,15 +50,15 @@ def reference_optima(problem: Problem, schedule: Any, *, cache: bool = True) -> 
     user's cache folder, unless `cache` is false.
     """
     environments = environments_of(schedule)
-    with working_precision("float64", [(problem, environments[0])]):
-        problem = prepared(problem, environments[0])
+    with working_precision("float64"):
+        prepared = prepare(problem, environments[0])
         entries = [
-            (known_optimum(problem, params) if cache else None) or searched_optimum(problem, params, cache)
+            (known_optimum(prepared, params) if cache else None) or searched_optimum(prepared, params, cache)
             for params in environments
         ]
     x, f, violation, status = ([entry[field] for entry in entries] for field in References._fields)
     return References(
-        variables_of(problem).unravel(np.array(x)), np.array(f, float), np.array(violation, float), np.array(status)
+        prepared.variables.unravel(np.array(x)), np.array(f, float), np.array(violation, float), np.array(status)
     )
 
 
@@ -67,13 +68,14 @@ def environments_of(schedule: Any) -> list[Any]:
     return [take(schedule, t) for t in range(count)]
 
 
-def environment_key(problem: Problem, params: Any) -> str | None:
+def environment_key(problem: PreparedProblem, params: Any) -> str | None:
     """Of a problem that was prepared in float64. None if it calls Python, whose results no key can cover."""
-    known = identity(problem)
-    return known and digest(known, *jax.tree.leaves(params))
+    if problem.calls_python:
+        return None
+    return digest(benchmark_name(problem) or identity(problem), *jax.tree.leaves(params))
 
 
-def known_optimum(problem: Problem, params: Any) -> dict[str, Any] | None:
+def known_optimum(problem: PreparedProblem, params: Any) -> dict[str, Any] | None:
     """The shipped or cached entry of one environment, if there is one."""
     if (key := environment_key(problem, params)) is None:
         return None
@@ -91,9 +93,9 @@ def _shipped() -> dict[str, Any]:
     return json.loads(resources.files(__package__).joinpath(SHIPPED).read_text())
 
 
-def searched_optimum(problem: Problem, params: Any, cache: bool = True) -> dict[str, Any]:
+def searched_optimum(problem: PreparedProblem, params: Any, cache: bool = True) -> dict[str, Any]:
     entry = _new_entry(problem, params)
-    if cache and identity(problem):
+    if cache and not problem.calls_python:
         with contextlib.suppress(OSError):  # without a cache, the search is only slower
             folder = cache_folder() / "references"
             folder.mkdir(parents=True, exist_ok=True)
@@ -101,34 +103,28 @@ def searched_optimum(problem: Problem, params: Any, cache: bool = True) -> dict[
     return entry
 
 
-def _new_entry(problem: Problem, params: Any) -> dict[str, Any]:
+def _new_entry(problem: PreparedProblem, params: Any) -> dict[str, Any]:
     with jax.enable_x64(True), original_exceptions():
-        best, first_f = jax.device_get(Library()(_search, problem, params, keep=form_of(problem).transparent))
+        best, first_f = jax.device_get(Library()(_search, problem, params, keep=not problem.calls_python))
     status = FEASIBLE if best.violation == 0 else NONE_FOUND
     runaway = best.f < -_RUNAWAY * max(1.0, abs(float(first_f)))
     # No search finds G02's pole: once b_1 >= 0.75 its product constraint lets x go to 0.
-    pole = is_cec2006(problem) and problem.name == "g02" and params[0] >= 0.75
+    pole = benchmark_name(problem) == "cec2006 g02" and params[0] >= 0.75
     status = UNBOUNDED if pole or (status == FEASIBLE and runaway) else status
     f = float(best.f) if status == FEASIBLE else None
     return {"x": best.x.tolist(), "f": f, "violation": float(best.violation), "status": status}
 
 
-def _search(problem: Problem, params: Any) -> tuple[Population, jax.Array]:
+def _search(problem: PreparedProblem, params: Any) -> tuple[Population, jax.Array]:
     """The best point, and a typical f of the first populations."""
 
     def one_run(key: jax.Array) -> tuple[Population, jax.Array]:
-        evolved = solve(
-            problem,
-            as_row(params),
-            key=key,
-            solver="mode",
-            evaluations=_EVOLUTION_BUDGET,
-            history=_EVOLUTION_BUDGET // 100,
-        )
-        final = solve(problem, as_row(params), key=key, evaluations=_HYBRID_BUDGET, x0=evolved.x, history=0)
-        return Population(
-            variables_of(problem).ravel(take(final.x, 0)), final.f[0], final.violation[0]
-        ), evolved.history.f[0, 0]
+        schedule, mode = as_row(params), ready_to_trace(Solver("mode"))
+        evolved = solve_prepared(problem, schedule, mode, key, _EVOLUTION_BUDGET, history=_EVOLUTION_BUDGET // 100)
+        final = solve_prepared(problem, schedule, Solver("hybrid"), key, _HYBRID_BUDGET, x0=evolved.x)
+        return Population(problem.variables.ravel(take(final.x, 0)), final.f[0], final.violation[0]), evolved.history.f[
+            0, 0
+        ]
 
     found, first_f = lax.map(one_run, jax.random.split(jax.random.key(0, impl="threefry2x32"), _RUNS))
     return best_of(found), jax.numpy.median(first_f)

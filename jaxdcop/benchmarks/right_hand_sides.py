@@ -1,5 +1,6 @@
 """Seeded schedules of right-hand sides."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,8 +10,8 @@ from jaxdcop._support.draws import name_tag
 from jaxdcop._support.errors import InputError, InputTypeError, one_of, whole_number
 from jaxdcop._support.settings import check_number
 from jaxdcop.benchmarks.cec.suite import inequality_count, is_cec2006
-from jaxdcop.model.problem import Problem, space_at
-from jaxdcop.model.tracing import sized
+from jaxdcop.model.bounds import checked_bounds
+from jaxdcop.model.problem import Problem, evaluate_functions, functions_of, metadata_of
 
 KINDS = ("uniform", "walk", "periodic")
 MOST_ENVIRONMENTS = 100_000
@@ -66,8 +67,11 @@ def random_schedule(
 def _right_hand_sides(problem: Problem) -> int:
     """K, for a problem whose `params` has an entry for each inequality, as in `g(x) - params`."""
     try:
-        count = jax.eval_shape(space_at, sized(problem, np.zeros(1)), np.zeros(1)).inequalities
-        jax.eval_shape(space_at, sized(problem, np.zeros(count)), np.zeros(count))
+        variables = metadata_of(problem).variables
+        size = variables.size if variables else len(checked_bounds(problem.bounds(np.zeros(1)))[0])
+        values = partial(evaluate_functions, functions_of(problem), variables)
+        count = jax.eval_shape(values, np.zeros(size), np.zeros(1)).inequalities.size
+        jax.eval_shape(values, np.zeros(size), np.zeros(count))
     except (TypeError, ValueError, IndexError, AttributeError):
         count = 0
     if not count:

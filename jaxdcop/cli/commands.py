@@ -94,8 +94,7 @@ def _run(
     process.compile_less()
     if hosts.leads():
         print(f"Devices: {devices}", flush=True)
-    with process.precision_everywhere(settings.get("precision", "float64")):
-        results = run(**settings)  # type: ignore[arg-type]
+    results = run(**settings)  # type: ignore[arg-type]
     if hosts.leads():
         print(_table(results))
         seconds = results.seconds

@@ -4,7 +4,6 @@ import contextlib
 import gc
 import os
 import threading
-from collections.abc import Iterator
 
 import jax
 
@@ -27,17 +26,6 @@ def compile_less() -> None:
     gc.set_threshold(200_000, 50, 100)  # tracing makes many objects and little garbage
 
 
-@contextlib.contextmanager
-def precision_everywhere(precision: object) -> Iterator[None]:
-    """A study sets its precision for its own thread, but a user's callback runs in another."""
-    before = jax.config.values["jax_enable_x64"]
-    jax.config.update("jax_enable_x64", precision == "float64")
-    try:
-        yield
-    finally:
-        jax.config.update("jax_enable_x64", before)
-
-
 def join_processes(coordinator: str | None, processes: int | None, process_id: int | None, timeout: int) -> None:
     """Start `jax.distributed`. What is not given comes from a launcher such as Slurm."""
     timeout = whole_number("timeout", timeout, 1)
@@ -50,6 +38,8 @@ def join_processes(coordinator: str | None, processes: int | None, process_id: i
         os.write(2, f"error: timed out after {timeout} s waiting for the other processes to join{where}\n".encode())
         os._exit(1)
 
+    # That service takes SIGTERM for a notice, and goes on running. A study is resumed instead.
+    jax.config.update("jax_enable_preemption_service", False)
     # JAX's own time-out aborts the process from C++, so ours comes first.
     watchdog = threading.Timer(timeout, give_up)
     watchdog.daemon = True

@@ -9,6 +9,7 @@ import jax
 from jaxdcop._support.errors import InputError, whole_number
 from jaxdcop.engine.probing import PROBES, check_probing
 from jaxdcop.engine.solver import Solver
+from jaxdcop.engine.solver_code import SolverCode
 from jaxdcop.optimizers.base import DirectOptimizer, GradientOptimizer
 
 LARGEST_BUDGET = 2_000_000_000  # evaluations are counted in 32 bits
@@ -26,6 +27,7 @@ class Plan:
     history: int = dataclasses.field(metadata={"static": True})
     announced: bool = dataclasses.field(metadata={"static": True})
     tallies: bool = dataclasses.field(default=False, metadata={"static": True})  # the best f at every evaluation
+    solver_code: SolverCode | None = None
 
     def rows(self, solver: Solver, dimension: Any) -> Any:
         return solver.optimizer.rows(dimension) + (0 if self.announced else PROBES)

@@ -13,11 +13,11 @@ from jaxdcop.engine import machine
 from jaxdcop.engine.budget import Plan
 from jaxdcop.engine.solver import Solver
 from jaxdcop.engine.stages import Detection, result_of
-from jaxdcop.model.derivatives import differentiation, vector_at
+from jaxdcop.model.derivatives import gradient_at, vector_at
 from jaxdcop.model.evaluation import evaluated_from_vector
-from jaxdcop.model.problem import Problem, space_at
+from jaxdcop.model.prepared import PreparedProblem, space_at
 from jaxdcop.model.result import Result
-from jaxdcop.model.sparsity import first_derivatives, prices, second_derivatives
+from jaxdcop.model.sparsity import derivative_costs, first_derivatives, matches_products, second_derivatives
 from jaxdcop.model.status import Status
 from jaxdcop.optimizers.base import Oracle
 
@@ -30,25 +30,30 @@ class Located(NamedTuple):
 
 
 def environment(
-    solver: Solver, plan: Plan, problem: Problem, params: Any, repeats: jax.Array, search: machine.Search
+    solver: Solver, plan: Plan, problem: PreparedProblem, params: Any, repeats: jax.Array, search: machine.Search
 ) -> Result:
     space = space_at(problem, params).around(search.space.centre)
     x = space.project(search.best.x)
-    modes, vector = differentiation(problem, params, x), partial(vector_at, problem, params)
+    vector = partial(vector_at, problem, params)
     if problem.integers is True or any(problem.integers or ()):
         raise InputError(f"{solver.name} cannot keep variables whole. Use the solver 'hybrid'.")
-    if modes.order < 2:
+    if problem.differentiability.order < 2:
         raise InputError(
             f"{solver.name} needs second derivatives, which JAX cannot take of this problem. Use the solver 'hybrid'."
         )
 
-    def gradient(x: jax.Array, weights: jax.Array) -> jax.Array:
-        return (jax.grad if modes.reverse else jax.jacfwd)(lambda x: jnp.sum(weights * vector(x)))(x)
-
-    jacobian_price, hessian_price = prices(problem, params)
-    derivatives = partial(first_derivatives, problem, params), partial(second_derivatives, problem, params)
+    jacobian_price, hessian_price = derivative_costs(problem)
+    smooth = problem.differentiability.smooth
     oracle = Oracle(
-        vector, *derivatives, gradient, 1 + jacobian_price + hessian_price, 1 + jacobian_price, plan.for_steps
+        values=vector,
+        first=partial(first_derivatives, problem, params),
+        second=partial(second_derivatives, problem, params),
+        gradient=partial(gradient_at, problem, params),
+        matches_products=partial(matches_products, problem, params),
+        smooth=smooth,
+        price=1 + jacobian_price + hessian_price,
+        probe_price=(1 + jacobian_price) * (1 + (not smooth) + (problem.sparsity is not None)),
+        budget=plan.for_steps,
     )
     probe = evaluated_from_vector(x, vector(x), space)
     changed, change = machine.detect(solver, search, search.best.values, probe.values, space)

@@ -14,9 +14,8 @@ from jaxdcop.engine import direct, stages
 from jaxdcop.engine.budget import Plan
 from jaxdcop.engine.solver import Solver
 from jaxdcop.engine.stages import Query, Run
-from jaxdcop.model.derivatives import differentiation
 from jaxdcop.model.evaluation import Derivatives, Evaluated, evaluate_rows, evaluate_with_derivatives
-from jaxdcop.model.problem import Problem, space_at, variables_of
+from jaxdcop.model.prepared import PreparedProblem, space_at
 from jaxdcop.model.result import Result
 from jaxdcop.model.space import Space
 from jaxdcop.optimizers.base import DirectOptimizer
@@ -47,7 +46,7 @@ class World(Protocol):
 class Scheduled(NamedTuple):
     """The world of one problem. `previous` is the environment before the first."""
 
-    problem: Problem
+    problem: PreparedProblem
     schedule: Any
     previous: Any
 
@@ -62,8 +61,7 @@ class Scheduled(NamedTuple):
         return jnp.all(jnp.array(jax.tree.leaves(same), bool))
 
     def order(self) -> int:
-        x = jax.ShapeDtypeStruct((variables_of(self.problem).size,), jnp.result_type(float))
-        return differentiation(self.problem, self.previous, x).order
+        return self.problem.differentiability.order
 
     def evaluate(self, t: Any, x: jax.Array) -> Evaluated:
         return evaluate_rows(self.problem, take(self.schedule, t), x)

@@ -21,7 +21,7 @@ from jaxdcop.engine import stages
 from jaxdcop.engine.budget import Plan
 from jaxdcop.engine.fused import Scheduled
 from jaxdcop.engine.solver import Solver, is_built_in
-from jaxdcop.model.problem import Problem, form_of, space_at, variables_of
+from jaxdcop.model.prepared import PreparedProblem, space_at
 from jaxdcop.model.result import Result
 
 
@@ -108,11 +108,11 @@ def _state(packed: Packed) -> Any:
 # The problem's programs.
 
 
-def _space(problem: Problem, params: Any) -> Packed:
+def _space(problem: PreparedProblem, params: Any) -> Packed:
     return pack(space_at(problem, params))
 
 
-def _survey(batched: bool, probes: bool, problem: Problem, params: Any, previous: Any, x: jax.Array) -> Packed:
+def _survey(batched: bool, probes: bool, problem: PreparedProblem, params: Any, previous: Any, x: jax.Array) -> Packed:
     def one_run(previous: Any, x: jax.Array) -> Any:
         world = Scheduled(problem, as_row(params), previous)
         space = world.space(0)
@@ -122,15 +122,15 @@ def _survey(batched: bool, probes: bool, problem: Problem, params: Any, previous
     return pack(jax.vmap(one_run, (None if shared else 0, 0))(previous, x) if batched else one_run(previous, x))
 
 
-def _evaluate(batched: bool, problem: Problem, params: Any, x: jax.Array) -> Packed:
+def _evaluate(batched: bool, problem: PreparedProblem, params: Any, x: jax.Array) -> Packed:
     return pack(_lift(batched, partial(Scheduled(problem, as_row(params), params).evaluate, 0))(x))
 
 
-def _answer(batched: bool, problem: Problem, params: Any, query: Packed) -> Packed:
+def _answer(batched: bool, problem: PreparedProblem, params: Any, query: Packed) -> Packed:
     return pack(_lift(batched, partial(Scheduled(problem, as_row(params), params).answer, 0))(unpack(query)))
 
 
-def _answer_in_part(batched: bool, plan: Plan, problem: Problem, params: Any, query: Packed) -> Packed:
+def _answer_in_part(batched: bool, plan: Plan, problem: PreparedProblem, params: Any, query: Packed) -> Packed:
     world = Scheduled(problem, as_row(params), params)
 
     def one_run(x: jax.Array) -> Any:
@@ -143,18 +143,18 @@ class _Host:
     """With `rehearsal` nothing runs: programs are only fetched, and give the shapes of their results."""
 
     def __init__(
-        self, library: Library, solver: Solver, problem: Problem, plan: Plan, batched: bool, order: int
+        self, library: Library, solver: Solver, problem: PreparedProblem, plan: Plan, batched: bool, order: int
     ) -> None:
         self.library, self.solver, self.problem, self.plan = library, solver, problem, plan
         self.batched, self.order, self.rehearsal = batched, order, True
-        self._keep = {False: is_built_in(solver), True: form_of(problem).transparent}
+        self._keep = {False: is_built_in(solver), True: not problem.calls_python}
         self._programs: dict[Any, Any] = {}
 
     def call(self, function: Callable[..., Any], static: Any, *arguments: Any) -> Any:
         # Only the first `previous` may have an axis of runs, so a survey can have two forms.
         program = None if function is _survey else self._programs.get(function)
         if program is None:
-            users = isinstance(arguments[0], Problem)
+            users = isinstance(arguments[0], PreparedProblem)
             program = self.library.get(function, *arguments, static=static, keep=self._keep[users], quickly=not users)
             self._programs[function] = program
         return program.result if self.rehearsal else program(*arguments)
@@ -172,7 +172,7 @@ class _Host:
             carry, others = self.call(_open, batched, carry, reply)
             reply = self.call(_evaluate, batched, problem, params, others)
         carry, query = self.call(_begin, solving, carry, reply)
-        steps = int(plan.whole_steps(self.solver, variables_of(problem).size))
+        steps = int(plan.whole_steps(self.solver, problem.dimension))
         if steps and self.rehearsal:
             self.call(_step, solving, carry, self.call(_answer, batched, problem, params, query))
         elif steps:
@@ -196,6 +196,7 @@ def follow(
 ) -> Result:
     """Go through a schedule of NumPy arrays, from a state or a `Start`. `done` is called after each environment."""
     problem, schedule, previous = world
+    problem = jax.device_put(problem)  # once, and not at each step
     batched = state.runs is not None if isinstance(state, Start) else stages.search_of(state).step.ndim > 0
     first = take(schedule, 0)
     host = _Host(
@@ -204,7 +205,7 @@ def follow(
         problem,
         plan,
         batched,
-        stages.exact_order(solver, plan, world._replace(previous=first).order()),
+        stages.exact_order(solver, plan, world.order()),
     )
     with library.side_by_side():
         host.call(_state, (), host.environment(*host.first(state, first), first, previous)[0])

@@ -1,6 +1,6 @@
 """`solve`: one problem through a schedule, as a pure function."""
 
-import functools
+import dataclasses
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -11,7 +11,10 @@ import numpy as np
 from jax import lax
 
 from jaxdcop._support import loops
+from jaxdcop._support.compilation import memory
 from jaxdcop._support.compilation.executables import Library
+from jaxdcop._support.compilation.jaxprs import is_key
+from jaxdcop._support.compilation.memory import LRUCache
 from jaxdcop._support.errors import InputError, InputTypeError, whole_number
 from jaxdcop._support.progress import progress_bar
 from jaxdcop._support.settings import is_traced
@@ -23,10 +26,14 @@ from jaxdcop.engine.fused import Scheduled
 from jaxdcop.engine.hosted import Start
 from jaxdcop.engine.machine import Search
 from jaxdcop.engine.solver import Solver, as_solver, is_built_in, ready_to_trace
+from jaxdcop.engine.solver_code import SolverCode, solver_code
 from jaxdcop.kkt.implicit import differentiable
 from jaxdcop.model.black_box import checked_workers, original_exceptions
+from jaxdcop.model.bounds import checked_starts
 from jaxdcop.model.parameters import by_name
-from jaxdcop.model.problem import Problem, altered, form_of, space_at, variables_of
+from jaxdcop.model.preparation import prepare
+from jaxdcop.model.prepared import PreparedProblem, space_at
+from jaxdcop.model.problem import Problem
 from jaxdcop.model.result import Result
 from jaxdcop.model.schedule import (
     checked_schedule,
@@ -36,7 +43,7 @@ from jaxdcop.model.schedule import (
     in_working_precision,
     length_of,
 )
-from jaxdcop.model.tracing import prepared, starts_of
+from jaxdcop.model.sparsity import with_sparsity
 from jaxdcop.model.variables import Variables
 from jaxdcop.optimizers.base import DirectOptimizer
 
@@ -103,13 +110,39 @@ def solve(
     solver, announced = ready_to_trace(as_solver(solver)), bool(announced)
     schedule = in_working_precision(checked_schedule(by_name(schedule, getattr(problem, "parameters", None)))[0])
     runs = None if runs is None else whole_number("runs", runs, 1, MOST_RUNS)
-    problem = prepared(problem, first_environment(problem, schedule), x0, getattr(state, "variables", None))
-    problem = altered(problem, workers=checked_workers(workers, problem.black_box))
-    with original_exceptions():
-        lower, upper = first_bounds(problem, schedule)
+    mesh_axes = loops.axes_of((schedule, key, solver, x0, state))
+    prepared = prepare(
+        problem,
+        first_environment(problem, schedule),
+        x0,
+        getattr(state, "variables", None),
+        checked_workers(workers, getattr(problem, "black_box", False)),
+        mesh_axes,
+    )
+    with original_exceptions(), jax.numpy_dtype_promotion("standard"):
+        return solve_prepared(
+            prepared, schedule, solver, key, evaluations, runs, x0, state, announced, history, progress
+        )
+
+
+def solve_prepared(
+    problem: PreparedProblem,
+    schedule: Any,
+    solver: Solver,
+    key: jax.Array | None,
+    evaluations: int | None,
+    runs: int | None = None,
+    x0: Any = None,
+    state: Any = None,
+    announced: bool = True,
+    history: int = 0,
+    progress: bool = False,
+) -> Result:
+    lower, upper = first_bounds(problem, schedule)
+    direct = isinstance(solver.optimizer, DirectOptimizer)
     if state is None:
-        starts = starts_of(problem, x0, (lower, upper))
-        key = jax.random.key(0) if key is None and isinstance(solver.optimizer, DirectOptimizer) else key
+        starts = problem.starts if x0 is None else checked_starts(x0, problem.variables, lower, upper)
+        key = jax.random.key(0) if key is None and direct else key
         state = Start(_checked_key(key), in_working_precision(starts), runs)
         members = solver.optimizer.members(len(lower), 0 if starts is None else len(starts))
     elif x0 is not None:
@@ -118,17 +151,24 @@ def solve(
         _check_state(state, problem, schedule, solver, runs, announced)
         members = state.members
     plan = make_plan(solver, len(lower), members, evaluations, history, announced)
-    inputs = (problem, schedule, solver, state, plan)
-    with original_exceptions():
-        result = _search(progress, *inputs)
-        if problem.black_box and not is_traced(result):
-            jax.block_until_ready(result)
+    plan = dataclasses.replace(plan, solver_code=code_for(solver, problem, first_shapes(schedule)))
+    problem = with_sparsity(problem, first_shapes(schedule)) if direct else problem
+    result = _search(progress, problem, schedule, solver, state, plan)
+    if problem.black_box and not is_traced(result):
+        jax.block_until_ready(result)
     x, multipliers = result.x if isinstance(result.x, Located) else (result.x, None)
     solution = (x, result.f, result.violation)
-    x, f, violation = (
-        _with_derivatives(problem, schedule, solution, multipliers) if is_traced((problem, schedule)) else solution
-    )
-    return result._replace(x=variables_of(problem).unravel(x), f=f, violation=violation)
+    if is_traced((problem, schedule)):
+        problem = with_sparsity(problem, first_shapes(schedule))
+        solution = _with_derivatives(problem, schedule, solution, result.converged, multipliers)
+    x, f, violation = solution
+    return result._replace(x=problem.variables.unravel(x), f=f, violation=violation)
+
+
+def code_for(solver: Solver, problem: PreparedProblem, params: Any) -> SolverCode | None:
+    if is_built_in(solver) or isinstance(solver.optimizer, DirectOptimizer):
+        return None
+    return solver_code(solver, jax.eval_shape(space_at, problem, params))
 
 
 def _checked_key(key: Any) -> jax.Array:
@@ -144,7 +184,7 @@ def _checked_key(key: Any) -> jax.Array:
 
 
 def _check_state(
-    state: Any, problem: Problem, schedule: Any, solver: Solver, runs: int | None, announced: bool
+    state: Any, problem: PreparedProblem, schedule: Any, solver: Solver, runs: int | None, announced: bool
 ) -> None:
     if not isinstance(state, Checkpoint):
         raise InputTypeError(f"state must be the `state` of an earlier result, got {type(state).__name__}")
@@ -153,17 +193,20 @@ def _check_state(
     shapes = (problem, first_shapes(schedule), solver)
     leaves, structure = jax.tree.flatten(shapes)
     abstract = tuple(jax.ShapeDtypeStruct(jnp.shape(leaf), jnp.result_type(leaf)) for leaf in leaves)
-    if form(state) != _form_of_state(structure, abstract, state.members, runs, announced, real_dtype()):
+    call = (structure, abstract, state.members, runs, announced)
+    if form(state) != _state_forms.get_or_compute((call, real_dtype()), partial(_form_of_state, *call)):
         raise InputError(
             f"state does not fit this call with solver {solver.name!r}: pass the same solver, runs and "
             "announced as before, in the same precision, with a problem and environments of the same shapes"
         )
 
 
-@functools.lru_cache(maxsize=64)
-def _form_of_state(structure: Any, shapes: Any, members: int, runs: int | None, announced: bool, precision: Any) -> Any:
-    def blank(problem: Problem, params: Any, solver: Solver) -> Checkpoint:
-        dimension = variables_of(problem).size
+_state_forms: LRUCache[Any] = LRUCache(most_entries=64)
+
+
+def _form_of_state(structure: Any, shapes: Any, members: int, runs: int | None, announced: bool) -> Any:
+    def blank(problem: PreparedProblem, params: Any, solver: Solver) -> Checkpoint:
+        dimension = problem.dimension
         enlarged_by_x0 = members > solver.optimizer.members(dimension, 0)
         start = Start(jax.random.key(0), jnp.zeros((members, dimension)) if enlarged_by_x0 else None, runs)
         return _checkpoint(problem, hosted.start_runs(solver, start, space_at(problem, params), announced), params)
@@ -171,12 +214,12 @@ def _form_of_state(structure: Any, shapes: Any, members: int, runs: int | None, 
     return form(jax.eval_shape(blank, *structure.unflatten(shapes)))
 
 
-def _checkpoint(problem: Problem, machine: Any, params: Any) -> Checkpoint:
+def _checkpoint(problem: PreparedProblem, machine: Any, params: Any) -> Checkpoint:
     """Every array of a result has the axis of runs, if there is one."""
     runs = stages.search_of(machine).step.shape
     numbers = jnp if is_traced((machine, params)) else np
-    params = jax.tree.map(lambda leaf: numbers.broadcast_to(leaf, runs + leaf.shape), params)
-    return Checkpoint(machine, params, variables_of(problem))
+    params = jax.tree.map(lambda leaf: (jnp if is_key(leaf) else numbers).broadcast_to(leaf, runs + leaf.shape), params)
+    return Checkpoint(machine, params, problem.variables)
 
 
 def _search(progress: bool, *inputs: Any) -> Result:
@@ -184,11 +227,12 @@ def _search(progress: bool, *inputs: Any) -> Result:
     if is_traced(inputs):
         return _undifferentiated(progress, *inputs) if _only_differentiated(inputs) else _fused_under_jit(*inputs)
     problem, schedule, solver, state, plan = inputs
-    library, environments, dimension = Library(), length_of(schedule), variables_of(problem).size
+    library, environments, dimension = Library(), length_of(schedule), problem.dimension
     placed = [leaf.devices() for leaf in jax.tree.leaves(inputs) if isinstance(leaf, jax.Array)]
     if (
         jax.config.values["jax_disable_jit"]
         or _is_staging()
+        or (plan.solver_code is not None and plan.solver_code.opaque)
         or any(devices != set(library.devices) for devices in placed)
     ):
         return _fused_under_jit(*inputs)
@@ -203,12 +247,12 @@ def _search(progress: bool, *inputs: Any) -> Result:
             and numbers <= _MOST_HOSTED_NUMBERS
             and library.devices[0].platform == "cpu"
         ):
-            on_host = jax.device_get(schedule)
+            on_host = jax.tree.map(lambda leaf: leaf if is_key(leaf) else np.asarray(leaf), schedule)
             previous, start = (take(on_host, 0), state) if isinstance(state, Start) else (state.params, state.machine)
             world = Scheduled(problem, on_host, previous)
             result = hosted.follow(library, solver, world, start, plan, bar.update if progress else None)
             return result._replace(state=_checkpoint(problem, result.state, take(on_host, -1)))
-        run = partial(library, _fused, keep=is_built_in(solver) and form_of(problem).transparent, quickly=not stepwise)
+        run = partial(library, _fused, keep=is_built_in(solver) and not problem.calls_python, quickly=not stepwise)
         return _in_parts(run, bar.update, *inputs) if progress else run(*inputs)
 
 
@@ -228,7 +272,7 @@ def _undifferentiated(progress: bool, *inputs: Any) -> Result:
     return _search(progress, *values)
 
 
-def _fused(problem: Problem, schedule: Any, solver: Solver, state: Start | Checkpoint, plan: Plan) -> Result:
+def _fused(problem: PreparedProblem, schedule: Any, solver: Solver, state: Start | Checkpoint, plan: Plan) -> Result:
     problem, schedule, solver, state = lax.stop_gradient((problem, schedule, solver, state))
     if isinstance(state, Start):
         params = take(schedule, 0)
@@ -244,19 +288,21 @@ def _fused(problem: Problem, schedule: Any, solver: Solver, state: Start | Check
     return result._replace(state=_checkpoint(problem, result.state, take(schedule, -1)))
 
 
-_fused_under_jit = jax.jit(_fused)
+_fused_under_jit = memory.jit(_fused)
 
 
-@jax.jit
-def _with_derivatives(problem: Problem, schedule: Any, solution: Any, multipliers: Any) -> Any:
-    attach = partial(jax.vmap(differentiable, (None, 0, 0, 0)), problem, schedule)
-    return (jax.vmap(attach) if solution[1].ndim > 1 else attach)(solution, multipliers)
+@memory.jit
+def _with_derivatives(
+    problem: PreparedProblem, schedule: Any, solution: Any, converged: jax.Array, multipliers: Any
+) -> Any:
+    attach = partial(jax.vmap(differentiable, (None, 0, 0, 0, 0)), problem, schedule)
+    return (jax.vmap(attach) if converged.ndim > 1 else attach)(solution, converged, multipliers)
 
 
 def _in_parts(
     run: Callable[..., Result],
     done: Callable[[int], Any],
-    problem: Problem,
+    problem: PreparedProblem,
     schedule: Any,
     solver: Solver,
     state: Any,

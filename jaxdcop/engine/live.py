@@ -16,17 +16,13 @@ from jaxdcop.engine import probing
 from jaxdcop.engine.migration import upgraded
 from jaxdcop.engine.probing import Best
 from jaxdcop.engine.solver import Solver, as_solver, describe, from_description, is_built_in, ready_to_trace
+from jaxdcop.engine.solver_code import solver_code
 from jaxdcop.model.bounds import checked_bounds, checked_box
 from jaxdcop.model.problem import EQUALITY_TOLERANCE
-from jaxdcop.model.space import Space
 from jaxdcop.model.variables import Variables, checked_tree
 
 _FORMAT, _FORMAT_VERSION = "jaxdcop tracker", 2
 _LARGEST_FILE = 2**31
-
-
-def _first(solver: Solver, key: jax.Array, space: Space, starts: Any) -> probing.TrackingState:
-    return probing.start(solver, key, space, starts)
 
 
 def _ask(state: probing.TrackingState) -> jax.Array:
@@ -106,9 +102,10 @@ class Tracker:
 
     def _start(self, inequalities: int, equalities: int) -> probing.TrackingState:
         with self._scope():
+            solver = ready_to_trace(self._solver)
             key = jax.random.key(self._seed, impl="threefry2x32")
             space, starts, _ = probing.checked_start(inequalities=inequalities, equalities=equalities, **self._options)
-            return self._run(_first, ready_to_trace(self._solver), key, space, starts)
+            return self._run(probing.start, solver, key, space, starts, solver_code(solver, space))
 
     def _set(self, state: probing.TrackingState) -> None:
         with self._scope():

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxdcop._support import loops
+from jaxdcop._support.compilation import memory
 from jaxdcop._support.errors import InputError, whole_number
 from jaxdcop._support.settings import check_number, is_traced
 from jaxdcop._support.trees import as_row, choose, take
@@ -20,6 +21,7 @@ from jaxdcop.change.detection import Change, typical_size
 from jaxdcop.change.watch import Watch, filled, is_lost
 from jaxdcop.engine import machine
 from jaxdcop.engine.solver import Solver, as_solver, ready_to_trace
+from jaxdcop.engine.solver_code import SolverCode, solver_code
 from jaxdcop.model.bounds import check_integer_bounds, checked_bounds, checked_box, may_be_unbounded
 from jaxdcop.model.evaluation import Evaluated, evaluated, unevaluated
 from jaxdcop.model.problem import EQUALITY_TOLERANCE
@@ -58,6 +60,7 @@ class TrackingState(NamedTuple):
     last_age: jax.Array
     watch: Watch
     variables: Variables
+    solver_code: SolverCode | None = None
 
     @property
     def best(self) -> Best:
@@ -79,7 +82,9 @@ def init(
 ) -> TrackingState:
     """The first state, for a black box with these numbers of inequalities and equalities."""
     space, starts, variables = checked_start(bounds, inequalities, equalities, x0, integers, equality_tolerance)
-    return start(ready_to_trace(as_solver(solver)), key, space, starts)._replace(variables=variables)
+    solver = ready_to_trace(as_solver(solver))
+    with jax.numpy_dtype_promotion("standard"):
+        return _start(solver, key, space, starts, solver_code(solver, space))._replace(variables=variables)
 
 
 def check_probing(solver: Solver, announced: bool = False) -> None:
@@ -101,8 +106,9 @@ def checked_start(
     return space, starts, box.variables
 
 
-@jax.jit
-def start(solver: Solver, key: jax.Array, space: Space, starts: jax.Array | None) -> TrackingState:
+def start(
+    solver: Solver, key: jax.Array, space: Space, starts: jax.Array | None, code: SolverCode | None = None
+) -> TrackingState:
     check_probing(solver)
     search = machine.init(solver, key, space, starts, multiple_of=solver.optimizer.rows(space.dimension))
     x, zero, no = search.population.x, jnp.int32(0), jnp.bool(False)
@@ -121,7 +127,11 @@ def start(solver: Solver, key: jax.Array, space: Space, starts: jax.Array | None
         last_age=jnp.int32(_FIRST_GUESS_OF_STEPS),
         watch=watch.start(search.best, solver.detector.learns_noise),
         variables=Variables.vector(space.dimension),
+        solver_code=code,
     )
+
+
+_start = memory.jit(start)
 
 
 @jax.jit
@@ -167,13 +177,13 @@ def told_values(count: int, space: Space, f: Any, inequalities: Any, equalities:
     return Values(f.reshape(count), *columns)
 
 
-@jax.jit
+@memory.jit
 def tell(state: TrackingState, f: Any, inequalities: Any = None, equalities: Any = None) -> TrackingState:
     """Take the values at `ask(state)`: f of shape (N,), and g and h of shapes (N, K) and (N, E)."""
     x = points(state)
     arrays = (None if given is None else jnp.asarray(given, float) for given in (f, inequalities, equalities))
     values = told_values(len(x), state.space, *arrays)
-    with loops.varying_like(state, values):
+    with loops.varying_like(state, values), jax.numpy_dtype_promotion("standard"):
         return advance(state, evaluated(x, values, state.space.equality_tolerance))
 
 

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxdcop._support.draws import irregular
 from jaxdcop._support.sparse import times
 from jaxdcop._support.trees import ratio
 from jaxdcop.kkt import condensed, dense
@@ -25,6 +26,8 @@ _NOISE_MARGIN = 30.0  # a slack or a multiplier counts if it is this many times 
 _PROBE_DISTANCE = 100.0  # times the rounding error of x, so that rounding is 1% of what the probe measures
 _CURVATURE_CHANGE = 2e-3  # allowed along Newton's step; it bounds the relative error of the derivatives
 _PROBE_ERROR = 0.1  # allowed over the probe's whole distance
+_KINK_DISTANCE = 10.0  # times the resolution of x: how far beyond rounding the probes look for a kink
+_MULTIPLIER_JUMP = 0.01  # allowed between x and a probe, as a share of the multiplier
 _MULTIPLIER_CHANGE = 0.1  # allowed along Newton's step; at a cusp it is of order 1 however near the point is
 
 
@@ -111,8 +114,10 @@ class Examination(NamedTuple):
     stationary: jax.Array
     exact: jax.Array  # the step is so short that another would change no verdict
     regular: jax.Array  # all holds that can be seen at x; `confirms` does the rest
-    probe: jax.Array  # where `confirms` needs the gradient
-    allowance: jax.Array
+    probes: jax.Array  # where `confirms` needs the gradient. The second is needed only if there may be a kink
+    allowances: jax.Array  # for the error of Newton's model at each probe, relative to `Scaling.reference`
+    multiplier_allowance: jax.Array  # for the change of each multiplier there
+    largest_miss: jax.Array  # a larger error of the model is a jump of the gradient
 
 
 def factoriser(point: Linearisation) -> Callable[..., Any]:
@@ -124,10 +129,14 @@ def examine(
     point: Linearisation,
     multipliers: jax.Array,
     space: Space,
+    smooth: Any,
     gradient_error: jax.Array | None = None,
     factorise: Callable[..., Any] | None = None,
 ) -> Examination:
-    """Judge the active set that has nonzero `multipliers`. `gradient_error` is that of finite differences."""
+    """Judge the active set that has nonzero `multipliers`.
+
+    `smooth` says that the functions are known to have no kink. `gradient_error` is that of finite differences.
+    """
     x, eps, count = point.x, jnp.finfo(point.x.dtype).eps, len(point.values) - 1
     tolerance, rows = tolerances(x.dtype, gradient_error is None), rows_at(x, point.values, space)
     scaling, absolute = scaling_at(point, multipliers, space), point.absolute()
@@ -145,10 +154,8 @@ def examine(
     is_equality = rows.two_sided & (jnp.arange(len(held)) < count)
     # Newton's step; the same without moving any row; what rounding does; what the place within the bands does.
     (step, _, error, drift), changes = jax.vmap(factors.solve)(
-        jnp.stack([residual, residual, noise * condensed.irregular(len(x)), 0 * x]),
-        jnp.stack(
-            [targets, 0 * targets, row_noise * condensed.irregular(len(held)), jnp.where(is_equality, -rows.level, 0)]
-        ),
+        jnp.stack([residual, residual, noise * irregular(len(x)), 0 * x]),
+        jnp.stack([targets, 0 * targets, row_noise * irregular(len(held)), jnp.where(is_equality, -rows.level, 0)]),
     )
     found = jnp.where(held, multipliers + changes[0], 0)
     length, blur = (jnp.max(jnp.abs(each) / scaling.reference) for each in (step, error))
@@ -177,17 +184,64 @@ def examine(
     regular = stationary & factors.regular & strict & (jnp.maximum(length, blur) <= tolerance.step)
     # Backwards, since the curvature of x⁴ or exp(-x) then changes monotonically.
     error *= jnp.where(jnp.sum((error / scaling.reference) * (step / scaling.reference)) < 0, -1, 1)
-    probe = space.project(jnp.where(held[count:], x, x - step - _PROBE_DISTANCE * error))
-    resolution = jnp.minimum(enough, 4 * gain + _NOISE_MARGIN * eps * (absolute.values[0] + scaling.size))
-    allowance = _CURVATURE_CHANGE * length + _PROBE_ERROR * _PROBE_DISTANCE * blur + eps
-    exact = length <= tolerance.step / 100
+    # The probes lie on opposite sides of the end of Newton's step, so one of them is across any kink there.
+    beyond_rounding = jnp.where(smooth, 0, _KINK_DISTANCE * (eps if gradient_error is None else eps**0.5))
+    offset = 2 * step + _PROBE_DISTANCE * error + beyond_rounding * scaling.reference * irregular(len(x))
+    # A variable on a bound steps just inside, as finite differences have done already.
+    inward = jnp.where(smooth | (gradient_error is not None), 0, 2 * eps * side[count:] * scaling.reference)
+    probes = jnp.where(held[None, count:], (x - inward)[None], (x + step)[None] + jnp.stack([-offset, offset]))
+    rounding_distance = _PROBE_DISTANCE * blur + beyond_rounding
+    allowances = _CURVATURE_CHANGE * length * jnp.array([1, 3]) + _PROBE_ERROR * rounding_distance + eps
+    # The Hessian may lack the variables on bounds, so it does not predict how their multipliers change.
+    smooth_change = ratio(10 * (length + rounding_distance) * scaling.size, absolute.rows_times(scaling.lengths))
+    has_multiplier = (one_sided | is_equality) & (spans > 0) & ~jnp.asarray(smooth)
     return Examination(
-        factors, scaling, held, held | ~clear, step, found, resolution, stationary, exact, regular, probe, allowance
+        factors=factors,
+        scaling=scaling,
+        held=held,
+        touching=held | ~clear,
+        step=step,
+        multipliers=found,
+        resolution=jnp.minimum(enough, 4 * gain + _NOISE_MARGIN * eps * (absolute.values[0] + scaling.size)),
+        stationary=stationary,
+        exact=length <= tolerance.step / 100,
+        regular=regular,
+        probes=space.project(jnp.where(space.continuous[None], probes, x[None])),
+        allowances=allowances,
+        multiplier_allowance=jnp.where(
+            has_multiplier, _MULTIPLIER_JUMP * jnp.abs(found) + least_push + smooth_change, jnp.inf
+        ),
+        largest_miss=jnp.where(smooth, jnp.inf, tolerance.step + allowances[1]),
     )
 
 
-def confirms(point: Linearisation, examined: Examination, gradient_change: jax.Array) -> jax.Array:
-    """The verdict, given how the Lagrangian's gradient, with the examined multipliers, changes from x to the probe."""
-    surprise = gradient_change - times(point.hessian, examined.probe - point.x)
-    miss = examined.factors.solve(surprise, jnp.zeros_like(examined.multipliers))[0]
-    return examined.regular & (jnp.max(jnp.abs(miss) / examined.scaling.reference) <= examined.allowance)
+def confirms(
+    point: Linearisation, examined: Examination, probe: Any, gradient_change: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Whether the certificate holds at the probe of this number, and whether the gradient jumps on the way there.
+
+    `gradient_change` is that of the Lagrangian, with the examined multipliers, from x to the probe.
+    """
+    surprise = gradient_change - times(point.hessian, examined.probes[probe] - point.x)
+    step, multiplier_change = examined.factors.solve(surprise, jnp.zeros_like(examined.multipliers))
+    miss = jnp.max(jnp.abs(step) / examined.scaling.reference)
+    jumps = (miss > examined.largest_miss) | jnp.any(jnp.abs(multiplier_change) > examined.multiplier_allowance)
+    return examined.regular & (miss <= examined.allowances[probe]) & ~jumps, examined.regular & jumps
+
+
+def confirmed_by_probes(
+    point: Linearisation, examined: Examination, gradient: Callable[..., jax.Array], space: Space, smooth: bool
+) -> tuple[jax.Array, jax.Array]:
+    """`confirms` at each probe that is needed. `gradient(x, weights)` is that of the weighted sum of f, g and h."""
+    count = len(point.values) - 1
+    weights = jnp.concatenate([jnp.ones(1), examined.multipliers[:count]])
+    at_x = point.lagrangian_gradient(examined.multipliers.at[count:].set(0))
+
+    def at_probe(probe: Any) -> tuple[jax.Array, jax.Array]:
+        change = gradient(examined.probes[probe], weights) - at_x
+        return confirms(point, examined, probe, jnp.where(space.continuous, change, 0))
+
+    if smooth:
+        return at_probe(0)
+    holds, jumps = jax.vmap(at_probe)(jnp.arange(2))
+    return jnp.all(holds), jnp.any(jumps)

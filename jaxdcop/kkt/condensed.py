@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxdcop._support import loops
+from jaxdcop._support.draws import irregular
 from jaxdcop._support.sparse import times
 from jaxdcop._support.trees import ratio
 from jaxdcop.kkt.cholesky import Cholesky, cholesky
@@ -81,9 +81,3 @@ def factorise(
         jnp.max(jnp.where(weights > 0, ratio(jnp.abs(misses), jnp.sqrt(squares)), 0)),
     )
     return found._replace(regular=found.factors.definite & (worst <= _SOLVED))
-
-
-def irregular(size: int) -> Any:
-    """Numbers of about ±1 in no pattern, to stand for rounding errors or for any right-hand side."""
-    turn = (np.arange(1.0, size + 1) ** 2 * 0.6180339887) % 1
-    return np.where(turn < 0.5, -0.5 - 2 * turn, 2 * turn - 0.5).astype(np.float32)

@@ -6,6 +6,7 @@ the differentiable point and multipliers, so they can be differentiated again.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,15 +14,16 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
+from jaxdcop._support import loops
 from jaxdcop._support.errors import InputError
 from jaxdcop._support.sparse import Sparse, finite, masked, times
 from jaxdcop._support.trees import choose
 from jaxdcop.kkt import dense
 from jaxdcop.kkt.certificate import factoriser, rows_at, scaling_at
-from jaxdcop.kkt.multipliers import identify, linearised
-from jaxdcop.model.derivatives import differentiation, is_plain, vector_at, works
-from jaxdcop.model.problem import Problem, space_at
-from jaxdcop.model.sparsity import first_derivatives, second_derivatives, structure_of
+from jaxdcop.kkt.multipliers import identify, linearised, violation_multipliers
+from jaxdcop.model.derivatives import can_trace, gradient_at, guarded, has_every_mode, vector_at
+from jaxdcop.model.prepared import PreparedProblem, space_at
+from jaxdcop.model.sparsity import first_derivatives, matches_products, second_derivatives
 
 Solution = tuple[jax.Array, jax.Array, jax.Array]  # x, f and the violation
 
@@ -33,10 +35,14 @@ class _Anchor(NamedTuple):
     at_upper: jax.Array  # which of its bounds a held variable follows
     objective_weight: jax.Array  # 0 where the violation is what was minimised
     factors: Any
+    converged: jax.Array
+    true_derivatives: jax.Array  # false if the sparsity has proved wrong
 
 
 @jax.custom_jvp
-def differentiable(problem: Problem, params: Any, solution: Solution, multipliers: jax.Array | None) -> Solution:
+def differentiable(
+    problem: PreparedProblem, params: Any, solution: Solution, converged: jax.Array, multipliers: jax.Array | None
+) -> Solution:
     """`solution` itself, with its derivatives with respect to `params` and the problem's leaves.
 
     `multipliers` are the solver's, if it has any. They name the active set that it certified.
@@ -47,45 +53,50 @@ def differentiable(problem: Problem, params: Any, solution: Solution, multiplier
 def _solution_rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Solution, Solution]:
     if primals[0].black_box:
         raise InputError("a black box has no derivatives, so neither has its solution")
-    x, _, excess = lax.stop_gradient(primals[2])
-    multipliers, anchor = _anchor(
-        lax.stop_gradient(primals[0]), lax.stop_gradient(primals[1]), x, excess > 0, lax.stop_gradient(primals[3])
-    )
-    x, multipliers = _kkt_point(*primals[:2], x, multipliers, anchor)
-    dx, _, d_minimised, df = _tangents(primals[:2], tangents[:2], x, multipliers, anchor)
-    derivatives = (dx, jnp.where(excess > 0, df, d_minimised), jnp.where(excess > 0, d_minimised, 0))
-    return differentiable(*primals), jax.tree.map(lambda d: jnp.where(jnp.isfinite(excess), d, 0), derivatives)
+    problem, params, (x, _, excess), converged, known = primals
+    # The guarded problem has the same leaves, so `tangents` serves for it too.
+    problem = guarded(problem)
+    with loops.varying_like(primals), jax.numpy_dtype_promotion("standard"):
+        multipliers, anchor = _anchor(*lax.stop_gradient((problem, params, x, excess > 0, converged, known)))
+        x, multipliers = _kkt_point(problem, params, lax.stop_gradient(x), multipliers, anchor)
+        dx, _, d_minimised, df = _tangents((problem, params), tangents[:2], x, multipliers, anchor)
+        derivatives = (dx, jnp.where(excess > 0, df, d_minimised), jnp.where(excess > 0, d_minimised, 0))
+        factor = jnp.where(anchor.true_derivatives | ~jnp.isfinite(excess), 1, jnp.nan)
+        derivatives = jax.tree.map(lambda d: jnp.where(jnp.isfinite(excess), factor * d, 0), derivatives)
+    return differentiable(*primals), derivatives
 
 
 differentiable.defjvp(_solution_rule, symbolic_zeros=True)
 
 
 @jax.custom_jvp
-def _kkt_point(problem: Problem, params: Any, x: jax.Array, multipliers: jax.Array, anchor: _Anchor) -> Any:
+def _kkt_point(problem: PreparedProblem, params: Any, x: jax.Array, multipliers: jax.Array, anchor: _Anchor) -> Any:
     return x, multipliers
 
 
 def _kkt_point_rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
     point = _kkt_point(*primals)
-    return point, _tangents(primals[:2], tangents[:2], point[0], point[1], primals[4])[:2]
+    with loops.varying_like(primals), jax.numpy_dtype_promotion("standard"):
+        return point, _tangents(primals[:2], tangents[:2], point[0], point[1], primals[4])[:2]
 
 
 _kkt_point.defjvp(_kkt_point_rule, symbolic_zeros=True)
 
 
 def _anchor(
-    problem: Problem, params: Any, x: jax.Array, infeasible: jax.Array, known: Any
+    problem: PreparedProblem, params: Any, x: jax.Array, infeasible: jax.Array, converged: jax.Array, known: Any
 ) -> tuple[jax.Array, _Anchor]:
     space, weight = space_at(problem, params), jnp.where(infeasible, 0.0, 1.0)
     count = space.inequalities + space.equalities
-    rows, sparse = rows_at(x, vector_at(problem, params, x), space), structure_of(problem, params) is not None
-    if known is not None and sparse:
-        violated = 1.0 * (rows.level > rows.high) - (rows.level < rows.low)
-        multipliers, held = violated, jnp.arange(len(known)) >= count  # the least violation is taken not to move
-    else:
-        multipliers, held = finite(identify(problem, params, x, infeasible=infeasible)[:2])
     if known is not None:
-        multipliers, held = choose(infeasible, (multipliers, held), (known, rows.two_sided | (known != 0)))
+        multipliers, held = known, rows_at(x, vector_at(problem, params, x), space).two_sided | (known != 0)
+    if problem.sparsity is None:
+        found = finite(identify(problem, params, x, infeasible=infeasible)[:2])
+        multipliers, held = found if known is None else choose(infeasible, found, (multipliers, held))
+    else:
+        feasible_case = finite(identify(problem, params, x)[:2]) if known is None else (multipliers, held)
+        of_violation = loops.when(infeasible, partial(violation_multipliers, problem, params), x, feasible_case)
+        multipliers, held = finite(of_violation)
     weights = jnp.concatenate([weight[None], multipliers[:count]])
     whole = linearised(problem, params, x, weights, jnp.ones(len(x), bool))
     point, free = whole._replace(jacobian=masked(whole.jacobian, None, space.continuous)), ~held[count:]
@@ -94,20 +105,21 @@ def _anchor(
     factorise = factoriser(point) if isinstance(point.hessian, Sparse) else dense.factorise
     factors = finite(factorise(point.hessian, point.jacobian, held, scaling.lengths, scaling.size))
     # A fixed variable follows the bound that it is pushed against.
-    return multipliers[:count], _Anchor(
-        held, whole.lagrangian_gradient(multipliers.at[count:].set(0)) < 0, weight, factors
-    )
+    at_upper = whole.lagrangian_gradient(multipliers.at[count:].set(0)) < 0
+    scales = (scaling_at(whole, multipliers, space).lengths, scaling.size)
+    true_derivatives = matches_products(problem, params, x, weights, (whole.jacobian, whole.hessian), scales)
+    return multipliers[:count], _Anchor(held, at_upper, weight, factors, converged, true_derivatives)
 
 
 def _tangents(
-    inputs: tuple[Problem, Any], tangents: Any, x: jax.Array, multipliers: jax.Array, anchor: _Anchor
+    inputs: tuple[PreparedProblem, Any], tangents: Any, x: jax.Array, multipliers: jax.Array, anchor: _Anchor
 ) -> tuple[jax.Array, ...]:
     """Of x, of the multipliers, of the minimised quantity, and of f."""
     leaves, structure = jax.tree.flatten(inputs)
     directions = jax.tree.leaves(tangents)
     moving = [i for i, direction in enumerate(directions) if not isinstance(direction, SymbolicZero)]
     weights, count = jnp.concatenate([anchor.objective_weight[None], multipliers]), len(multipliers)
-    space, gradient_of = space_at(*inputs), jax.grad if differentiation(*inputs, x).reverse else jax.jacfwd
+    space = space_at(*inputs)
     free = ~anchor.held[count:]
     used = jnp.concatenate([free, anchor.held[:count]])
 
@@ -115,11 +127,14 @@ def _tangents(
         replaced = dict(zip(moving, moved, strict=True))
         problem, params = jax.tree.unflatten(structure, [replaced.get(i, leaf) for i, leaf in enumerate(leaves)])
         box = space_at(problem, params)
-        gradient = gradient_of(lambda x: jnp.sum(weights * vector_at(problem, params, x)))(x)
-        return gradient, vector_at(problem, params, x), jnp.where(anchor.at_upper, box.upper, box.lower)
+        gradient = jnp.where(free, gradient_at(problem, params, x, weights), 0)
+        values = jnp.where(
+            (weights != 0).at[0].set(True) | jnp.append(False, anchor.held[:count]), vector_at(problem, params, x), 0
+        )
+        return gradient, values, jnp.where(free, 0, jnp.where(anchor.at_upper, box.upper, box.lower))
 
     d_gradient, d_values, d_bounds = _masked_jvp(
-        conditions, *([each[i] for i in moving] for each in (leaves, directions))
+        conditions, [leaves[i] for i in moving], [directions[i] for i in moving], anchor.converged
     )
     d_pinned = jnp.where(~free if space.integers is None else ~free & ~space.integers, d_bounds, 0)
     (_, gradient, jacobian), hessian = finite((first_derivatives(*inputs, x), second_derivatives(*inputs, x, weights)))
@@ -141,20 +156,27 @@ def _tangents(
     return dx + d_pinned, d_multipliers, jnp.sum(weights * d_values), d_values[0] + jnp.sum(gradient * dx)
 
 
-def _masked_jvp(function: Callable[..., Any], primals: list[jax.Array], tangents: list[jax.Array]) -> Any:
+def _masked_jvp(
+    function: Callable[..., Any], primals: list[jax.Array], tangents: list[jax.Array], converged: jax.Array
+) -> Any:
     """The tangents of `jax.jvp`, in a form that can be transposed, with zero where a derivative is not finite.
 
-    Zero times NaN is NaN, so both ends are cut: the tangents that go in, for reverse mode, and
-    those that come out, for forward mode.
+    So an environment that failed spoils no other. Zero times NaN is NaN, so both ends are cut: the tangents that go
+    in, for reverse mode, and those that come out, for forward mode. If the solve has `converged`, nothing is cut,
+    since a zero would pass for the true derivative.
     """
+
+    def cut(trial: jax.Array, value: jax.Array) -> jax.Array:
+        return jnp.where(jnp.isfinite(trial) | converged, value, 0)
+
     every = tuple(range(len(primals)))
-    if not is_plain(jax.make_jaxpr(function)(*primals)):
-        forward = works(lambda *primals: jax.jvp(function, primals, primals), *primals)
-        if not (forward and works(lambda *primals: jax.vjp(function, *primals)[1](function(*primals)), *primals)):
+    if not has_every_mode(jax.make_jaxpr(function)(*primals)):
+        forward = can_trace(lambda *primals: jax.jvp(function, primals, primals), *primals)
+        if not (forward and can_trace(lambda *primals: jax.vjp(function, *primals)[1](function(*primals)), *primals)):
             # With one mode only, the whole Jacobian is formed, since a matrix can be applied either way.
             return tuple(
                 sum(
-                    jnp.tensordot(finite(block), tangent, tangent.ndim)
+                    jnp.tensordot(cut(block, block), tangent, tangent.ndim)
                     for block, tangent in zip(row, tangents, strict=True)
                 )
                 for row in (jax.jacfwd if forward else jax.jacrev)(function, every)(*primals)
@@ -162,5 +184,4 @@ def _masked_jvp(function: Callable[..., Any], primals: list[jax.Array], tangents
     outputs, push = jax.linearize(function, *primals)
     (*pulled,) = jax.linear_transpose(push, *primals)(jax.tree.map(jnp.ones_like, outputs))
     pushed = push(*map(jnp.ones_like, primals))
-    tangents = [jnp.where(jnp.isfinite(trial), tangent, 0) for trial, tangent in zip(pulled, tangents, strict=True)]
-    return jax.tree.map(lambda trial, out: jnp.where(jnp.isfinite(trial), out, 0), pushed, push(*tangents))
+    return jax.tree.map(cut, pushed, push(*map(cut, pulled, tangents)))

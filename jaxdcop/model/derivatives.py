@@ -1,25 +1,24 @@
-"""A problem's derivatives with respect to x, in whichever modes its functions allow."""
+"""A problem's dense derivatives with respect to x, in whichever modes its functions allow."""
 
-import functools
+import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from jaxdcop._support.compilation.jaxprs import equations_of
-from jaxdcop.model.problem import Problem, form_of, values_at
+from jaxdcop._support.compilation.jaxprs import is_smooth, primitive_names
+from jaxdcop._support.compilation.memory import LRUCache
+from jaxdcop._support.compilation.rewriting import with_finite_derivatives
+from jaxdcop._support.compilation.snapshot import Code, Snapshot
+from jaxdcop.model.prepared import Differentiability, PreparedProblem, values_at
 from jaxdcop.model.ranking import Values
 
 # A loop has no reverse mode, a custom rule may have one mode or one order only, and a callback has none.
 _MAY_LACK_A_MODE = ("while", "custom", "callback", "ffi")
 _NO_RULE = (TypeError, ValueError, NotImplementedError)
 
-
-class Differentiation(NamedTuple):
-    order: int  # of the derivatives that JAX can take: 0, 1 or 2
-    forward: bool
-    reverse: bool
+_known: LRUCache[Differentiability] = LRUCache(most_entries=256)
 
 
 def as_vector(values: Values) -> jax.Array:
@@ -27,51 +26,72 @@ def as_vector(values: Values) -> jax.Array:
     return jnp.concatenate([values.f[..., None], values.inequalities, values.equalities], axis=-1)
 
 
-def vector_at(problem: Problem, params: Any, x: jax.Array) -> jax.Array:
+def vector_at(problem: PreparedProblem, params: Any, x: jax.Array) -> jax.Array:
     return as_vector(values_at(problem, x, params))
 
 
-def works(function: Callable[..., Any], *arguments: Any) -> bool:
-    """Whether a derivative can be traced. A forward derivative of a reverse-only rule fails only later, so look."""
+def guarded(problem: PreparedProblem) -> PreparedProblem:
+    """The same problem, in which a derivative that is not finite spoils nothing that does not depend on it."""
+
+    def guard(code: Code) -> Code:
+        return dataclasses.replace(
+            code, function=with_finite_derivatives(code.function), digest=f"guarded {code.digest}"
+        )
+
+    bounds_code = problem.bounds_code and guard(problem.bounds_code)
+    return dataclasses.replace(problem, code=guard(problem.code), bounds_code=bounds_code)
+
+
+def can_trace(derivative: Callable[..., Any], *arguments: Any) -> bool:
     try:
-        traced = jax.make_jaxpr(function)(*arguments)
+        traced = jax.make_jaxpr(derivative)(*arguments)
     except _NO_RULE:
         return False
-    return not any(equation.primitive.name == "custom_lin" for equation in equations_of(traced))
+    return "custom_lin" not in primitive_names(traced)  # forward mode on a reverse-only rule, which fails only later
 
 
-def is_plain(traced: Any) -> bool:
-    """Whether every mode and order is sure to work, which spares tracing each."""
-    names = {equation.primitive.name for equation in equations_of(traced)}
-    return not any(part in name for name in names for part in _MAY_LACK_A_MODE)
+def has_every_mode(jaxpr: Any) -> bool:
+    """Whether every mode and order of differentiation is sure to work, which spares tracing each."""
+    return not any(part in name for name in primitive_names(jaxpr) for part in _MAY_LACK_A_MODE)
 
 
-def differentiation(problem: Problem, params: Any, x: Any) -> Differentiation:
-    if problem.black_box:
-        return Differentiation(0, False, False)
-    if form_of(problem).plain:
-        return Differentiation(2, True, True)
-    vector = functools.partial(vector_at, problem, params)
-    modes = Differentiation(1, works(jax.jacfwd(vector), x), works(jax.jacrev(vector), x))
-    if not (modes.forward or modes.reverse):
-        return modes._replace(order=0)
-    return modes._replace(order=1 + works(_hessian(lambda x: jnp.sum(vector(x)), modes), x))
+def differentiability_of(snapshot: Snapshot, x: Any, params: Any) -> Differentiability:
+    """For a snapshot of `(x, params) -> Values`, and arguments of its types."""
+
+    def vector(x: jax.Array, params: Any) -> jax.Array:
+        return as_vector(snapshot.code.function(snapshot.data, x, params))
+
+    def by_trying() -> Differentiability:
+        forward = can_trace(jax.jacfwd(vector), x, params)
+        reverse = can_trace(jax.jacrev(vector), x, params)
+        first_order = Differentiability(int(forward or reverse), forward, reverse, smooth=False)
+        hessian = _hessian(lambda x, params: jnp.sum(vector(x, params)), first_order)
+        return first_order._replace(order=2) if first_order.order and can_trace(hessian, x, params) else first_order
+
+    if has_every_mode(snapshot.jaxpr):
+        return Differentiability(2, True, True, is_smooth(snapshot.jaxpr))
+    return _known.get_or_compute(snapshot.code, by_trying)
 
 
-def _hessian(function: Callable[..., Any], modes: Differentiation) -> Callable[..., Any]:
+def _hessian(function: Callable[..., Any], modes: Differentiability) -> Callable[..., Any]:
     return (jax.jacfwd if modes.forward else jax.jacrev)((jax.grad if modes.reverse else jax.jacfwd)(function))
 
 
-def jacobian_at(problem: Problem, params: Any, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+def jacobian_at(problem: PreparedProblem, params: Any, x: jax.Array) -> tuple[jax.Array, jax.Array]:
     """f, g and h as one vector, and its Jacobian."""
-    transform = jax.jacfwd if differentiation(problem, params, x).forward else jax.jacrev
+    transform = jax.jacfwd if problem.differentiability.forward else jax.jacrev
     jacobian, values = transform(lambda x: (vector_at(problem, params, x),) * 2, has_aux=True)(x)
     return values, jacobian
 
 
-def hessian_at(problem: Problem, params: Any, x: jax.Array, weights: jax.Array) -> jax.Array:
+def gradient_at(problem: PreparedProblem, params: Any, x: jax.Array, weights: jax.Array) -> jax.Array:
+    """The gradient of the weighted sum of f, g and h."""
+    transform = jax.grad if problem.differentiability.reverse else jax.jacfwd
+    return transform(lambda x: jnp.sum(weights * vector_at(problem, params, x)))(x)
+
+
+def hessian_at(problem: PreparedProblem, params: Any, x: jax.Array, weights: jax.Array) -> jax.Array:
     """The Hessian of the weighted sum of f, g and h."""
-    modes = differentiation(problem, params, x)
-    if modes.order < 2:
+    if problem.differentiability.order < 2:
         raise NotImplementedError("JAX cannot take second derivatives of this problem's functions")
-    return _hessian(lambda x: jnp.sum(weights * vector_at(problem, params, x)), modes)(x)
+    return _hessian(lambda x: jnp.sum(weights * vector_at(problem, params, x)), problem.differentiability)(x)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxdcop._support import loops
 from jaxdcop._support.trees import as_row, join
 from jaxdcop.model.derivatives import hessian_at, jacobian_at
-from jaxdcop.model.problem import Problem, space_at, values_at
+from jaxdcop.model.prepared import PreparedProblem, space_at, values_at
 from jaxdcop.model.ranking import Population, Values, violation
 from jaxdcop.model.space import Space
 
@@ -43,7 +43,7 @@ def unevaluated(x: jax.Array, space: Space) -> Evaluated:
     return Evaluated(x, worst, worst, g, h)
 
 
-def evaluate_rows(problem: Problem, params: Any, x: jax.Array) -> Evaluated:
+def evaluate_rows(problem: PreparedProblem, params: Any, x: jax.Array) -> Evaluated:
     values = jax.vmap(values_at, in_axes=(None, 0, None))(problem, x, params)
     return evaluated(x, values, problem.equality_tolerance)
 
@@ -62,10 +62,11 @@ class Derivatives(NamedTuple):
 
     jacobian: jax.Array | None = None
     hessian: jax.Array | None = None
+    smooth: jax.Array | None = None  # whether the functions are known to have no kink
 
 
 def evaluate_with_derivatives(
-    problem: Problem, params: Any, x: jax.Array, request: Request, order: int
+    problem: PreparedProblem, params: Any, x: jax.Array, request: Request, order: int
 ) -> tuple[Evaluated, Derivatives]:
     """Evaluate the rows of `x`, with exact derivatives up to this `order` in place of the first D + 1.
 
@@ -86,7 +87,8 @@ def evaluate_with_derivatives(
         kind, operands = jnp.minimum(request.kind, NOTHING), (x[0], request.weights)
         hessian = loops.when(request.kind == HESSIAN, lambda at: hessian_at(problem, params, *at), operands, no_hessian)
     first, jacobian = loops.switch(kind, branches)
-    return join(first, evaluate_rows(problem, params, x[size + 1 :])), Derivatives(jacobian, hessian)
+    derivatives = Derivatives(jacobian, hessian, jnp.bool(problem.differentiability.smooth))
+    return join(first, evaluate_rows(problem, params, x[size + 1 :])), derivatives
 
 
 def evaluated_from_vector(x: jax.Array, values: jax.Array, space: Space) -> Evaluated:

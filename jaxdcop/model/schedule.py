@@ -7,11 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxdcop._support.compilation import memory
 from jaxdcop._support.errors import InputError, InputTypeError
 from jaxdcop._support.settings import is_traced
-from jaxdcop._support.trees import real_dtype
+from jaxdcop._support.trees import working_dtype
 from jaxdcop.model.bounds import check_integer_bounds, checked_bounds
-from jaxdcop.model.problem import Problem, bounds_at, variables_of
+from jaxdcop.model.prepared import PreparedProblem, bounds_at
+from jaxdcop.model.problem import Problem
 
 
 def _is_table(node: Any) -> bool:
@@ -54,27 +56,27 @@ def in_working_precision(schedule: Any) -> Any:
     """NumPy arrays stay on the host."""
 
     def cast(leaf: Any) -> Any:
-        real = jnp.issubdtype(leaf.dtype, jnp.floating)
-        dtype = real_dtype() if real else jax.dtypes.canonicalize_dtype(leaf.dtype, allow_extended_dtype=True)
-        return leaf.astype(dtype) if leaf.dtype != dtype or isinstance(leaf, np.ndarray) or leaf.weak_type else leaf
+        dtype = working_dtype(leaf)
+        is_ready = isinstance(leaf, jax.Array) and leaf.dtype == dtype and not jax.typeof(leaf).weak_type
+        return leaf if is_ready else leaf.astype(dtype)
 
     return jax.tree.map(cast, schedule)
 
 
-@jax.jit
-def _all_bounds(problem: Problem, schedule: Any) -> tuple[jax.Array, jax.Array]:
+@memory.jit
+def _all_bounds(problem: PreparedProblem, schedule: Any) -> tuple[jax.Array, jax.Array]:
     return jax.vmap(lambda params: bounds_at(problem, params))(schedule)
 
 
-def first_bounds(problem: Problem, schedule: Any) -> tuple[Any, Any]:
+def first_bounds(problem: PreparedProblem, schedule: Any) -> tuple[Any, Any]:
     """The first environment's bounds. Moving bounds are checked in every environment, if known."""
-    if not callable(problem.bounds):
+    if problem.bounds_code is None:
         return problem.bounds
     lower, upper = _all_bounds(problem, schedule)
     if not is_traced((lower, upper)):
         for t, sides in enumerate(zip(np.asarray(lower), np.asarray(upper), strict=True)):
             where = f" in environment {t}"
-            check_integer_bounds(problem.integers, *checked_bounds(sides, variables_of(problem), where), where)
+            check_integer_bounds(problem.integers, *checked_bounds(sides, problem.variables, where), where)
     return lower[0], upper[0]
 
 
@@ -84,7 +86,7 @@ def first_shapes(schedule: Any) -> Any:
 
 
 def first_environment(problem: Problem, schedule: Any) -> Any:
-    """What `prepared` needs: its shapes, or for a black box, which has to be called, its values."""
+    """What `prepare` needs: its shapes, or for a black box, which has to be called, its values."""
     return (
         jax.tree.map(lambda leaf: leaf[0], schedule) if getattr(problem, "black_box", False) else first_shapes(schedule)
     )

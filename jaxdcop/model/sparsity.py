@@ -1,134 +1,183 @@
-"""A problem's Jacobian and Hessian as sparse matrices, where that pays.
+"""A problem's Jacobian and Hessian as sparse matrices, where that is faster.
 
-`asdex` reads the patterns from the traced functions, for every x and every environment. Columns that
-share no row then get one colour, and one derivative gives them all (Curtis, Powell and Reid 1974).
+The patterns are read from the traced Jacobian-vector and Hessian-vector products, and hold for every x and every
+environment. Columns that share no row get one colour, and one product then gives all columns of that colour (Curtis,
+Powell and Reid, On the estimation of sparse Jacobian matrices, 1974).
+
+A pattern is an inference, so whatever relies on one has to call `matches_products` too.
 """
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdcop._support.compilation.jaxprs import equations_of
-from jaxdcop._support.sparse import Pattern, Sparse
+from jaxdcop._support.compilation.dependence import TooDense, dependence
+from jaxdcop._support.compilation.jaxprs import primitive_names
+from jaxdcop._support.compilation.memory import LRUCache
+from jaxdcop._support.compilation.snapshot import data_digest
+from jaxdcop._support.draws import irregular
+from jaxdcop._support.settings import is_traced
+from jaxdcop._support.sparse import Pattern, Sparse, times
 from jaxdcop._support.trees import real_dtype, rows
-from jaxdcop.model.derivatives import differentiation, hessian_at, jacobian_at, vector_at
-from jaxdcop.model.problem import Problem, variables_of
+from jaxdcop.model.derivatives import gradient_at, hessian_at, jacobian_at, vector_at
+from jaxdcop.model.prepared import PreparedProblem, Sparsity
 
-_FEWEST_VARIABLES = 60  # below this, dense matrices are as fast, and compile sooner
+FEWEST_VARIABLES = 60  # below this, dense matrices are as fast, and compile sooner
+_MOST_COLOURS = 1 / 2  # as a share of the variables; with more, a pattern saves too little
 # XLA takes these for cheap, and would compute them again for each colour. It never repeats a division.
-_REPEATED = ("sin", "cos", "tan")
-_MOST_COLOURS = 1 / 2  # as a share of the variables; with more, the pattern saves too little
+_REPEATED = frozenset({"sin", "cos", "tan"})
+
+_found: LRUCache[Sparsity | None] = LRUCache(most_entries=32)
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Structure:
-    jacobian: Pattern  # of g and h
-    hessian: Pattern
-    full_rows: np.ndarray  # of g and h. They would need a colour for each column, so reverse mode gives them
-    jacobian_colours: np.ndarray
-    hessian_colours: np.ndarray
+def with_sparsity(problem: PreparedProblem, params: Any) -> PreparedProblem:
+    """The problem with its sparsity, unless it is small or dense. Only the shapes of `params` matter."""
+    if problem.dimension < FEWEST_VARIABLES or problem.differentiability[:3] != (2, True, True) or problem.sparsity:
+        return problem
+    # Captured data takes part: it may hold indices, masks, or matrices with zeros.
+    data = tuple(None if is_traced(leaf) else data_digest([leaf]) for leaf in jax.tree.leaves(problem.data))
+    sparsity = _found.get_or_compute((problem.code, data), lambda: _sparsity(problem, params))
+    return dataclasses.replace(problem, sparsity=sparsity)
 
 
-def structure_of(problem: Problem, params: Any) -> Structure | None:
-    """None for a problem that is small or dense, or whose operations `asdex` does not know."""
-    if variables_of(problem).size < _FEWEST_VARIABLES:
+def _sparsity(problem: PreparedProblem, params: Any) -> Sparsity | None:
+    size = problem.dimension
+    try:
+        jacobian, hessian = patterns(problem, params, most_entries=int(_MOST_COLOURS * size**2))
+    except TooDense:
         return None
-    leaves, tree = jax.tree.flatten((problem, params))
-    shapes = tuple(jax.ShapeDtypeStruct(jnp.shape(leaf), jnp.result_type(leaf)) for leaf in leaves)
-    return _structure(tree, shapes, real_dtype())
+    fullest_row = np.bincount(hessian.row, minlength=1).max()
+    return Sparsity(jacobian, hessian) if max(np.sum(jacobian.full), fullest_row) <= _MOST_COLOURS * size else None
+
+
+def patterns(problem: PreparedProblem, params: Any, most_entries: int) -> Sparsity:
+    """Raises `TooDense` if either pattern has more than `most_entries`."""
+    size = problem.dimension
+    constraints = problem.inequalities + problem.equalities
+    vector = jax.ShapeDtypeStruct((size,), real_dtype())
+    weights = jax.ShapeDtypeStruct((1 + constraints,), real_dtype())
+
+    def pattern(function: Callable[..., jax.Array]) -> tuple[np.ndarray, np.ndarray]:
+        def product(data: Any, params: Any, weights: jax.Array, x: jax.Array, direction: jax.Array) -> jax.Array:
+            with_data = dataclasses.replace(problem, data=data)
+            return jax.jvp(lambda x: function(with_data, params, x, weights), (x,), (direction,))[1]
+
+        jaxpr = jax.make_jaxpr(product)(problem.data, params, weights, vector, vector)
+        return dependence(jaxpr, jax.tree.leaves(problem.data), most_entries)
+
+    row, column = pattern(gradient_at)
+    both_triangles = np.unique(np.append(row, column) * np.int64(size) + np.append(column, row))
+    hessian = Pattern((both_triangles // size).astype(np.int32), (both_triangles % size).astype(np.int32), (size, size))
+    row, column = pattern(lambda problem, params, x, _: vector_at(problem, params, x)[1:])
+    return Sparsity(Pattern(row, column, (constraints, size)), hessian)
 
 
 @functools.lru_cache(maxsize=32)
-def _structure(tree: Any, shapes: tuple[Any, ...], dtype: Any) -> Structure | None:
-    import asdex  # slow to import
-
-    size = variables_of(tree.unflatten(shapes)[0]).size
-    x, inputs = np.zeros(size, dtype), [np.zeros(shape.shape, shape.dtype) for shape in shapes]
-
-    def vector(x: jax.Array, inputs: list[Any]) -> jax.Array:
-        problem, params = tree.unflatten(inputs)
-        return vector_at(problem, params, x)
-
-    def gradient(x: jax.Array, inputs: list[Any], weights: jax.Array) -> jax.Array:
-        return jax.grad(lambda x: jnp.sum(weights * vector(x, inputs)))(x)
-
-    problem, params = tree.unflatten(inputs)
-    if differentiation(problem, params, x) != (2, True, True):
-        return None
-    try:
-        first = asdex.jacobian_sparsity(lambda x, inputs: vector(x, inputs)[1:], x, inputs)
-        second = asdex.jacobian_sparsity(gradient, x, inputs, np.zeros(1 + first.shape[0], dtype))
-    except (NotImplementedError, ValueError, TypeError, IndexError):
-        return None
-    jacobian = Pattern(np.asarray(first.rows, np.int32), np.asarray(first.cols, np.int32), (first.shape[0], size))
-    both = np.unique(
-        np.concatenate([second.rows, second.cols]) * np.int64(size) + np.concatenate([second.cols, second.rows])
-    )
-    hessian = Pattern((both // size).astype(np.int32), (both % size).astype(np.int32), (size, size))
-    full = jacobian.full
-    if max(np.sum(full), np.bincount(hessian.row, minlength=1).max()) > _MOST_COLOURS * size:
-        return None
-    short = ~full[jacobian.row]
-    colours = _colours(jacobian.row[short], jacobian.column[short], size), _colours(hessian.row, hessian.column, size)
-    return Structure(jacobian, hessian, np.flatnonzero(full), *colours)
-
-
-def _colours(row: np.ndarray, column: np.ndarray, size: int) -> np.ndarray:
-    """Greedy, with the fullest columns first. Each row has the colours that it has met, as the bits of a number."""
-    counts, met, colours = np.bincount(column, minlength=size), [0] * (row.max(initial=0) + 1), np.zeros(size, np.int32)
+def _colours(pattern: Pattern, without_full_rows: bool) -> np.ndarray:
+    """A colour for each column. It is greedy, with the fullest columns first."""
+    kept = ~pattern.full[pattern.row] if without_full_rows else slice(None)
+    row = pattern.row[kept]
+    column = pattern.column[kept]
+    counts = np.bincount(column, minlength=pattern.shape[1])
     rows_of = np.split(row[np.argsort(column, kind="stable")], np.cumsum(counts)[:-1])
+    colours_in_row = [0] * pattern.shape[0]  # as the bits of a number
+    colours = np.zeros(pattern.shape[1], np.int32)
     for index in np.argsort(-counts, kind="stable"):
-        own = rows_of[index].tolist()
-        taken = functools.reduce(int.__or__, (met[each] for each in own), 0)
-        lowest = ~taken & (taken + 1)
-        colours[index] = lowest.bit_length() - 1
-        for each in own:
-            met[each] |= lowest
+        own_rows = rows_of[index].tolist()
+        taken = functools.reduce(int.__or__, (colours_in_row[each] for each in own_rows), 0)
+        lowest_free = ~taken & (taken + 1)
+        colours[index] = lowest_free.bit_length() - 1
+        for each in own_rows:
+            colours_in_row[each] |= lowest_free
     return colours
 
 
 def _compressed(function: Any, x: jax.Array, colours: np.ndarray) -> tuple[jax.Array, Any, jax.Array]:
     """The function's value, its linear map, and that map's product with each colour's columns."""
     value, push = jax.linearize(function, x)
-    if any(equation.primitive.name in _REPEATED for equation in equations_of(jax.make_jaxpr(function)(x))):
+    if primitive_names(jax.make_jaxpr(function)(x)) & _REPEATED:
         one = jnp.where(jnp.isnan(x[0]), 2, 1).astype(x.dtype)  # XLA must not see that it is 1
         push = jax.tree.map(lambda leaf: leaf / one if jnp.result_type(leaf) == x.dtype else leaf, push)
     seeds = (jnp.asarray(colours)[None] == jnp.arange(colours.max() + 1)[:, None]).astype(x.dtype)
-    return value, push, jax.vmap(push)(seeds)
+    return value, push, jax.vmap(push)(seeds + jnp.zeros_like(x)[None])
 
 
-def first_derivatives(problem: Problem, params: Any, x: jax.Array) -> tuple[jax.Array, jax.Array, Any]:
+def first_derivatives(problem: PreparedProblem, params: Any, x: jax.Array) -> tuple[jax.Array, jax.Array, Any]:
     """f, g and h as one vector, the gradient of f, and the Jacobian of g and h."""
-    if (structure := structure_of(problem, params)) is None:
+    if problem.sparsity is None:
         values, jacobian = jacobian_at(problem, params, x)
         return values, jacobian[0], jacobian[1:]
-    (pattern, full), vector = (structure.jacobian, structure.full_rows), functools.partial(vector_at, problem, params)
-    values, push, compressed = _compressed(vector, x, structure.jacobian_colours)
-    pull = jax.linear_transpose(push, x)
-    (whole,) = jax.vmap(pull)((jnp.arange(len(values))[None] == np.append(0, 1 + full)[:, None]).astype(x.dtype))
-    places = structure.jacobian_colours[pattern.column] * len(values) + 1 + pattern.row
-    in_whole = compressed.size + (1 + np.searchsorted(full, pattern.row)) * len(x) + pattern.column
-    places = np.where(np.isin(pattern.row, full), in_whole, places).astype(np.int32)
-    return values, whole[0], Sparse(rows(jnp.concatenate([compressed.ravel(), whole.ravel()]), places), pattern)
+    pattern = problem.sparsity.jacobian
+    colours = _colours(pattern, without_full_rows=True)
+    values, push, compressed = _compressed(functools.partial(vector_at, problem, params), x, colours)
+    # The gradient of f and the full rows would need a colour for each column, so reverse mode gives them.
+    full = np.flatnonzero(pattern.full)
+    selectors = (jnp.arange(len(values))[None] == np.append(0, 1 + full)[:, None]) + jnp.zeros_like(values)[None]
+    (whole_rows,) = jax.vmap(jax.linear_transpose(push, x))(selectors)
+    in_compressed = colours[pattern.column] * len(values) + 1 + pattern.row
+    in_whole_rows = compressed.size + (1 + np.searchsorted(full, pattern.row)) * len(x) + pattern.column
+    places = np.where(pattern.full[pattern.row], in_whole_rows, in_compressed).astype(np.int32)
+    entries = rows(jnp.concatenate([compressed.ravel(), whole_rows.ravel()]), places)
+    return values, whole_rows[0], Sparse(entries, pattern)
 
 
-def second_derivatives(problem: Problem, params: Any, x: jax.Array, weights: jax.Array) -> Any:
+def second_derivatives(problem: PreparedProblem, params: Any, x: jax.Array, weights: jax.Array) -> Any:
     """The Hessian of the weighted sum of f, g and h."""
-    if (structure := structure_of(problem, params)) is None:
+    if problem.sparsity is None:
         return hessian_at(problem, params, x, weights)
-    gradient, pattern = jax.grad(lambda x: jnp.sum(weights * vector_at(problem, params, x))), structure.hessian
-    compressed = _compressed(gradient, x, structure.hessian_colours)[2]
-    return Sparse(rows(compressed.ravel(), structure.hessian_colours[pattern.column] * len(x) + pattern.row), pattern)
+    pattern = problem.sparsity.hessian
+    colours = _colours(pattern, without_full_rows=False)
+    compressed = _compressed(lambda x: gradient_at(problem, params, x, weights), x, colours)[2]
+    return Sparse(rows(compressed.ravel(), colours[pattern.column] * len(x) + pattern.row), pattern)
 
 
-def prices(problem: Problem, params: Any) -> tuple[int, int]:
+def matches_products(
+    problem: PreparedProblem,
+    params: Any,
+    x: jax.Array,
+    weights: jax.Array,
+    derivatives: tuple[Any, Any],
+    scales: tuple[jax.Array, jax.Array],
+) -> jax.Array:
+    """Whether a sparse Jacobian and Hessian give the same products with a generic vector as JAX does.
+
+    Args:
+        problem: without sparsity, the answer is always true.
+        params: the environment.
+        x: the point.
+        weights: of f, g and h in the Hessian.
+        derivatives: the Jacobian of g and h, and the Hessian.
+        scales: the typical size of each variable, or 0 for one that is left out; and that of the Lagrangian.
+    """
+    if problem.sparsity is None:
+        return jnp.bool(True)
+    jacobian, hessian = derivatives
+    variable_scales, objective_scale = scales
+    direction = irregular(len(x)) * variable_scales
+
+    def values_and_gradient(x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return vector_at(problem, params, x)[1:], gradient_at(problem, params, x, weights)
+
+    def agrees(matrix: Sparse, true_product: jax.Array, other_terms: jax.Array) -> jax.Array:
+        # Half of the digits may be lost to cancellation inside the user's function.
+        tolerance = jnp.finfo(x.dtype).eps ** 0.5 * (times(abs(matrix), jnp.abs(direction)) + other_terms)
+        return jnp.abs(times(matrix, direction) - true_product) <= tolerance
+
+    (constraints, _), (jacobian_product, hessian_product) = jax.jvp(values_and_gradient, (x,), (direction,))
+    return jnp.all(agrees(jacobian, jacobian_product, jnp.abs(constraints))) & jnp.all(
+        agrees(hessian, hessian_product, objective_scale / variable_scales) | (variable_scales == 0)
+    )
+
+
+def derivative_costs(problem: PreparedProblem) -> tuple[int, int]:
     """Of a Jacobian and of a Hessian: the evaluations that their finite differences would take."""
-    size, structure = variables_of(problem).size, structure_of(problem, params)
-    if structure is None:
+    size = problem.dimension
+    if problem.sparsity is None:
         return size, size * (size + 1) // 2
     # The gradient of f is a full row, and differences have no reverse mode. A second difference gives one entry.
-    return size, int(np.sum(structure.hessian.row >= structure.hessian.column))
+    return size, int(np.sum(problem.sparsity.hessian.row >= problem.sparsity.hessian.column))

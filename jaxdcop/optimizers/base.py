@@ -125,8 +125,10 @@ class Oracle(NamedTuple):
     first: Callable[..., Any]  # those, the gradient of f, and the Jacobian of g and h
     second: Callable[..., Any]  # the Hessian of their sum with given weights
     gradient: Callable[..., jax.Array]  # of that sum
+    matches_products: Callable[..., jax.Array]  # the check of sparse derivatives
+    smooth: bool  # whether they are known to have no kink
     price: int  # of `first` and `second`
-    probe_price: int  # of `gradient`
+    probe_price: int  # of the gradients that complete a certificate
     budget: Any
 
 

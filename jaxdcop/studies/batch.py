@@ -23,11 +23,9 @@ from jaxdcop.engine.fused import Scheduled
 from jaxdcop.engine.solver import Solver, ignores_padding
 from jaxdcop.engine.stages import Query
 from jaxdcop.model.evaluation import Derivatives, Evaluated, unevaluated
-from jaxdcop.model.problem import form_of, variables_of
 from jaxdcop.model.result import Result
 from jaxdcop.model.schedule import length_of
 from jaxdcop.model.space import Space
-from jaxdcop.model.tracing import starts_of
 from jaxdcop.optimizers.base import DirectOptimizer, GradientOptimizer
 
 _SMALLEST_CLASS = 6  # variables; each doubling is another class
@@ -50,9 +48,7 @@ class Layout:
 
 
 def shape_of(world: Scheduled) -> Shape:
-    counts = form_of(world.problem).counts
-    assert counts is not None, "the problem has not been prepared"
-    return Shape(variables_of(world.problem).size, *counts)
+    return Shape(world.problem.dimension, world.problem.inequalities, world.problem.equalities)
 
 
 def run_key(seed: jax.Array, tag: jax.Array, run: jax.Array) -> jax.Array:
@@ -70,7 +66,7 @@ def size_classes(solver: Solver, worlds: Sequence[Scheduled], announced: bool) -
         size = ((shape.dimension - 1) // _SMALLEST_CLASS).bit_length() if pads else shape
         own = pads and solver.optimizer.padding_class(shape.inequalities, shape.equalities)
         derivatives = exact and (world.order(), (sum(shape[1:]) // _FEW_CONSTRAINTS).bit_length())
-        form = (problem.integers is None, problem.x0 is None, form_of(problem).unbounded, length_of(world.schedule))
+        form = (problem.integers is None, problem.starts is None, problem.unbounded, length_of(world.schedule))
         # One is compiled with its problem, and the other must not be called for a neighbour's steps.
         own = (index,) if isinstance(solver.optimizer, DirectOptimizer) or problem.black_box else own
         classes[size, own, derivatives, form].append(index)
@@ -104,7 +100,7 @@ class _Padded(NamedTuple):
         )
 
     def starts(self, t: jax.Array) -> jax.Array | None:
-        starts = starts_of(self.world.problem)
+        starts = self.world.problem.starts
         return None if starts is None else _pad(starts, self.padded.dimension)
 
     def repeats(self, t: jax.Array) -> jax.Array:
@@ -123,7 +119,7 @@ class _Padded(NamedTuple):
             top, bottom = jnp.split(_pad(exact.jacobian, self.padded.dimension).T, [1 + inequalities], axis=1)
             jacobian = jnp.hstack([_pad(top, 1 + self.padded.inequalities), _pad(bottom, self.padded.equalities)]).T
             hessian = None if exact.hessian is None else jnp.pad(exact.hessian, (0, self.padded.dimension - size))
-            exact = Derivatives(jacobian, hessian)
+            exact = exact._replace(jacobian=jacobian, hessian=hessian)
         return self._widened(join(points, idle) if len(idle.x) else points), exact
 
     def _widened(self, points: Evaluated) -> Evaluated:

@@ -14,10 +14,11 @@ from jaxdcop.benchmarks.cec.suite import ALL_PROBLEMS, PAPER_PROBLEMS, cec2006, 
 from jaxdcop.benchmarks.generalized_peaks import ENVIRONMENTS, GMPB, gmpb
 from jaxdcop.benchmarks.peaks import MovingPeaks, moving_peaks
 from jaxdcop.benchmarks.right_hand_sides import random_schedule
+from jaxdcop.model.black_box import checked_workers
 from jaxdcop.model.parameters import by_name
-from jaxdcop.model.problem import Problem, space_at
-from jaxdcop.model.schedule import checked_schedule, first_bounds, first_environment
-from jaxdcop.model.tracing import prepared
+from jaxdcop.model.preparation import prepare
+from jaxdcop.model.problem import Problem
+from jaxdcop.model.schedule import checked_schedule, first_bounds, first_environment, in_working_precision
 from jaxdcop.studies.tables import read_schedule
 from jaxdcop.studies.user_code import load_object, names_a_file
 
@@ -32,6 +33,7 @@ class Case(NamedTuple):
     schedule: Any
     optima: np.ndarray | None = None  # f*, where it is known exactly
     budget: int | None = None  # that its benchmark prescribes
+    prepared: Any = None  # the `PreparedProblem`, once the schedule is known
 
 
 def listed(items: Any) -> list[Any]:
@@ -42,7 +44,7 @@ def listed(items: Any) -> list[Any]:
 
 
 def make_cases(
-    problems: Any, schedule: Any, environments: int | None, seed: int, changes: dict[str, Any]
+    problems: Any, schedule: Any, environments: int | None, seed: int, changes: dict[str, Any], workers: Any
 ) -> list[Case]:
     """`changes` are the options of `random_schedule`, for the problems that get no schedule."""
     count = DEFAULT_ENVIRONMENTS if environments is None else environments
@@ -58,6 +60,7 @@ def make_cases(
         raise InputError(f"problems must be one or more, each with a name of its own, got {names}")
 
     given = _given_schedules(cases, schedule)
+    workers = checked_workers(workers, any(case.problem.black_box for case in cases))
     finished = []
     for case in cases:
         if case.name in given:
@@ -69,9 +72,10 @@ def make_cases(
         arrays, length = checked_schedule(by_name(case.schedule, case.problem.parameters))
         if environments not in (None, length):
             raise InputError(f"environments is {environments}, but the schedule of {case.name!r} has {length}")
-        problem = prepared(case.problem, first_environment(case.problem, arrays))
-        first_bounds(problem, arrays)
-        finished.append(case._replace(problem=problem, schedule=jax.tree.map(np.asarray, arrays)))
+        arrays = jax.tree.map(np.asarray, arrays)
+        prepared = prepare(case.problem, first_environment(case.problem, arrays), workers=workers)
+        first_bounds(prepared, in_working_precision(arrays))
+        finished.append(case._replace(schedule=arrays, prepared=prepared))
     return finished
 
 
@@ -151,7 +155,7 @@ def _schedule_of(case: Case, item: Any) -> Any:
 def _accepts(problem: Problem, row: np.ndarray) -> bool:
     """Whether the problem can be traced with this row. A fault in its code fails for every row."""
     try:
-        jax.eval_shape(space_at, prepared(problem, row), row)
+        prepare(problem, row)
     except (TypeError, ValueError, IndexError):
         return False
     return True

@@ -13,7 +13,6 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxdcop._support.compilation.executables import Library
 from jaxdcop._support.errors import InputError, one_of
 from jaxdcop.engine.solver import Solver
-from jaxdcop.model.problem import form_of
 from jaxdcop.model.schedule import length_of
 from jaxdcop.optimizers.base import DirectOptimizer, GradientOptimizer
 from jaxdcop.studies.batch import Layout, Shape, solve_class
@@ -78,7 +77,7 @@ def plan_chunks(
             "device's memory. Lower population_size, history or the number of environments."
         )
     budget = max(study.evaluations) or 10_000
-    costs = (form_of(case.problem).operations + _SOLVER_OPERATIONS for case in study.cases)
+    costs = (case.prepared.operations + _SOLVER_OPERATIONS for case in study.cases)
     work = budget * sum(cost * length for cost, length in zip(costs, lengths, strict=True))
     by_time = int(CHUNK_SECONDS * _OPERATIONS_PER_SECOND["cpu" if on_cpu else "gpu"] / work)
     if any(case.problem.black_box for case in study.cases):
@@ -180,4 +179,4 @@ class ClassProgram:
         results = self.program(
             self._arguments, jax.make_array_from_callback(numbers.shape, self._by_run, numbers.__getitem__)
         )
-        return jax.tree.map(lambda leaf: leaf[: len(runs)], jax.device_get(results))
+        return jax.tree.map(lambda leaf: leaf[: len(runs)], jax.device_get(jax.block_until_ready(results)))

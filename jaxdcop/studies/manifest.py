@@ -11,15 +11,15 @@ import numpy as np
 
 from jaxdcop._support.errors import InputError
 from jaxdcop.engine.solver import describe
-from jaxdcop.model.identity import digest, fingerprint, identity, outline
-from jaxdcop.model.problem import variables_of
+from jaxdcop.model.identity import digest
 from jaxdcop.model.schedule import length_of
 from jaxdcop.studies.batch import Shape
 from jaxdcop.studies.cases import Case
 from jaxdcop.studies.description import Study
+from jaxdcop.studies.problem_identity import compare_problem, describe_problem
 from jaxdcop.version import __version__
 
-FORMAT, FORMAT_VERSION = "jaxdcop study", 1
+FORMAT, FORMAT_VERSION = "jaxdcop study", 2
 _MUST_MATCH = ("seed", "history", "announced", "precision")
 _SEARCH_CHANGED = {"hybrid": (0, 2)}  # the last release in which each solver's search did
 _LARGEST_LISTED_SCHEDULE = 10_000
@@ -37,7 +37,7 @@ def _repeated(leaves: list[np.ndarray]) -> list[int]:
 
 def _structure(case: Case) -> dict[str, Any]:
     """Files hold x as a vector, and this gives a tree back."""
-    variables = variables_of(case.problem)
+    variables = case.prepared.variables
     return {} if variables.is_vector else {"variables": variables.describe()}
 
 
@@ -54,9 +54,7 @@ def make_manifest(
             **_structure(case),
             "environments": length_of(case.schedule),
             "repeated": _repeated(list(arrays.values())),
-            "fingerprint": fingerprint(case.problem, jax.tree.map(lambda leaf: leaf[0], case.schedule)),
-            "outline": outline(case.problem),
-            "calls_python": identity(case.problem) is None,
+            **describe_problem(case),
             "schedule_checksum": digest(*arrays, *arrays.values()),
             "schedule": listed and listed.get("", listed),
         }
@@ -78,7 +76,7 @@ def make_manifest(
     return json.loads(json.dumps(manifest, default=lambda value: np.asarray(value).tolist()))
 
 
-def extend(stored: dict[str, Any], asked: dict[str, Any]) -> dict[str, Any]:
+def extend(stored: dict[str, Any], asked: dict[str, Any], cases: list[Case]) -> dict[str, Any]:
     """The stored study with the asked runs, solvers and budgets added. Any other difference is refused."""
     differences = [
         f"{name} is {stored[name]}, not {asked[name]}" for name in _MUST_MATCH if stored[name] != asked[name]
@@ -87,17 +85,16 @@ def extend(stored: dict[str, Any], asked: dict[str, Any]) -> dict[str, Any]:
     if list(stored["problems"]) != list(asked["problems"]):
         differences.append(f"problems are {','.join(stored['problems'])}, not {','.join(asked['problems'])}")
     else:
-        comparable = stored["versions"]["jax"] == asked["versions"]["jax"]
-        for name, old in stored["problems"].items():
-            new, check = asked["problems"][name], "outline" if "outline" in old else "fingerprint"
+        same_jax = stored["versions"]["jax"] == asked["versions"]["jax"]
+        for case in cases:
+            old, new = stored["problems"][case.name], asked["problems"][case.name]
+            same, doubt = compare_problem(case, old, new, same_jax)
             if old["schedule_checksum"] != new["schedule_checksum"]:
-                differences.append(f"{name} has another schedule (see schedule, schedule_seed and environments)")
-            elif any(old[size] != new[size] for size in Shape._fields) or (comparable and old[check] != new[check]):
-                differences.append(f"problem {name} is defined differently")
-            elif new["calls_python"]:
-                doubts.append(f"problem {name} calls plain Python, so it could not be checked that it is the same")
-            elif not comparable and " " not in old["fingerprint"]:
-                doubts.append(f"JAX's version differs, so it could not be checked that problem {name} is the same")
+                differences.append(f"{case.name} has another schedule (see schedule, schedule_seed and environments)")
+            elif not same or any(old[size] != new[size] for size in Shape._fields):
+                differences.append(f"problem {case.name} is defined differently")
+            elif doubt:
+                doubts.append(doubt)
     for label in stored["solvers"].keys() & asked["solvers"].keys():
         old, new = stored["solvers"][label], asked["solvers"][label]
         # A later release may have added settings, whose defaults keep the old behaviour.
@@ -114,6 +111,7 @@ def extend(stored: dict[str, Any], asked: dict[str, Any]) -> dict[str, Any]:
     if environment != {name: stored[name] for name in environment} and environment not in others:
         stored = stored | {"also_run_with": [*others, environment]}
     return stored | {
+        "format_version": FORMAT_VERSION,
         "title": asked["title"] or stored["title"],
         "runs": max(stored["runs"], asked["runs"]),
         "evaluations": sorted({*stored["evaluations"], *asked["evaluations"]}),

@@ -5,13 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from jaxdcop._support.compilation.snapshot import working_precision
 from jaxdcop._support.files import read_arrays, write_json
 from jaxdcop._support.progress import progress_bar
 from jaxdcop.benchmarks.cec.suite import cec2006
 from jaxdcop.benchmarks.optima import FEASIBLE, environments_of, known_optimum, searched_optimum
-from jaxdcop.model.identity import identity
-from jaxdcop.model.precision import working_precision
-from jaxdcop.model.tracing import prepared
+from jaxdcop.model.preparation import prepare
 from jaxdcop.studies.cases import Case
 from jaxdcop.studies.outcomes import LARGEST_CHUNK, Results
 from jaxdcop.studies.storage import REFERENCES, SCHEDULES
@@ -39,11 +38,11 @@ def _entries(case: Case, search: bool) -> list[dict[str, Any]]:
     if case.optima is not None:
         return [{"status": FEASIBLE, "f": float(f), "violation": 0.0} for f in case.optima]
     environments = environments_of(case.schedule)
-    if not search and (len(environments) > _MOST_LOOKED_UP or not identity(case.problem)):
+    if not search and (len(environments) > _MOST_LOOKED_UP or (case.prepared and case.prepared.calls_python)):
         return []
     entries = []
-    with working_precision("float64", [(case.problem, environments[0])]):
-        problem = prepared(case.problem, environments[0])
+    with working_precision("float64"):
+        problem = prepare(case.problem, environments[0])
         for params in environments:
             entry = known_optimum(problem, params)
             if entry is None and not search:

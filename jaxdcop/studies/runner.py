@@ -13,18 +13,21 @@ import jax
 import numpy as np
 
 from jaxdcop._support.compilation.executables import Library
+from jaxdcop._support.compilation.jaxprs import is_key
+from jaxdcop._support.compilation.snapshot import working_precision
 from jaxdcop._support.draws import name_tag
 from jaxdcop._support.errors import InputError, InputTypeError, one_of, whole_number
 from jaxdcop._support.progress import progress_bar
-from jaxdcop._support.trees import PRECISIONS, take
+from jaxdcop._support.trees import PRECISIONS, take, working_dtype
 from jaxdcop.engine.budget import Plan, make_plan
 from jaxdcop.engine.fused import Scheduled
+from jaxdcop.engine.interface import code_for
 from jaxdcop.engine.solver import is_built_in, ready_to_trace
 from jaxdcop.engine.stages import Tallied
-from jaxdcop.model.black_box import checked_workers, original_exceptions
-from jaxdcop.model.precision import working_precision
-from jaxdcop.model.problem import altered, form_of
+from jaxdcop.model.black_box import original_exceptions
 from jaxdcop.model.result import Result
+from jaxdcop.model.sparsity import with_sparsity
+from jaxdcop.optimizers.base import DirectOptimizer
 from jaxdcop.studies import hosts
 from jaxdcop.studies.batch import Shape, shape_of, size_classes, unpadded
 from jaxdcop.studies.cases import make_cases
@@ -121,22 +124,16 @@ def run(
     devices = find_devices(device)
     # The user's files are loaded in the study's precision, so that their constants have it.
     forget_files()
-    with working_precision(precision), original_exceptions():
+    with working_precision(precision), original_exceptions(), jax.numpy_dtype_promotion("standard"):
         labelled = make_solvers(solvers, sweep)
-        cases = make_cases(problems, schedule, environments, schedule_seed, dict(changes or {}))
-    black_box = any(case.problem.black_box for case in cases)
-    workers = checked_workers(workers, black_box)
-    cases = [
-        case._replace(problem=altered(case.problem, workers=workers)) if case.problem.black_box else case
-        for case in cases
-    ]
-    if black_box and jax.process_count() > 1:
-        raise InputError("a study of a black box runs in one process. Use `workers` to evaluate points side by side.")
-    devices, local = devices[:1] if black_box else devices, jax.local_devices(backend=devices[0].platform)[0]
-    with (
-        working_precision(precision, [(case.problem, take(case.schedule, 0)) for case in cases]),
-        original_exceptions(),
-    ):
+        cases = make_cases(problems, schedule, environments, schedule_seed, dict(changes or {}), workers)
+        black_box = any(case.problem.black_box for case in cases)
+        if black_box and jax.process_count() > 1:
+            raise InputError(
+                "a study of a black box runs in one process. Use `workers` to evaluate points side by side."
+            )
+        devices = devices[:1] if black_box else devices
+        local = jax.local_devices(backend=devices[0].platform)[0]
         study = make_study(cases, labelled, evaluations, runs, seed, history, announced, precision)
         job = _Job(study, devices, chunk, wide)
         origin = {"schedule_seed": schedule_seed, "changes": dict(changes or {})}
@@ -162,7 +159,7 @@ class _Job:
 
     def __init__(self, study: Study, devices: list[Any], chunk: int | None, wide: bool | None) -> None:
         self.study, self.devices, self.adapts = study, devices, chunk is None
-        self.worlds = [Scheduled(case.problem, case.schedule, take(case.schedule, 0)) for case in study.cases]
+        self.worlds = [Scheduled(case.prepared, case.schedule, take(case.schedule, 0)) for case in study.cases]
         self.shapes: list[Shape] = [shape_of(world) for world in self.worlds]
         self.chunkings = {
             label: plan_chunks(study, solver, self.shapes, devices, chunk, wide)
@@ -178,8 +175,14 @@ class _Job:
             make_plan(solver, size, solver.optimizer.members(size, 0), budget or None, study.history, study.announced)
             for size, _, _ in self.shapes
         ]
+        tallies = any(case.optima is not None for case in study.cases)
+        codes = (
+            code_for(ready_to_trace(solver), world.problem, jax.tree.map(_as_input, world.previous))
+            for world in self.worlds
+        )
         return [
-            dataclasses.replace(plan, tallies=any(case.optima is not None for case in study.cases)) for plan in plans
+            dataclasses.replace(plan, tallies=tallies, solver_code=code)
+            for plan, code in zip(plans, codes, strict=True)
         ]
 
     def execute(self, manifest: dict[str, Any], store: Store | None, overwrite: bool, progress: bool) -> Results:
@@ -194,7 +197,7 @@ class _Job:
                     for i, case in enumerate(study.cases)
                     for name, leaf in schedule_arrays(case).items()
                 }
-                store.open(manifest, schedules, overwrite)
+                store.open(manifest, study.cases, schedules, overwrite)
                 chunks.extend(
                     chunk for chunk in store.chunks if chunk[:2] in self.plans and chunk.runs.start < study.runs
                 )
@@ -262,9 +265,14 @@ class _Job:
         with library.side_by_side():
             for indices in classes:
                 worlds = [self.worlds[i] for i in indices]
+                if isinstance(solver.optimizer, DirectOptimizer):
+                    worlds = [
+                        each._replace(problem=with_sparsity(each.problem, jax.tree.map(_as_input, each.previous)))
+                        for each in worlds
+                    ]
                 tags = np.array([name_tag(study.cases[i].name) for i in indices], np.uint32)
                 arguments = (solver, worlds, self.plans[label, budget][indices[0]], tags, np.uint32(study.seed))
-                keep = is_built_in(solver) and all(form_of(world.problem).transparent for world in worlds)
+                keep = is_built_in(solver) and all(not world.problem.calls_python for world in worlds)
                 programs.append(ClassProgram(library, self.chunkings[label], jax.tree.map(_as_input, arguments), keep))
         for each in programs:
             each.check_memory()
@@ -279,9 +287,8 @@ class _Job:
         return Chunk(label, budget, runs, arrays)
 
 
-def _as_input(leaf: Any) -> np.ndarray:
-    array = np.asarray(leaf)
-    return array.astype(jax.dtypes.canonicalize_dtype(float if array.dtype.kind == "f" else array.dtype))
+def _as_input(leaf: Any) -> Any:
+    return leaf if is_key(leaf) else np.asarray(leaf, working_dtype(leaf))
 
 
 def _fields(result: Result) -> dict[str, Any]:

@@ -24,6 +24,7 @@ from jaxdcop._support.files import (
     write_arrays,
     write_json,
 )
+from jaxdcop.studies.cases import Case
 from jaxdcop.studies.manifest import FORMAT, FORMAT_VERSION, extend, release_of
 from jaxdcop.studies.outcomes import KEY_COLUMNS, VALUE_COLUMNS, Chunk, Results
 from jaxdcop.version import __version__
@@ -110,7 +111,9 @@ class Store:
         self._last_writer = __version__
         self._lock = filelock.FileLock(folder / ".lock", timeout=0)
 
-    def open(self, asked: dict[str, Any], schedules: Mapping[str, np.ndarray], overwrite: bool) -> None:
+    def open(
+        self, asked: dict[str, Any], cases: list[Case], schedules: Mapping[str, np.ndarray], overwrite: bool
+    ) -> None:
         folder = self.folder
         if folder.exists() and not folder.is_dir():
             raise InputError(f"{folder}: is a file, but results need a folder")
@@ -131,7 +134,7 @@ class Store:
             stored = _read_manifest(folder)
             self._last_writer = stored.get("written_by", "0.1.0")
             try:
-                self.manifest = extend(stored, asked)
+                self.manifest = extend(stored, asked, cases)
             except InputError as difference:
                 raise InputError(f"{folder}: holds results with other settings: {difference}. {advice}") from None
         elif foreign := [path.name for path in ours if path.exists()]:

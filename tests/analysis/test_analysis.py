@@ -16,6 +16,7 @@ from jaxdcop import analysis
 from jaxdcop.analysis import document
 from jaxdcop.benchmarks import cec2006, optima, random_schedule
 from jaxdcop.benchmarks.cec.suite import ALL_PROBLEMS
+from jaxdcop.model.preparation import prepare
 from jaxdcop.studies.outcomes import FIELDS, Chunk
 
 pytestmark = pytest.mark.xdist_group("analysis")
@@ -113,7 +114,7 @@ def test_the_shipped_references_cover_the_default_schedules_and_are_what_they_sa
     for name in ALL_PROBLEMS:
         oracle = pygmo.problem(pygmo.cec2006(int(name[1:])))
         for b in random_schedule(cec2006(name)):
-            entry = optima.known_optimum(cec2006(name), b)
+            entry = optima.known_optimum(prepare(cec2006(name), b), b)
             f, h, g = np.split(oracle.fitness(entry["x"]), [1, 1 + oracle.get_nec()])
             assert np.maximum(g - b, 0).sum() + np.maximum(abs(h) - 1e-4, 0).sum() == pytest.approx(
                 entry["violation"], abs=1e-7
@@ -122,7 +123,7 @@ def test_the_shipped_references_cover_the_default_schedules_and_are_what_they_sa
 
 
 @pytest.mark.slow
-def test_the_reference_search_matches_the_check_schedule_and_is_cached(monkeypatch, optimised):
+def test_the_reference_search_matches_the_check_schedule_and_is_cached(monkeypatch):
     b, optimum = check_schedule("g12")
     found = jd.benchmarks.reference_optima(cec2006("g12"), b)
     assert found.status.tolist() == [entry["status"] for entry in CHECK["g12"]] and "none-found" in found.status

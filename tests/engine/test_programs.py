@@ -16,8 +16,7 @@ from support import BELOW, FAMILY, KEY, ROOT, schedule, solve, tracing_events
 import jaxdcop as jd
 from jaxdcop._support.compilation import disk, executables
 from jaxdcop._support.compilation.packing import Packed, pack, unpack
-from jaxdcop.model.problem import form_of
-from jaxdcop.model.tracing import prepared
+from jaxdcop.model.preparation import prepare
 
 pytestmark = pytest.mark.xdist_group("programs")
 SOLVER_PROGRAMS = {"_start", "_open", "_begin", "_step", "_close", "_state"}
@@ -60,7 +59,7 @@ def test_an_edited_derivative_rule_gets_a_new_program():
     def revision(slope):
         square = jax.custom_jvp(lambda x: x**2)
         square.defjvps(lambda tangent, _, x: slope * x * tangent)
-        return form_of(prepared(jd.Problem(lambda x, _: square(x[0]), bounds=([0], [1])), 0.0)).revision
+        return prepare(jd.Problem(lambda x, _: square(x[0]), bounds=([0], [1])), 0.0).code
 
     assert revision(2.0) == revision(2.0) != revision(3.0)
 

@@ -12,6 +12,7 @@ from jaxdcop._support.trees import take
 from jaxdcop.engine import machine
 from jaxdcop.engine.solver import ready_to_trace
 from jaxdcop.model.evaluation import evaluate_rows
+from jaxdcop.model.preparation import prepare
 from jaxdcop.model.ranking import better
 
 pytestmark = pytest.mark.parametrize("solver", [pytest.param(s, marks=pytest.mark.xdist_group(s)) for s in SOLVERS])
@@ -170,7 +171,7 @@ def test_a_step_keeps_its_state_and_is_the_same_eagerly_and_under_jit_and_vmap(s
 
     def step(search):
         search, x = machine.ask(solver, search)
-        return machine.tell(solver, search, evaluate_rows(FAMILY, params, x))
+        return machine.tell(solver, search, evaluate_rows(prepare(FAMILY, params), params, x))
 
     eager = step(search)
     batched = take(jax.jit(jax.vmap(step))(jax.tree.map(lambda leaf: np.stack([leaf, leaf]), search)), 1)

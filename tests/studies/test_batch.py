@@ -15,6 +15,7 @@ from jaxdcop.benchmarks.cec.suite import PAPER_PROBLEMS
 from jaxdcop.engine.budget import make_plan
 from jaxdcop.engine.fused import Scheduled
 from jaxdcop.engine.solver import ready_to_trace
+from jaxdcop.model.preparation import prepare
 from jaxdcop.studies.batch import Layout, run_key, size_classes, solve_class
 
 pytestmark = pytest.mark.xdist_group("batch")
@@ -26,6 +27,11 @@ OWN = jd.Problem(
     name="own",
 )
 MIX = ["g12", (OWN, {"target": np.linspace(0.5, 1.5, 7)}), "g06"]  # one size class, padded in D, K and E
+
+
+def world_of(problem):
+    b = jnp.asarray(random_schedule(problem))
+    return Scheduled(prepare(problem, b[0]), b, b[0])
 
 
 def same(a, b):
@@ -90,9 +96,7 @@ def test_a_sweep_and_its_budgets_compile_once():
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_every_batch_lowers_for_cuda_with_no_callback(solver):
     solver = ready_to_trace(jd.Solver(solver))
-    worlds = [
-        Scheduled(cec2006(name), b := jnp.asarray(random_schedule(cec2006(name))), b[0]) for name in ("g06", "g24")
-    ]
+    worlds = [world_of(cec2006(name)) for name in ("g06", "g24")]
     plan = make_plan(solver, 2, solver.optimizer.members(2, 0), 1000, 10, True)
     batch = jax.jit(lambda *arguments: solve_class(Layout(4, True), solver, worlds, plan, *arguments))
     text = jax.export.export(batch, platforms=["cuda"])(
@@ -126,7 +130,7 @@ def test_offline_errors_are_within_three_times_the_papers(sensitivity, name):
 
 
 @pytest.mark.slow
-def test_mode_really_optimises(optimised):
+def test_mode_really_optimises():
     pygmo = pytest.importorskip("pygmo")
     names = ["g01", "g04", "g06", "g08", "g09", "g12", "g24"]
     results = jd.run(names, runs=9, evaluations=200_000, environments=1, changes={"severity": 0})
@@ -173,6 +177,6 @@ def test_optimizers_declare_what_shares_a_program_and_subclasses_do_not_inherit_
     class Mine(jd.optimizers.MODE): ...
 
     problems = [cec2006(name) for name in ("g06", "g12", "g11")]
-    worlds = [Scheduled(problem, b := random_schedule(problem), b[0]) for problem in problems]
+    worlds = [world_of(problem) for problem in problems]
     classes = [size_classes(jd.Solver(each), worlds, True) for each in ("de2", "cpso", Mine())]
     assert classes == [[[0, 1, 2]], [[0, 1], [2]], [[0], [1], [2]]]

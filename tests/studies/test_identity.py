@@ -1,5 +1,6 @@
 """A study never solves, resumes or scores another problem than the one that was asked for."""
 
+import json
 import sys
 
 import jax
@@ -11,6 +12,7 @@ import support
 import jaxdcop as jd
 from jaxdcop._support.draws import folded, seed_of
 from jaxdcop.cli import main
+from jaxdcop.model.preparation import prepare
 from jaxdcop.studies import devices, runner
 from jaxdcop.studies.user_code import forget_files, load_object
 
@@ -48,6 +50,32 @@ def test_an_edited_key_is_refused_and_a_name_is_no_formula(tmp_path):
 
 
 @pytest.mark.slow
+def test_a_study_of_a_captured_array_resumes_whatever_was_solved_before(tmp_path):
+    def model(target):
+        return jd.Problem(lambda x, p: jnp.sum((x - target) ** 2), bounds=([-1.0], [1.0]), name="own"), np.zeros(1)
+
+    target = np.full(3, 0.1)
+    with jax.enable_x64(False):
+        jitted = jax.jit(lambda x: x - target)  # it holds JAX's float32 copy
+        jitted(1.0)
+        jd.solve(*model(target), key=support.KEY, solver=SMALL["solvers"], evaluations=30)
+        jd.run(model(target), out=tmp_path, **SMALL)
+        assert jax.jit(lambda x: x * target)(1.0).dtype == np.float32
+        assert jd.run(model(target.copy()), out=tmp_path, **SMALL | {"runs": 3}).to_frame().run.max() == 2
+
+
+@pytest.mark.slow
+def test_a_problem_is_recognised_after_an_upgrade_of_jax(tmp_path):
+    jd.run(shifted(lambda: 1.0), out=tmp_path, **SMALL)
+    manifest = json.loads((tmp_path / "manifest.json").read_text())
+    manifest["problems"]["=1+1"] |= {"traced_with": "an older JAX", "fingerprint": "0" * 32}
+    (tmp_path / "manifest.json").write_text(json.dumps(manifest))
+    jd.run(shifted(lambda: 1.0), out=tmp_path, **SMALL)
+    with pytest.raises(ValueError, match="defined differently"):
+        jd.run(shifted(lambda: 1.00001), out=tmp_path, **SMALL)
+
+
+@pytest.mark.slow
 def test_a_callback_gets_float64_and_its_references_are_never_reused(tmp_path):
     (tmp_path / "model.py").write_text(
         "import jax, numpy as np, jaxdcop as jd\n"
@@ -59,9 +87,10 @@ def test_a_callback_gets_float64_and_its_references_are_never_reused(tmp_path):
     jax.config.update("jax_enable_x64", False)
     try:
         assert main(f"run --problems {tmp_path}/model.py:model --runs 2 --out {tmp_path}/out".split()) == 0
+        assert jd.run(f"{tmp_path}/model.py:model", **SMALL).to_frame().f.max() < 0.1
     finally:
         jax.config.update("jax_enable_x64", True)
-    problem = jd.model.tracing.prepared(load_object(f"{tmp_path}/model.py:model")[1][0], 0.0)
+    problem = prepare(load_object(f"{tmp_path}/model.py:model")[1][0], 0.0)
     assert jd.benchmarks.optima.environment_key(problem, 0.0) is None
 
 

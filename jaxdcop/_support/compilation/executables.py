@@ -2,7 +2,7 @@
 
 A program's key covers all that shapes it: this package's source, JAX's version and settings, the
 compiler's flags, the processor, the arguments' structure and shapes, and within that structure the
-checksum of a problem's functions. A stale program would be a silent wrong answer.
+digest of a problem's code. A stale program would be a silent wrong answer.
 """
 
 import contextlib
@@ -12,8 +12,6 @@ import importlib.metadata
 import os
 import pickle
 import platform
-import threading
-from collections import OrderedDict
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
@@ -24,10 +22,10 @@ import numpy as np
 from jax.experimental import serialize_executable
 
 from jaxdcop._support.compilation import disk
+from jaxdcop._support.compilation.memory import LRUCache
 from jaxdcop._support.compilation.stderr import without_lines
 from jaxdcop._support.progress import compiling
 
-_MOST_IN_MEMORY = 256
 # Our programs are hundreds of tiny kernels. These compile faster and run no slower; an unknown option is left out.
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
@@ -39,8 +37,7 @@ _CPU_OPTIONS: dict[str, Any] = {
 _FALSE_ALARM = b"Target machine feature +prefer-no-"
 _SHAPE_NO_PROGRAM = ("cache", "log", "traceback", "explain", "num_cpu_devices", "dump")  # words in settings' names
 
-_memory: OrderedDict[Any, "Program"] = OrderedDict()
-_lock = threading.Lock()
+_memory: LRUCache["Program"] = LRUCache(most_entries=256)
 
 
 def source_checksum(package: Path) -> str:
@@ -141,10 +138,8 @@ class Library:
         structure: Any = jax.tree.structure(arguments)
         shapes: Any = tuple((leaf.shape, leaf.dtype) if hasattr(leaf, "dtype") else type(leaf) for leaf in leaves)
         key = (function, static, structure, shapes, self._context)
-        with _lock:
-            if (program := _memory.get(key)) is not None and not _has_failed(program):
-                _memory.move_to_end(key)
-                return program
+        if (program := _memory.get(key)) is not None and not _has_failed(program):
+            return program
 
         def flat(*leaves: Any) -> Any:
             result = function(*static, *structure.unflatten(leaves))
@@ -161,10 +156,7 @@ class Library:
             with compiling():
                 lowered = jax.jit(flat, **options).lower(*abstract)
             program = Program(described[0], self._submit(self._compile, lowered, described[0], name, quickly))
-        with _lock:
-            _memory[key] = program
-            if len(_memory) > _MOST_IN_MEMORY:
-                _memory.popitem(last=False)
+        _memory.put(key, program)
         return program
 
     def __call__(self, function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:

@@ -1,89 +1,81 @@
-"""Reading what JAX has traced."""
+"""Reading a jaxpr, which is JAX's record of a traced function."""
 
-import hashlib
 import math
-import re
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 
-_ADDRESS = re.compile(r"0x[0-9a-f]+| at [^\s]+:\d+")
+# JAX's classes for these differ between its releases.
+Jaxpr: TypeAlias = Any
+Equation: TypeAlias = Any
+
+# Operations that are infinitely differentiable wherever their value is finite. Roots and real powers are left out,
+# since they can build a kink, as in sqrt(x²).
+_SMOOTH = frozenset(
+    """add add_any sub neg mul div square integer_pow exp exp2 expm1 log log1p sin cos tan atan sinh cosh tanh asinh
+    logistic erf erfc dot_general conv_general_dilated reduce_sum reduce_prod cumsum cumprod broadcast_in_dim reshape
+    squeeze transpose rev slice dynamic_slice dynamic_update_slice gather scatter scatter-add concatenate stack
+    unstack split pad tile iota copy convert_element_type select_n jit scan pvary""".split()  # noqa: SIM905
+)
 
 
-def _is_jaxpr(value: Any) -> bool:
+def is_jaxpr(value: Any) -> bool:
     return hasattr(value, "eqns")
 
 
-def inner_jaxprs(equation: Any) -> list[Any]:
-    values = (item for value in equation.params.values() for item in (value if type(value) is tuple else (value,)))
-    return list(filter(_is_jaxpr, values))
-
-
-def equations_of(traced: Any) -> Iterator[Any]:
-    """Every equation, at any depth."""
-    for equation in traced.eqns:
-        yield equation
-        for inner in inner_jaxprs(equation):
-            yield from equations_of(inner)
-
-
-def constants_of(traced: Any) -> list[Any]:
-    """The captured arrays and the literals, at any depth."""
-    found = list(getattr(traced, "consts", ()))
-    for equation in traced.eqns:
-        found += [variable.val for variable in equation.invars if hasattr(variable, "val")]
-        for inner in inner_jaxprs(equation):
-            found += constants_of(inner)
-    return found
+def is_literal(variable: Any) -> bool:
+    return hasattr(variable, "val")
 
 
 def is_key(value: Any) -> bool:
     return jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key)
 
 
-def has_callback(traced: Any) -> bool:
-    return any("callback" in equation.primitive.name for equation in equations_of(traced))
+def is_inexact(value: Any) -> bool:
+    """Whether an array, or its type, holds floating-point numbers."""
+    return jax.dtypes.issubdtype(value.dtype, np.inexact)
 
 
-def checksum(traced: Any) -> str:
-    """Of the operations and of every concrete constant. It cannot see into callbacks and custom derivative rules."""
-    total = hashlib.blake2b(digest_size=16)
+def opened(jaxpr: Jaxpr) -> Jaxpr:
+    """The part that has the variables. Older releases of JAX wrap it in a `ClosedJaxpr`, with the constants."""
+    return getattr(jaxpr, "jaxpr", jaxpr)
 
-    def add_value(value: Any) -> None:
-        if not isinstance(value, jax.core.Tracer):
-            with jax.ensure_compile_time_eval():
-                array = np.asarray(jax.random.key_data(value) if is_key(value) else value)
-            total.update(array.tobytes())
 
-    def add(closed: Any) -> None:
-        jaxpr = getattr(closed, "jaxpr", closed)
-        numbers = {variable: n for n, variable in enumerate((*jaxpr.constvars, *jaxpr.invars))}
-        text = [str([variable.aval for variable in numbers])]
+def inner_jaxprs(equation: Equation) -> list[Jaxpr]:
+    """Such as the body of a loop. A custom derivative rule is not among them, since it is traced only when needed."""
+    return [leaf for leaf in jax.tree.leaves(list(equation.params.values())) if is_jaxpr(leaf)]
 
-        def name(variable: Any) -> str:
-            if hasattr(variable, "val"):
-                add_value(variable.val)
-                return f"{variable.aval.dtype}{variable.aval.shape}"
-            return str(numbers.setdefault(variable, len(numbers)))
 
-        for value in getattr(closed, "consts", ()):
-            add_value(value)
-        for equation in jaxpr.eqns:
-            inner = inner_jaxprs(equation)
-            text += [equation.primitive.name, *map(name, (*equation.invars, *equation.outvars))]
-            for key, value in equation.params.items():
-                if isinstance(value, np.ndarray):
-                    add_value(value)
-                elif not any(map(_is_jaxpr, value if type(value) is tuple else (value,))):
-                    text.append(f"{key}={value}")
-            for each in inner:
-                add(each)
-        total.update(_ADDRESS.sub("", " ".join([*text, "->", *map(name, jaxpr.outvars), ";"])).encode())
+def equations_of(jaxpr: Jaxpr) -> Iterator[Equation]:
+    """Every equation, at any depth."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in inner_jaxprs(equation):
+            yield from equations_of(inner)
 
-    add(traced)
-    return total.hexdigest()
+
+def constants_of(jaxpr: Jaxpr) -> list[Any]:
+    """The captured arrays, at any depth."""
+    inner = (each for equation in equations_of(jaxpr) for each in inner_jaxprs(equation))
+    return [constant for each in (jaxpr, *inner) for constant in getattr(each, "consts", ())]
+
+
+def primitive_names(jaxpr: Jaxpr) -> set[str]:
+    return {equation.primitive.name for equation in equations_of(jaxpr)}
+
+
+def is_smooth(jaxpr: Jaxpr) -> bool:
+    """True only if the function can have no kink or jump. False says nothing."""
+    for equation in equations_of(jaxpr):
+        real_input = any(is_inexact(variable.aval) for variable in equation.invars)
+        real_output = all(is_inexact(variable.aval) for variable in equation.outvars)
+        name = equation.primitive.name
+        # A comparison or a rounding turns a real number into one that jumps.
+        if real_input and (name not in _SMOOTH or not (real_output or inner_jaxprs(equation))):
+            return False
+    return True
 
 
 _ON_INDICES: dict[str, Any] = {
@@ -98,12 +90,12 @@ _ON_INDICES: dict[str, Any] = {
 
 def indices_out_of_range(traced: Any) -> Iterator[tuple[int, int]]:
     """Each constant index that lies outside its axis, with the axis's size."""
-    jaxpr = getattr(traced, "jaxpr", traced)
+    jaxpr = opened(traced)
     pairs = zip(jaxpr.constvars, getattr(traced, "consts", ()), strict=False)
     known = {variable: np.asarray(value) for variable, value in pairs if _is_index(value)}
 
     def value_of(variable: Any) -> Any:
-        return (variable.val if _is_index(variable.val) else None) if hasattr(variable, "val") else known.get(variable)
+        return (variable.val if _is_index(variable.val) else None) if is_literal(variable) else known.get(variable)
 
     for equation in jaxpr.eqns:
         name, options = equation.primitive.name, equation.params
@@ -117,7 +109,7 @@ def indices_out_of_range(traced: Any) -> Iterator[tuple[int, int]]:
             indices, axes = value_of(equation.invars[1]), options["dimension_numbers"].start_index_map
             if indices is not None:
                 yield from _outside(equation, dict(zip(axes, np.moveaxis(indices, -1, 0), strict=True)))
-        for inner in inner_jaxprs(equation):
+        for inner in inner_jaxprs(equation) if options.get("length") != 0 else ():  # an empty scan reads nothing
             yield from indices_out_of_range(inner)
 
 
@@ -137,12 +129,12 @@ def _outside(equation: Any, starts: dict[int, Any]) -> Iterator[tuple[int, int]]
             yield from ((int(i - size * (i < 0)), size) for i in np.ravel(start)[(np.ravel(start) // size) != 0])
 
 
-def operations(traced: Any) -> int:
+def operation_count(traced: Any) -> int:
     """About how many arithmetic operations it takes, with one turn for a loop of unknown length."""
     total = 0
     for equation in traced.eqns:
         sizes = [getattr(each.aval, "size", 0) for each in (*equation.invars, *equation.outvars)]
-        inner = sum(map(operations, inner_jaxprs(equation))) * (equation.params.get("length") or 1)
+        inner = sum(map(operation_count, inner_jaxprs(equation))) * (equation.params.get("length") or 1)
         total += inner or (
             round(math.prod(sizes) ** 0.5) if equation.primitive.name == "dot_general" else max(sizes, default=0)
         )

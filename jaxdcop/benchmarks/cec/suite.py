@@ -9,8 +9,7 @@ import jax.numpy as jnp
 
 from jaxdcop._support.errors import InputError, one_of
 from jaxdcop.benchmarks.cec import mixed, plain
-from jaxdcop.model.identity import declare, declared
-from jaxdcop.model.problem import Problem
+from jaxdcop.model.problem import Benchmark, Problem, as_benchmark, metadata_of
 
 PAPER_PROBLEMS = ("g01", "g02", "g04", "g06", "g07", "g08", "g09", "g10", "g12", "g16", "g18", "g19", "g24")
 
@@ -59,6 +58,7 @@ _EQUALITIES = {
     "g22": 19,
     "g23": 4,
 }
+_MAY_HAVE_KINKS = ("g02", "g12", "g17")
 ALL_PROBLEMS = tuple(_DEFINITIONS)
 
 
@@ -102,11 +102,13 @@ def _build(name: str) -> Problem:
         bounds=(lower, upper),
         name=name,
     )
-    return declare(problem, f"cec2006 {name}", (count, _EQUALITIES.get(name, 0)))
+    return as_benchmark(
+        problem, Benchmark(f"cec2006 {name}", count, _EQUALITIES.get(name, 0), name not in _MAY_HAVE_KINKS)
+    )
 
 
 def is_cec2006(problem: Problem) -> bool:
-    return declared(problem) == f"cec2006 {problem.name}"
+    return metadata_of(problem).benchmark is not None
 
 
 def inequality_count(name: str) -> int:

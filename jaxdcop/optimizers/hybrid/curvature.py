@@ -2,7 +2,7 @@
 
 The Hessian over n variables costs n (n + 1) / 2 evaluations, in steps of D + 1. Those rows are its
 finite differences, which a driver that can differentiate the problem leaves out. One more
-Jacobian, at the certificate's probe, completes a check.
+Jacobian, at the certificate's probe, completes a check; or two, if the functions may have a kink.
 """
 
 from typing import Any, NamedTuple
@@ -19,7 +19,7 @@ from jaxdcop.model.evaluation import Derivatives
 from jaxdcop.model.space import Space
 from jaxdcop.optimizers.hybrid.sqp import Descent, Model
 
-SEARCHING, MEASURING, PROBING = range(3)
+SEARCHING, MEASURING, PROBING, PROBING_OTHER_SIDE = range(4)
 
 
 class Check(NamedTuple):
@@ -40,13 +40,17 @@ class Verdict(NamedTuple):
     resolution: jax.Array
     stationary: jax.Array
     exact: jax.Array
-    regular: jax.Array  # but for the probe
+    regular: jax.Array  # but for the probes that are still to come
     certified: jax.Array
 
 
 def no_check(x: jax.Array) -> Check:
     zero, no, square = jnp.int32(0), jnp.bool(False), jnp.zeros((len(x),) * 2, x.dtype)
     return Check(jnp.int32(SEARCHING), zero, square, x, jnp.zeros_like(x), zero, no, no, zero)
+
+
+def is_smooth(exact: Derivatives) -> jax.Array:
+    return jnp.bool(False) if exact.smooth is None else exact.smooth
 
 
 def evaluations_for(x: jax.Array, space: Space) -> jax.Array:
@@ -103,14 +107,18 @@ def verdict(descent: Descent, check: Check, at_probe: jax.Array, exact: Derivati
         terms += jnp.sum(jnp.abs(x) * times(jnp.abs(check.hessian), jnp.abs(check.differences)))
         error = ratio(jnp.finfo(x.dtype).eps * terms, jnp.abs(check.differences))
     point = Linearisation(x, descent.values, gradient, jacobian[1:], check.hessian)
-    examined = examine(point, descent.multipliers, space, error, dense.factorise)
+    examined = examine(point, descent.multipliers, space, is_smooth(exact), error, dense.factorise)
     weights = jnp.concatenate([jnp.ones(1), examined.multipliers[: len(descent.margin)]])
     change = jnp.where(space.continuous, times((at_probe - jacobian).T, weights), 0)
     at_vertex = jnp.sum(examined.held) >= len(x) + jnp.sum(
         examined.held[: -len(x)] & jnp.all(jacobian[1:] == 0, axis=1)
     )
     regular = examined.regular & check.settled  # a descent that was still under way has digits left to gain
-    certified = regular & jnp.where(check.phase == PROBING, confirms(point, examined, change), at_vertex)
+    probing, other_side = check.phase >= PROBING, check.phase == PROBING_OTHER_SIDE
+    holds, kink = confirms(point, examined, other_side.astype(jnp.int32), change)
+    regular &= holds | ~probing
+    certified = regular & (other_side | (is_smooth(exact) & (probing | at_vertex)))
+    stationary = examined.stationary & ~(probing & kink)
 
     scale = scaling.limited(examined.scaling.lengths, x, space)
     inverse = examined.factors.convex_inverse(scale)
@@ -119,4 +127,5 @@ def verdict(descent: Descent, check: Check, at_probe: jax.Array, exact: Derivati
         jnp.where(usable, inverse, descent.model.inverse_hessian), jnp.where(usable, scale, descent.model.scale), usable
     )
     resolution = jnp.where(usable, examined.resolution, 0)
-    return Verdict(model, examined.probe, resolution, examined.stationary, examined.exact, regular, certified)
+    next_probe = examined.probes[probing.astype(jnp.int32)]
+    return Verdict(model, next_probe, resolution, stationary, examined.exact, regular, certified)

@@ -104,12 +104,12 @@ def descend(
         measuring, measured, check._replace(differences=jnp.where(accepted, seen.differences, check.differences))
     )
 
-    due = (measuring & whole) | (check.phase == PROBING)
+    due = (measuring & whole) | (check.phase >= PROBING)
     no, nothing = jnp.bool(False), Verdict(descent.model, descent.x, descent.noise, *[jnp.bool(False)] * 4)
     verdict = loops.when(
         due, lambda check: curvature.verdict(descent, check, seen.jacobian, seen.exact, space), check, nothing
     )
-    probes = due & measuring & verdict.regular & ~verdict.certified
+    probes = due & verdict.regular & ~verdict.certified
     concluded = due & ~probes
     renewed = sqp.with_second_derivatives(descent, verdict.model, verdict.resolution)
 
@@ -121,7 +121,8 @@ def descend(
         | local
         | (left <= 2 * (price + _SPARE_STEPS))
     )
-    affordable = (left > price) | (left < 0)
+    probe_steps = 2 - curvature.is_smooth(seen.exact)
+    affordable = (left >= price + probe_steps) | (left < 0)
     to_certify = leads & timely & affordable
     planned, progress = sqp.plan(
         choose(searching, judged, renewed), space, to_certify, local and seen.exact.jacobian is None
@@ -144,14 +145,16 @@ def descend(
     last_chance = (
         searching
         & to_certify
-        & (left == price + 1)
+        & (left == price + probe_steps)
         & (price <= _WAGER_SHARE * memory.steps)
         & (position.violation == 0)
         & (progress.distance < _CRAWLING_RADIUS)
     )
     begins = ((settles & to_certify) | rescues | last_chance) & ~exhausted
     check = check._replace(
-        phase=jnp.where(begins, MEASURING, jnp.where(probes, PROBING, jnp.where(moves_on, SEARCHING, check.phase))),
+        phase=jnp.where(
+            begins, MEASURING, jnp.where(probes, check.phase + 1, jnp.where(moves_on, SEARCHING, check.phase))
+        ),
         paid=jnp.where(begins, 0, check.paid),
         probe=jnp.where(probes, verdict.probe, check.probe),
         started_at=jnp.where(begins, descent.age, check.started_at),

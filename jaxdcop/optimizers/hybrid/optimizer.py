@@ -134,7 +134,7 @@ class Hybrid(GradientOptimizer):
     ) -> tuple[jax.Array, HybridMemory]:
         descent, check, count = memory.descent, memory.check, self.rows(space.dimension)
         measuring = check.phase == MEASURING
-        x = jnp.where(measuring, descent.x, jnp.where(check.phase == PROBING, check.probe, descent.trial))[None]
+        x = jnp.where(measuring, descent.x, jnp.where(check.phase >= PROBING, check.probe, descent.trial))[None]
         if order < 1:
             x += jnp.eye(count, space.dimension, -1) * self._differences(x[0], descent.model.scale, space)[None]
         if order < 2:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxdcop._support import loops
 from jaxdcop._support.sparse import finite, masked
 from jaxdcop._support.trees import choose
-from jaxdcop.kkt.certificate import Linearisation, confirms, examine
+from jaxdcop.kkt.certificate import Linearisation, confirmed_by_probes, examine
 from jaxdcop.model.evaluation import Evaluated, evaluated_from_vector
 from jaxdcop.model.space import Space
 from jaxdcop.model.status import Status
@@ -26,11 +26,16 @@ _GAP_MARGIN = 0.01  # the last duality gap, as a share of the gain that the cert
 _MOST_CHECKS, _CHECKS_OF_DEGENERATE = 6, 3  # after each, the barrier falls further
 
 
+def _constraint_weights(search: Search, space: Space) -> jax.Array:
+    duals = jnp.where(present(space), search.iterate.duals, 0)
+    return by_row(duals, search.iterate.multipliers, space)[: space.inequalities + space.equalities]
+
+
 def _iteration(search: Search, oracle: Oracle, most_iterations: Any, space: Space) -> Search:
     """Take the derivatives at the iterate, and step on unless it is ready for the certificate."""
-    iterate, free, count = search.iterate, space.continuous, space.inequalities + space.equalities
+    iterate, free = search.iterate, space.continuous
     values, gradient, jacobian = oracle.first(iterate.x)
-    weights = by_row(jnp.where(present(space), iterate.duals, 0), iterate.multipliers, space)[:count]
+    weights = _constraint_weights(search, space)
     weights = jnp.where(
         search.restoring, smoothed(values, search.smoothing, space)[1].slopes, weights * (search.warm | ~search.fresh)
     )
@@ -61,15 +66,16 @@ def _iteration(search: Search, oracle: Oracle, most_iterations: Any, space: Spac
 def _checked(search: Search, oracle: Oracle, space: Space) -> Search:
     point, iterate = search.point, search.iterate
     guess = by_row(jnp.where(search.active, iterate.duals, 0), iterate.multipliers, space)
-    examined = examine(point, guess, space)
-    weights = jnp.concatenate([jnp.ones(1), examined.multipliers[: len(point.values) - 1]])
-    change = oracle.gradient(examined.probe, weights) - point.lagrangian_gradient(
-        examined.multipliers.at[len(weights) - 1 :].set(0)
-    )
-    certified = confirms(point, examined, jnp.where(space.continuous, change, 0))
+    examined = examine(point, guess, space, oracle.smooth)
+    certified, kink = confirmed_by_probes(point, examined, oracle.gradient, space, oracle.smooth)
+    weights = jnp.concatenate([jnp.ones(1), _constraint_weights(search, space)])
+    scales = (examined.scaling.lengths * space.continuous, examined.scaling.size)
+    true_derivatives = oracle.matches_products(point.x, weights, (point.jacobian, point.hessian), scales)
+    certified &= true_derivatives
+    stationary = examined.stationary & true_derivatives & ~kink
     checks = search.checks + 1
-    last = (checks >= _MOST_CHECKS) | (examined.stationary & (checks >= _CHECKS_OF_DEGENERATE))
-    status = jnp.where(last, jnp.where(examined.stationary, Status.DEGENERATE, Status.STALLED), RUNNING)
+    last = (checks >= _MOST_CHECKS) | (stationary & (checks >= _CHECKS_OF_DEGENERATE))
+    status = jnp.where(last, jnp.where(stationary, Status.DEGENERATE, Status.STALLED), RUNNING)
     return search._replace(
         status=jnp.where(certified, Status.CONVERGED, status).astype(jnp.int32),
         checks=checks,

@@ -1,0 +1,48 @@
+"""Identifying the code of a solver that has parts of the user's own, which may be edited between two calls."""
+
+import dataclasses
+from collections.abc import Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxdcop._support.compilation import memory
+from jaxdcop._support.compilation.snapshot import data_digest, take_snapshot
+from jaxdcop._support.settings import is_traced
+from jaxdcop.engine import machine
+from jaxdcop.engine.solver import Solver, is_built_in
+from jaxdcop.model.evaluation import unevaluated
+from jaxdcop.model.space import Space
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class SolverCode:
+    """A static argument that makes an executable, or a trace, belong to one version of the solver's methods."""
+
+    digest: str
+    opaque: tuple[Hashable, ...]
+
+
+def solver_code(solver: Solver, space: Space) -> SolverCode | None:
+    """None for a built-in solver, which the digest of this package's source covers."""
+    if is_built_in(solver):
+        return None
+    snapshot = take_snapshot(_every_method, jax.random.key(0), space, data=solver, derivatives=False)
+    captured = snapshot.jaxpr.consts  # the solver's programs have them as constants
+    if is_traced(captured):
+        return SolverCode(snapshot.code.digest, (object(),))
+    code = SolverCode(snapshot.code.digest + data_digest(captured), snapshot.code.opaque)
+    memory.account_for(code, sum(array.nbytes for array in captured))
+    return code
+
+
+def _every_method(solver: Solver, key: jax.Array, space: Space) -> list[Any]:
+    first = machine.init(solver, key, space)
+    changed, change = machine.detect(solver, first, first.best.values, first.best.values, space)
+    opened = machine.respond(solver, first, changed, change, space)
+    begun = machine.begin(solver, opened, unevaluated(opened.population.x, space), changed, jnp.int32(1))
+    asked, x = machine.ask(solver, begun)
+    told = machine.tell(solver, asked, unevaluated(x, space))
+    return jax.tree.leaves((first, opened, begun, asked, x, told, machine.sensitive(solver, change)))

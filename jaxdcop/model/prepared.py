@@ -1,0 +1,97 @@
+"""A problem as the engine takes it: of known sizes, with x as one vector, and with snapshots of its functions."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+
+from jaxdcop._support import loops
+from jaxdcop._support.compilation import memory
+from jaxdcop._support.compilation.snapshot import Code
+from jaxdcop._support.sparse import Pattern
+from jaxdcop.model.ranking import Values
+from jaxdcop.model.space import Space, make_space
+from jaxdcop.model.variables import Variables
+
+
+class Differentiability(NamedTuple):
+    """What JAX can do with a problem's functions."""
+
+    order: int  # of the derivatives that it can take: 0, 1 or 2
+    forward: bool  # whether forward mode works
+    reverse: bool
+    smooth: bool  # true only if the functions can have no kink
+
+
+class Sparsity(NamedTuple):
+    """Where the derivatives may be nonzero, for any x and in any environment."""
+
+    jacobian: Pattern  # of g and h
+    hessian: Pattern  # of any weighted sum of f, g and h
+
+
+_STATIC = {"static": True}
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, kw_only=True)
+class PreparedProblem:
+    """A pytree whose leaves are the problem's numbers, and whose static part identifies its code."""
+
+    data: Any  # what the functions capture
+    bounds: Any  # (lower, upper); or if they move, what `bounds_code` captures
+    equality_tolerance: Any
+    starts: Any  # the problem's `x0` as a row, or None
+
+    code: Code = field(metadata=_STATIC)  # (data, x, params) -> Values
+    bounds_code: Code | None = field(metadata=_STATIC)  # (bounds, params) -> (lower, upper)
+    variables: Variables = field(metadata=_STATIC)
+    integers: tuple[bool, ...] | bool | None = field(metadata=_STATIC)
+    inequalities: int = field(metadata=_STATIC)
+    equalities: int = field(metadata=_STATIC)
+    unbounded: bool = field(metadata=_STATIC)  # false if all bounds are known to be finite
+    differentiability: Differentiability = field(metadata=_STATIC)
+    black_box: bool = field(default=False, metadata=_STATIC)
+    operations: int = field(default=0, metadata=_STATIC)  # about how many one evaluation takes
+    sparsity: Sparsity | None = field(default=None, metadata=_STATIC)  # None if it is dense, or has not been looked for
+    mesh_axes: frozenset[Hashable] = field(
+        default=frozenset(), metadata=_STATIC
+    )  # of a `shard_map`, over which x and params vary
+
+    @property
+    def dimension(self) -> int:
+        return self.variables.size
+
+    @property
+    def calls_python(self) -> bool:
+        """If so, its results depend on more than its identity covers, so nothing of it is cached on disk."""
+        return any(code.opaque for code in (self.code, self.bounds_code) if code is not None)
+
+
+@memory.jit  # so that it is traced once, however often a program calls it
+def _values(problem: PreparedProblem, x: jax.Array, params: Any) -> Values:
+    return problem.code.function(problem.data, x, params)
+
+
+def values_at(problem: PreparedProblem, x: jax.Array, params: Any) -> Values:
+    """f, g and h at the vector x, in the environment `params`."""
+    return _values(problem, *loops.vary((x, params), problem.mesh_axes))
+
+
+def bounds_at(problem: PreparedProblem, params: Any) -> tuple[Any, Any]:
+    if problem.bounds_code is None:
+        return problem.bounds
+    return problem.bounds_code.function(problem.bounds, loops.vary(params, problem.mesh_axes))
+
+
+def space_at(problem: PreparedProblem, params: Any) -> Space:
+    """The search space in one environment."""
+    return make_space(
+        bounds_at(problem, params),
+        problem.integers,
+        problem.equality_tolerance,
+        problem.inequalities,
+        problem.equalities,
+        problem.unbounded,
+    )
