@@ -113,3 +113,34 @@ def test_a_loop_or_a_reverse_only_rule_in_the_objective_has_derivatives_in_both_
             return jd.solve(problem, p[None], key=KEY).x[0, 0]
 
         close([transform(optimum)(jnp.array(2.0)) for transform in (jax.jacfwd, jax.grad)], 1, rtol=1e-6)
+
+
+KINKS = [  # objective, inequality and lower bound. At x = 0, f falls to one side, but JAX's slope is that of the other.
+    (lambda x: (jax.nn.relu(x) - 1) ** 2 + x**2, lambda x: x - 9, -9.0),
+    (lambda x: (jax.nn.relu(-x) - 1) ** 2 + x**2, lambda x: x - 9, -9.0),
+    (lambda x: x - 3 * jax.nn.relu(x) + x**2, lambda x: x - 9, 0.0),
+    (lambda x: x - 3 * jax.nn.relu(x) + x**2, lambda x: -x, -9.0),
+    (lambda x: 3 * jax.nn.relu(-x) * -1 - x + x**2, lambda x: x, -9.0),
+]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("x64", [False, True])
+def test_a_kink_on_either_side_is_never_certified(x64):
+    problem = jd.Problem(
+        lambda x, which: jax.lax.switch(which, [row[0] for row in KINKS], x[0]),
+        inequalities=lambda x, which: jax.lax.switch(which, [row[1] for row in KINKS], x[0]),
+        bounds=lambda which: (jnp.array([row[2] for row in KINKS])[which], 9),
+        x0=[0.0],
+    )
+    with jax.enable_x64(x64):
+        for which in range(len(KINKS)):
+            assert not jd.sensitivity(problem, which, [0.0]).converged, which
+            for solver in ("newton", "hybrid[local=true]", "hybrid[local=true, finite_differences=true]"):
+                result = jd.solve(problem, np.array([which]), key=KEY, solver=solver)
+                at_minimum = abs(result.x[0, 0]) == pytest.approx(0.5 if which < 2 else 1, abs=1e-2)
+                stationary = result.status[0] in (jd.Status.CONVERGED, jd.Status.DEGENERATE)
+                assert at_minimum or not stationary, (
+                    which,
+                    solver,
+                )

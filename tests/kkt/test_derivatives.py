@@ -202,3 +202,36 @@ def test_multipliers_of_each_kind():
     assert jd.sensitivity(FAMILY, take(schedule(BELOW | {"b": [3, 9]}), 0), [3, 2]).residual == pytest.approx(2)
     with pytest.raises(ValueError, match=r"\(2,\), got shape \(3,\)"):
         jd.sensitivity(FAMILY, take(params, 0), [1, 2, 3])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("solver", "x64"), [("hybrid", False), ("newton", True)])
+def test_a_non_finite_derivative_of_something_inactive_has_no_effect(solver, x64):
+    """An infinite bound that is scaled, and slack constraints with √p at p = 0, also inside a loop."""
+
+    def inequalities(x, p):
+        looped = jax.lax.fori_loop(0, 2, lambda _, total: total + jnp.sqrt(p - 1) * x[1], 0.0)
+        return jnp.stack([x[0] * jnp.sqrt(p - 1) - 9, looped - 9])
+
+    problem = jd.Problem(
+        lambda x, p: jnp.sum((x - 2) ** 2),
+        inequalities=inequalities,
+        bounds=lambda p: (-5, p * jnp.array([1, jnp.inf])),
+        x0=np.zeros(2),
+    )
+
+    def outputs(p):
+        result = jd.solve(problem, p[None], key=KEY, solver=solver)
+        return jnp.append(result.x[0], result.f[0]), result.converged[0]
+
+    with jax.enable_x64(x64):
+        for transform in (jax.jacrev, jax.jacfwd):
+            slopes, converged = transform(outputs, has_aux=True)(jnp.ones(()))
+            close(slopes, [1, 0, -2], atol=1e-3)
+            assert converged
+
+
+@pytest.mark.slow
+def test_an_infinite_derivative_of_something_active_is_not_zero():
+    problem = jd.Problem(lambda x, p: (x[0] - 2) ** 2, inequalities=lambda x, p: x - jnp.sqrt(p), x0=[0.0])
+    assert jax.grad(lambda p: jd.solve(problem, p[None], key=KEY).x[0, 0])(0.0) > 1e15

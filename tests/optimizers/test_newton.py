@@ -25,6 +25,15 @@ def test_limits_an_equality_and_moving_bounds():
     assert result.feasible.all() and result.converged.all() and result.changed.tolist() == [False, True, True]
 
 
+@pytest.mark.parametrize("bounds", [None, (-9, 9)])
+def test_no_constraints(bounds):
+    problem = jd.Problem(lambda x, p: (x[0] - p) ** 2, bounds=bounds, x0=[0.0])
+    with jax.enable_x64(False):
+        result = jd.solve(problem, np.array([1.0, -2.0]), solver="newton")
+    close(result.x[:, 0], [1, -2], rtol=1e-4)
+    assert Status(result.status[0]) is Status.CONVERGED
+
+
 def test_each_way_to_end_spoils_no_later_environment():
     unbounded = {"weight": [0, 1], "slope": [1, 0], "lower": [-np.inf] * 2, "fails_below": -np.inf}
     for environment, status in [
@@ -45,10 +54,11 @@ def test_a_saddle_is_left_and_nan_is_stepped_around():
 
 def test_a_budget_is_never_exceeded_and_a_small_change_is_cheap():
     environments = (BELOW, BELOW | {"b": [1.01, 1]})
-    for budget in (1, 7, 20, 45):
+    first, later, _ = solve(*environments).evaluations.tolist()
+    for budget in (1, 7, 20, first - 1, first + 10):
         result = solve(*environments, evaluations=budget)
-        assert (result.evaluations.max() <= budget and result.status[0] == Status.OUT_OF_BUDGET) or budget == 45
-    first, later, _ = solve(*environments).evaluations
+        assert result.evaluations.max() <= budget
+        assert result.status[0] == (Status.CONVERGED if budget >= first else Status.OUT_OF_BUDGET)
     assert later < first and later <= 40
 
 
@@ -62,7 +72,7 @@ def test_sparse_problems_and_their_derivatives_against_scipy(family):
 
     direction = np.random.default_rng(0).normal(size=len(params))
     along = jax.jit(lambda params: jax.jvp(optimum, (params,), (direction,), has_aux=True))
-    (f, x), tangents, converged = along(params)
+    (f, _), tangents, converged = along(params)
     for tangent, up, down in zip(
         tangents, along(params + 1e-5 * direction)[0], along(params - 1e-5 * direction)[0], strict=True
     ):
@@ -75,8 +85,9 @@ def test_sparse_problems_and_their_derivatives_against_scipy(family):
         return {"fun": jax.jit(function), "jac": jax.jit(jax.jacrev(function))}
 
     constraints = [part(1, -1) | {"type": "ineq"}, part(2) | {"type": "eq"}]
-    peer = optimize.minimize(**part(0), x0=x, bounds=np.transpose(family.bounds), constraints=constraints, tol=1e-12)
-    assert converged and f == pytest.approx(peer.fun, abs=1e-7)
+    options = {"bounds": np.transpose(family.bounds), "tol": 1e-12, "options": {"maxiter": 1000}}
+    peer = optimize.minimize(**part(0), x0=family.x0, constraints=constraints, **options)
+    assert peer.success and converged and f == pytest.approx(peer.fun, abs=1e-7)
     lowered = along.trace(params).lower(lowering_platforms=("cuda",)).as_text()
     assert "callback" not in lowered
 
