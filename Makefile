@@ -1,10 +1,15 @@
 # Each target makes the virtual environment that it needs.
 VENV ?= .venv
-PYTHON ?= $(shell for p in python3 python3.13 python3.12 python3.11 python; do \
-	$$p -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null && echo $$p && break; done)
+# The newest Python that is here, since it gets the newest JAX. `PYTHON=...` names another.
+PYTHONS := $(shell for p in python3 python $$(seq -f 'python3.%g' 11 30) "$${PYENV_ROOT:-$$HOME/.pyenv}"/versions/3.*/bin/python; do \
+	$$p -c 'import sys, venv; v = sys.version_info; v >= (3, 11) and v[3] == "final" and print(v[1], sys.executable)' 2>/dev/null; \
+	done | sort -n | cut -d' ' -f2-)
+PYTHON ?= $(lastword $(PYTHONS))
+OLDEST_PYTHON ?= $(firstword $(PYTHONS))
+OLDEST_JAX := jax==0.10.1 jaxlib==0.10.1
 BIN := $(VENV)/bin
 
-.PHONY: run quick test lint paper notebooks wheel benchmark quality gpu-check
+.PHONY: run quick quick-oldest test test-oldest smoke smoke-oldest lint paper notebooks wheel benchmark quality gpu-check
 
 run: $(VENV)/.core
 	$(BIN)/jaxdcop run $(ARGS)
@@ -15,6 +20,19 @@ test: $(VENV)/.extra-test
 # What to run after each edit: see `pytest_collection_modifyitems` in tests/conftest.py.
 quick: $(VENV)/.extra-test
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadgroup -m "not slow" $(ARGS)
+
+quick-oldest test-oldest:
+	$(MAKE) $(@:-oldest=) VENV=$(VENV)-oldest PYTHON=$(OLDEST_PYTHON) PINS="$(OLDEST_JAX)"
+
+# The wheel, installed in a new environment outside the checkout.
+smoke-oldest: PYTHON := $(OLDEST_PYTHON)
+smoke-oldest: PINS := $(OLDEST_JAX)
+smoke smoke-oldest: wheel
+	set -e; folder=$$(mktemp -d); trap 'rm -rf "$$folder"' EXIT; cd "$$folder"; \
+	$(PYTHON) -m venv venv; venv/bin/pip install -q "$(CURDIR)"/dist/jaxdcop-*.whl $(PINS); \
+	test -e venv/lib/python*/site-packages/jaxdcop/py.typed; \
+	venv/bin/jaxdcop run --problems g06,g24 --runs 3; venv/bin/jaxdcop report results; test -s results/report.html; \
+	venv/bin/python "$(CURDIR)/tests/smoke/run_installed.py"
 
 lint: $(VENV)/.extra-lint
 	$(BIN)/ruff check .
@@ -32,6 +50,7 @@ notebooks: $(VENV)/.extra-notebooks
 		$(or $(ARGS),--inplace) notebooks/*.ipynb
 
 wheel: $(VENV)/.extra-lint
+	rm -rf dist
 	$(BIN)/python -m build --wheel
 
 benchmark: $(VENV)/.extra-benchmark
@@ -52,9 +71,9 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.core: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q -e .
+	$(BIN)/python -m pip install -q -e . $(PINS)
 	@touch $@
 
 $(VENV)/.extra-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q -e ".[$*]"
+	$(BIN)/python -m pip install -q -e ".[$*]" $(PINS)
 	@touch $@ $(VENV)/.core

@@ -1,19 +1,19 @@
 import gc
 import os
+from pathlib import Path
 
 import jax
 import matplotlib
 import pytest
-from compiling import QUICK
 
-if "XLA_FLAGS" not in os.environ:  # `XLA_FLAGS= make test` compiles as users do
-    os.environ.update(QUICK)
-    jax.config.update("jax_disable_most_optimizations", True)
+# The workers already use every core. The compiler keeps its default settings, since those are what users run.
+os.environ.setdefault("PJRT_NPROC", "1")
 gc.set_threshold(200_000, 50, 100)  # tracing makes many objects and little garbage
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 matplotlib.use("Agg")
+_MOST_MEMORY_MAPS = 25_000
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -26,13 +26,19 @@ def cache(tmp_path_factory):
     return folder
 
 
-@pytest.fixture
-def optimised():
-    """For a test that would otherwise run for longer than it compiles, or that tests the compiler."""
-    before = jax.config.values["jax_disable_most_optimizations"]
-    jax.config.update("jax_disable_most_optimizations", False)
+@pytest.fixture(autouse=True)
+def bounded_memory():
+    """JAX keeps every executable of a live function, which would add up to many gigabytes in one worker."""
     yield
-    jax.config.update("jax_disable_most_optimizations", before)
+    if _memory_maps() > _MOST_MEMORY_MAPS:
+        jax.clear_caches()
+        gc.collect()
+
+
+def _memory_maps():
+    """Compiled code takes most of them, and Linux allows a process 65,530."""
+    maps = Path("/proc/self/maps")
+    return maps.read_bytes().count(b"\n") if maps.exists() else 0
 
 
 def pytest_collection_modifyitems(items):

@@ -57,7 +57,7 @@ def test_the_api_page_has_every_public_name():
 
 
 @pytest.mark.slow
-def test_optax_learns_the_capacities_that_scipy_finds_in_one_large_problem(optimised):
+def test_optax_learns_the_capacities_that_scipy_finds_in_one_large_problem():
     import learn_capacities as example
 
     demands = example.DEMANDS.ravel()
