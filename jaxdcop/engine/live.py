@@ -13,15 +13,14 @@ from jaxdcop._support.errors import InputError, InputTypeError, one_of, whole_nu
 from jaxdcop._support.files import check_format, read_arrays, write_arrays
 from jaxdcop._support.trees import PRECISIONS
 from jaxdcop.engine import probing
-from jaxdcop.engine.migration import upgraded
 from jaxdcop.engine.probing import Best
 from jaxdcop.engine.solver import Solver, as_solver, describe, from_description, is_built_in, ready_to_trace
 from jaxdcop.engine.solver_code import solver_code
+from jaxdcop.engine.tracker_format import FORMAT, FORMAT_VERSION, from_version_1, stored_arrays
 from jaxdcop.model.bounds import checked_bounds, checked_box
 from jaxdcop.model.problem import EQUALITY_TOLERANCE
 from jaxdcop.model.variables import Variables, checked_tree
 
-_FORMAT, _FORMAT_VERSION = "jaxdcop tracker", 2
 _LARGEST_FILE = 2**31
 
 
@@ -211,8 +210,8 @@ class Tracker:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write everything to one `.npz` file, atomically. It may be between `ask` and `tell`."""
         header = {
-            "format": _FORMAT,
-            "format_version": _FORMAT_VERSION,
+            "format": FORMAT,
+            "format_version": FORMAT_VERSION,
             "solver": describe(self._solver),
             "seed": self._seed,
             "precision": self._precision,
@@ -223,7 +222,7 @@ class Tracker:
             "progress": [self._evaluations, self._asked, self._overtaken],
         }
         text = json.dumps(header, default=lambda array: array.tolist())
-        write_arrays(Path(path), {"header": np.array(text), **_named_leaves(self._state)})
+        write_arrays(Path(path), {"header": np.array(text), **stored_arrays(self._state)})
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], solver: Solver | None = None, *, like: Any = None) -> Self:
@@ -234,7 +233,7 @@ class Tracker:
         arrays = read_arrays(Path(path), _LARGEST_FILE)
         try:
             header = json.loads(str(arrays.pop("header", "null")))
-            check_format(Path(path), header, _FORMAT, _FORMAT_VERSION)
+            check_format(Path(path), header, FORMAT, FORMAT_VERSION)
             solver = from_description(header["solver"]) if solver is None else solver
             tracker = cls(solver=solver, seed=header["seed"], precision=header["precision"], **header["options"])
             blank = tracker._start(*header["constraints"])
@@ -245,9 +244,9 @@ class Tracker:
             tracker._evaluations, tracker._asked, tracker._overtaken = header["progress"]
         except (KeyError, json.JSONDecodeError) as error:
             raise InputError(f"{path}: damaged tracker file ({error!r})") from None
-        wanted = _named_leaves(blank)
+        wanted = stored_arrays(blank)
         if header["format_version"] == 1:
-            arrays = upgraded(arrays, wanted)
+            arrays = from_version_1(arrays, wanted)
         for name, leaf in wanted.items():
             if name not in arrays or (arrays[name].shape, arrays[name].dtype) != (leaf.shape, leaf.dtype):
                 raise InputError(
@@ -272,8 +271,3 @@ def _stored_variables(path: Any, header: dict[str, Any], like: Any, vector: Vari
 
 def _without_solver(state: Any) -> Any:
     return state._replace(solver=None)
-
-
-def _named_leaves(state: probing.TrackingState) -> dict[str, jax.Array]:
-    leaves = jax.tree.leaves_with_path(_without_solver(state))
-    return {"state" + jax.tree_util.keystr(path): leaf for path, leaf in leaves}

@@ -66,6 +66,14 @@ def test_a_tracker_goes_on(path):
     assert tracker.changes == 1 and tracker.best.feasible and tracker.best.f == pytest.approx(4, abs=0.02)
 
 
+@pytest.mark.parametrize("path", sorted(FOLDER_02.glob("*.npz")), ids=short)
+def test_a_tracker_is_saved_under_the_names_that_it_had(path, tmp_path):
+    jd.Tracker.load(path).save(tmp_path / "again.npz")
+    with np.load(path) as old, np.load(tmp_path / "again.npz") as new:
+        for name in old.keys() - {"header"}:
+            np.testing.assert_array_equal(new[name], old[name], err_msg=name)
+
+
 def wells(x, depths):
     """Two narrow wells, which a search from a random point rarely finds."""
     distances = np.sum((x[:, None] - np.array([[-3.0, -3, -3], [3, 3, 3]])) ** 2, axis=2)
