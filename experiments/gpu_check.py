@@ -15,12 +15,12 @@ import numpy as np
 from jax.experimental import topologies
 
 import jaxdcop as jd
-from jaxdcop._support.compilation.executables import Library
+from jaxdcop._support.compilation.executables import ExecutableCache
 from jaxdcop._support.trees import take
 from jaxdcop.benchmarks.cec.suite import PAPER_PROBLEMS
 from jaxdcop.engine import stages
 from jaxdcop.engine.budget import make_plan
-from jaxdcop.engine.fused import Scheduled
+from jaxdcop.engine.environment import ProblemSequence
 from jaxdcop.engine.solver import ready_to_trace
 from jaxdcop.model.preparation import prepare
 from jaxdcop.optimizers import BY_NAME
@@ -47,18 +47,18 @@ def step_of(name: str) -> tuple[Any, Any]:
     solver, schedule = ready_to_trace(jd.Solver(name)), jnp.asarray(jd.benchmarks.random_schedule(problem), float)
     if name == "newton":
         return lambda b: jd.solve(problem, b[None], solver=solver).x, schedule[0]
-    world, size = Scheduled(prepare(problem, schedule[0]), schedule, schedule[0]), len(problem.bounds[0])
+    sequence, size = ProblemSequence(prepare(problem, schedule[0]), schedule, schedule[0]), len(problem.bounds[0])
     plan = make_plan(solver, size, solver.optimizer.members(size, 0), 1000, 10, True)
 
     def first() -> stages.Run:
-        search = stages.start(solver, jax.random.key(0), world.space(0), None, True)
-        probe = world.evaluate(0, search.best.x[None])
-        opened, others = stages.open_(solver, search, world.space(0), probe, jnp.bool(False))
-        return stages.begin(solver, plan, opened, world.evaluate(0, others))
+        search = stages.start(solver, jax.random.key(0), sequence.space(0), None, True)
+        probe = sequence.evaluate(0, search.best.x[None])
+        opened, others = stages.open_(solver, search, sequence.space(0), probe, jnp.bool(False))
+        return stages.begin(solver, plan, opened, sequence.evaluate(0, others))
 
     def step(run: stages.Run) -> stages.Run:
-        run, query = stages.ask(solver, stages.exact_order(solver, plan, world.order()), run)
-        return stages.tell(solver, plan, run.state.step.astype(jnp.int32), run, *world.answer(0, query))
+        run, query = stages.ask(solver, stages.exact_order(solver, plan, sequence.order()), run)
+        return stages.tell(solver, plan, run.state.step.astype(jnp.int32), run, *sequence.answer(0, query))
 
     return step, jax.eval_shape(first)
 
@@ -83,11 +83,13 @@ def least_squares(device: Any) -> None:
     matrix = np.random.default_rng(0).normal(size=(50_000, 10))
     problem = jd.Problem(lambda x, p: jnp.sum((matrix @ x - p) ** 2), bounds=(np.full(10, -5.0), np.full(10, 5.0)))
     solver, schedule = ready_to_trace(jd.Solver("mode")), np.arange(7.0)
-    world = Scheduled(prepare(problem, 0.0), schedule, take(schedule, 0))
+    world = ProblemSequence(prepare(problem, 0.0), schedule, take(schedule, 0))
     arguments = (solver, [world], make_plan(solver, 10, 100, 1000, 10, True), np.zeros(1, np.uint32), np.uint32(0))
     chunking, devices.memory_of = devices.Chunking(1000, batch.Layout(1000, True)), lambda _: MEMORY
     while True:
-        program = devices.ClassProgram(Library([device]), chunking, jax.tree.map(np.asarray, arguments), keep=False)
+        program = devices.ClassExecutable(
+            ExecutableCache([device]), chunking, jax.tree.map(np.asarray, arguments), on_disk=False
+        )
         print(f"least squares, {chunking.layout.runs} runs at a time: {program.memory() / 2**30:.1f} GiB", flush=True)
         try:
             return program.check_memory()
@@ -104,8 +106,8 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     problems = map(jd.benchmarks.cec2006, PAPER_PROBLEMS)
     pairs = ((problem, jd.benchmarks.random_schedule(problem)) for problem in problems)
-    worlds = [Scheduled(prepare(problem, b[0]), b, b[0]) for problem, b in pairs]
-    classes = partial(batch.size_classes, worlds=worlds, announced=True)
+    sequences = [ProblemSequence(prepare(problem, b[0]), b, b[0]) for problem, b in pairs]
+    classes = partial(batch.size_classes, sequences=sequences, announced=True)
     print("programs for the paper's problems:", {name: len(classes(jd.Solver(name))) for name in ("mode", "hybrid")})
     least_squares(device)
 

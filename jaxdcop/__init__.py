@@ -12,9 +12,9 @@ from jaxdcop.change import responses
 from jaxdcop.change.detection import Detector, detect_change, sensitive_constraints
 from jaxdcop.change.move import sensitivity_move
 from jaxdcop.change.responses import Response
-from jaxdcop.engine.interface import solve
-from jaxdcop.engine.live import Tracker
+from jaxdcop.engine.solve import solve
 from jaxdcop.engine.solver import Solver
+from jaxdcop.engine.tracker import Tracker
 from jaxdcop.kkt.multipliers import sensitivity
 from jaxdcop.model.problem import Problem
 from jaxdcop.model.result import Result

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxdcop._support.trees import real_dtype, stored
+from jaxdcop._support.trees import fusion_barrier, real_dtype
 
 _u32 = np.uint32
 _GOLDEN = 0x9E3779B9
@@ -72,7 +72,7 @@ def key_at(seed: jax.Array, step: jax.Array, purpose: int) -> jax.Array:
     """The JAX key for one purpose at one step of the run that has this seed."""
     counter = step.astype(jnp.uint32) * _u32(2) + jnp.arange(2, dtype=jnp.uint32)
     words = _hash(seed, _u32(purpose * _GOLDEN % 2**32), counter)
-    return jax.random.wrap_key_data(stored(words), impl="threefry2x32")
+    return jax.random.wrap_key_data(fusion_barrier(words), impl="threefry2x32")
 
 
 class Draws:
@@ -116,7 +116,7 @@ class Draws:
         A random reflection, which alone makes each place equally likely, and then rounds of the
         swap-or-not shuffle (Hoang, Morris and Rogaway 2012).
         """
-        pivots, salts = stored((self.integers(size, _SHUFFLE_ROUNDS + 1), self.bits(_SHUFFLE_ROUNDS)))
+        pivots, salts = fusion_barrier((self.integers(size, _SHUFFLE_ROUNDS + 1), self.bits(_SHUFFLE_ROUNDS)))
         return _swap_or_not(index.astype(jnp.int32), jnp.asarray(size, jnp.int32), pivots, salts)
 
 
@@ -133,4 +133,4 @@ def _swap_or_not(index: jax.Array, size: Any, pivots: jax.Array, salts: jax.Arra
         pair = jnp.maximum(index, partner).astype(jnp.uint32)
         coin = (pair * _u32(_GOLDEN) ^ salts[round_]) * _u32(0x85EBCA6B)
         index ^= (index ^ partner) & (coin.astype(jnp.int32) >> 31)
-    return stored(index)
+    return fusion_barrier(index)

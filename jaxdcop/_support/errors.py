@@ -22,11 +22,11 @@ def unknown_name(kind: str, name: object, valid: Iterable[str]) -> InputError:
     return InputError(f"unknown {kind} {name!r}.{hint} Valid: {', '.join(names) or 'none'}")
 
 
-def whole_number(name: str, value: Any, low: int, high: int | None = None) -> int:
-    """`value` as an int, if it is a whole number in [low, high]."""
+def checked_integer(name: str, value: Any, low: int, high: int | None = None) -> int:
+    """`value` as an int, if it is an integer in [low, high]."""
     span = f"at least {low:,}" if high is None else f"from {low:,} to {high:,}"
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
-        raise InputTypeError(f"{name} must be a whole number ({span}), got {value!r}")
+        raise InputTypeError(f"{name} must be an integer ({span}), got {value!r}")
     if int(value) < low or (high is not None and int(value) > high):
         raise InputError(f"{name} must be {span}, got {value}")
     return int(value)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdcop._support.trees import rows
+from jaxdcop._support.trees import take_rows
 
 
 class Summation:
@@ -34,10 +34,10 @@ class Summation:
         for table in self.tables:
             product = functools.reduce(
                 jnp.multiply,
-                (rows(_at_least_one(vector), np.append(at, 0).astype(np.int32)[table]) for vector, at in factors),
+                (take_rows(_at_least_one(vector), np.append(at, 0).astype(np.int32)[table]) for vector, at in factors),
             )
             sums.append(jnp.sum(jnp.where(table < len(factors[0][1]), product, 0), axis=1))
-        return sums[0] if self.places is None else rows(jnp.concatenate(sums), self.places)
+        return sums[0] if self.places is None else take_rows(jnp.concatenate(sums), self.places)
 
 
 def _at_least_one(vector: jax.Array) -> jax.Array:
@@ -102,10 +102,10 @@ class Sparse:
         places = np.full(self.pattern.shape[0], len(self.entries), np.int32)
         on_it = np.flatnonzero(self.pattern.row == self.pattern.column)
         places[self.pattern.row[on_it]] = on_it
-        return rows(jnp.append(self.entries, 0), places)
+        return take_rows(jnp.append(self.entries, 0), places)
 
 
-def times(matrix: Any, vector: jax.Array) -> jax.Array:
+def matvec(matrix: Any, vector: jax.Array) -> jax.Array:
     """The product with a dense or sparse matrix. It fuses, and keeps full precision on a GPU."""
     if isinstance(matrix, Sparse):
         return matrix.pattern.by_row((matrix.entries, np.arange(len(matrix.entries))), (vector, matrix.pattern.column))
@@ -126,8 +126,8 @@ def masked(matrix: Any, row_mask: jax.Array | None, column_mask: jax.Array) -> A
     """The matrix with zeros outside these rows and columns."""
     if not isinstance(matrix, Sparse):
         return jnp.where(column_mask[None] if row_mask is None else row_mask[:, None] & column_mask[None], matrix, 0)
-    kept = rows(column_mask, matrix.pattern.column)
-    kept = kept if row_mask is None else kept & rows(row_mask, matrix.pattern.row)
+    kept = take_rows(column_mask, matrix.pattern.column)
+    kept = kept if row_mask is None else kept & take_rows(row_mask, matrix.pattern.row)
     return Sparse(jnp.where(kept, matrix.entries, 0), matrix.pattern)
 
 

@@ -23,7 +23,7 @@ def working_dtype(leaf: Any) -> Any:
     return jax.dtypes.canonicalize_dtype(dtype, allow_extended_dtype=True)
 
 
-def choose(condition: Any, yes: Tree, no: Tree) -> Tree:
+def tree_where(condition: Any, yes: Tree, no: Tree) -> Tree:
     """`where` over two trees. The condition lines up with each leaf's leading axes."""
 
     def pick(a: Any, b: Any) -> jax.Array:
@@ -33,7 +33,7 @@ def choose(condition: Any, yes: Tree, no: Tree) -> Tree:
     return jax.tree.map(pick, yes, no)
 
 
-def rows(array: jax.Array, index: Any) -> jax.Array:
+def take_rows(array: jax.Array, index: Any) -> jax.Array:
     """`array[index]` for indices known to be in range, without the checks that slow a gather."""
     return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
@@ -42,7 +42,7 @@ def take(tree: Tree, index: Any) -> Tree:
     """The given rows of every leaf: a slice, a Python int, or indices in range."""
     if isinstance(index, slice | int):
         return jax.tree.map(lambda leaf: leaf[index], tree)
-    return jax.tree.map(lambda leaf: rows(leaf, index), tree)
+    return jax.tree.map(lambda leaf: take_rows(leaf, index), tree)
 
 
 def join(*trees: Tree) -> Tree:
@@ -54,7 +54,7 @@ def stack(*trees: Tree) -> Tree:
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
 
 
-def ratio(numerator: Any, denominator: Any, otherwise: Any = 0.0) -> jax.Array:
+def safe_divide(numerator: Any, denominator: Any, otherwise: Any = 0.0) -> jax.Array:
     """A quotient, or `otherwise` where it is not finite."""
     quotient = numerator / denominator
     return jnp.where(jnp.isfinite(quotient), quotient, otherwise)
@@ -65,7 +65,7 @@ def as_row(tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: leaf[None], tree)
 
 
-def stored(tree: Tree) -> Tree:
+def fusion_barrier(tree: Tree) -> Tree:
     """The same arrays, computed once and kept in memory.
 
     XLA fuses cheap arithmetic into everything that reads it, so a member's random index would
@@ -82,7 +82,7 @@ def stored(tree: Tree) -> Tree:
     return lax.platform_dependent(tree, cpu=on_cpu, default=lambda tree: tree)
 
 
-def form(tree: Any) -> Any:
+def signature(tree: Any) -> Any:
     """The tree with each leaf's dtype and shape as text, to compare or to show."""
     return jax.tree.map(
         lambda leaf: f"{getattr(leaf, 'dtype', type(leaf).__name__)}{list(getattr(leaf, 'shape', ()))}", tree

@@ -54,7 +54,7 @@ def _resolution(f: pd.Series) -> float:
     """Of the precision that f was computed in, also if it has been through a wider type since."""
     values = f.to_numpy(float)
     values = values[np.abs(values) < np.finfo(np.float32).max]
-    # Short fractions and whole numbers fit float32 whatever made them.
+    # Short fractions and integers fit float32 whatever made them.
     long = (np.frexp(values)[0] * 2.0**16 % 1 != 0) & (values % 1 != 0)
     single = f.dtype == np.float32 or (np.all(values.astype(np.float32) == values) and np.any(long))
     return float(np.finfo(np.float32 if single else np.float64).eps)

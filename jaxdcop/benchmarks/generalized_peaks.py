@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdcop._support.errors import whole_number
+from jaxdcop._support.errors import checked_integer
 from jaxdcop.benchmarks.peaks import reflected
 from jaxdcop.benchmarks.right_hand_sides import MOST_ENVIRONMENTS
 from jaxdcop.model.problem import Problem
@@ -41,11 +41,11 @@ def gmpb(instance: int = 2, environments: int = ENVIRONMENTS, seed: int = 0) -> 
     >>> benchmark.x.shape, benchmark.evaluations
     ((3, 10), 5000)
     """
-    instance = whole_number("instance", instance, 1, len(INSTANCES))
-    count = whole_number("environments", environments, 1, MOST_ENVIRONMENTS)
+    instance = checked_integer("instance", instance, 1, len(INSTANCES))
+    count = checked_integer("environments", environments, 1, MOST_ENVIRONMENTS)
     peaks, evaluations, dimension, shift = INSTANCES[instance - 1]
     # A stream for each quantity, so that a longer schedule begins as a shorter one does.
-    streams = iter(np.random.default_rng([whole_number("seed", seed, 0), instance]).spawn(8))
+    streams = iter(np.random.default_rng([checked_integer("seed", seed, 0), instance]).spawn(8))
 
     def walk(low: float, high: float, severity: float, *shape: int, fixed_length: bool = False) -> np.ndarray:
         rng = next(streams)

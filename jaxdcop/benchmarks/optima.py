@@ -10,11 +10,11 @@ import jax
 import numpy as np
 from jax import lax
 
-from jaxdcop._support.compilation.executables import Library
+from jaxdcop._support.compilation.executables import ExecutableCache
 from jaxdcop._support.compilation.snapshot import working_precision
 from jaxdcop._support.files import cache_folder, write_json
 from jaxdcop._support.trees import as_row, take
-from jaxdcop.engine.interface import solve_prepared
+from jaxdcop.engine.solve import solve_prepared
 from jaxdcop.engine.solver import Solver, ready_to_trace
 from jaxdcop.model.black_box import original_exceptions
 from jaxdcop.model.identity import benchmark_name, digest, identity
@@ -105,7 +105,7 @@ def searched_optimum(problem: PreparedProblem, params: Any, cache: bool = True) 
 
 def _new_entry(problem: PreparedProblem, params: Any) -> dict[str, Any]:
     with jax.enable_x64(True), original_exceptions():
-        best, first_f = jax.device_get(Library()(_search, problem, params, keep=not problem.calls_python))
+        best, first_f = jax.device_get(ExecutableCache()(_search, problem, params, on_disk=not problem.calls_python))
     status = FEASIBLE if best.violation == 0 else NONE_FOUND
     runaway = best.f < -_RUNAWAY * max(1.0, abs(float(first_f)))
     # No search finds G02's pole: once b_1 >= 0.75 its product constraint lets x go to 0.

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdcop._support.errors import whole_number
+from jaxdcop._support.errors import checked_integer
 from jaxdcop._support.settings import check_number
 from jaxdcop.benchmarks.right_hand_sides import MOST_ENVIRONMENTS
 from jaxdcop.model.problem import Problem
@@ -45,12 +45,12 @@ def moving_peaks(
     >>> benchmark.x.shape, benchmark.f.shape
     ((7, 30), (7,))
     """
-    dimension, peaks = whole_number("dimension", dimension, 1, 10_000), whole_number("peaks", peaks, 1, 1000)
-    environments = whole_number("environments", environments, 1, MOST_ENVIRONMENTS)
-    regions = whole_number("regions", regions, 1, peaks)
+    dimension, peaks = checked_integer("dimension", dimension, 1, 10_000), checked_integer("peaks", peaks, 1, 1000)
+    environments = checked_integer("environments", environments, 1, MOST_ENVIRONMENTS)
+    regions = checked_integer("regions", regions, 1, peaks)
     check_number("radius", radius, 1e-6, _SIDE)
     check_number("shift", shift, 0, _SIDE)
-    rng = np.random.default_rng([whole_number("seed", seed, 0), dimension])
+    rng = np.random.default_rng([checked_integer("seed", seed, 0), dimension])
     centres = [rng.uniform(0, _SIDE, (peaks, dimension))]
     heights, widths = [rng.uniform(*_HEIGHTS, peaks)], [rng.uniform(*_WIDTHS, peaks)]
     for _ in range(environments - 1):

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxdcop._support.draws import name_tag
-from jaxdcop._support.errors import InputError, InputTypeError, one_of, whole_number
+from jaxdcop._support.errors import InputError, InputTypeError, checked_integer, one_of
 from jaxdcop._support.settings import check_number
 from jaxdcop.benchmarks.cec.suite import inequality_count, is_cec2006
 from jaxdcop.model.bounds import checked_bounds
@@ -35,7 +35,7 @@ def random_schedule(
     Args:
         problem: a problem with a right-hand side for each inequality, or just their number K.
         environments: the number of rows.
-        seed: a whole number.
+        seed: an integer.
         kind: `"uniform"` draws each row anew from U(-severity, severity), `"walk"` adds such a
             draw to the row before, and `"periodic"` follows a sine of that amplitude with a
             random phase for each constraint.
@@ -47,16 +47,16 @@ def random_schedule(
     [0.0, 0.0, 0.0]
     """
     if not isinstance(problem, Problem):
-        count, tag = whole_number("the number of right-hand sides", problem, 0, 1_000_000), 0
+        count, tag = checked_integer("the number of right-hand sides", problem, 0, 1_000_000), 0
     elif is_cec2006(problem):
         count, tag = inequality_count(str(problem.name)), name_tag(str(problem.name))
     else:
         count, tag = _right_hand_sides(problem), 0
-    environments = whole_number("environments", environments, 1, MOST_ENVIRONMENTS)
+    environments = checked_integer("environments", environments, 1, MOST_ENVIRONMENTS)
     one_of("kind of schedule", kind, KINDS)
     check_number("severity", severity, 0)
-    period = whole_number("period", period, 2)
-    b = np.random.default_rng([whole_number("seed", seed, 0), tag]).uniform(-1, 1, (environments, count))
+    period = checked_integer("period", period, 2)
+    b = np.random.default_rng([checked_integer("seed", seed, 0), tag]).uniform(-1, 1, (environments, count))
     if kind == "walk":
         b = np.cumsum(b, axis=0)
     elif kind == "periodic":

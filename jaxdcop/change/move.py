@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxdcop._support.draws import Draws
-from jaxdcop._support.errors import InputError, whole_number
+from jaxdcop._support.errors import InputError, checked_integer
 from jaxdcop._support.settings import check_number, is_traced
-from jaxdcop._support.trees import rows
+from jaxdcop._support.trees import take_rows
 from jaxdcop.model.bounds import checked_bounds
 from jaxdcop.model.space import Space
 
@@ -26,7 +26,7 @@ def check_move(size: int | None, share: Any, copies: Any, step: Any) -> None:
     check_number("step (Δmax)", step, 0)
     if copies is None or is_traced(copies):
         return
-    copies = whole_number("copies (Γ)", copies.item() if hasattr(copies, "item") else copies, 0)
+    copies = checked_integer("copies (Γ)", copies.item() if hasattr(copies, "item") else copies, 0)
     if size is not None and not is_traced(share) and copies > (moved := round(float(share) * size)):
         raise InputError(f"copies (Γ) must be from 0 to P = share × NP = {moved}, got {copies}")
 
@@ -93,7 +93,7 @@ def copy_and_choose(
     originals = size - jnp.asarray(copies, jnp.int32)
     turn = draws.shuffle(index, originals) if random_members else index
     moves = (index < originals) & (turn < jnp.round(share * size))
-    return rows(x, jnp.where(index < originals, index, index - originals)), jnp.where(moves, turn, -1)
+    return take_rows(x, jnp.where(index < originals, index, index - originals)), jnp.where(moves, turn, -1)
 
 
 def group_steps(

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxdcop._support.trees import choose
+from jaxdcop._support.trees import tree_where
 from jaxdcop.model.evaluation import Evaluated, evaluated
 from jaxdcop.model.ranking import Values
 
@@ -100,13 +100,15 @@ def averaged(record: Evaluated, samples: jax.Array, new: Evaluated, tolerance: A
         return jnp.where((samples > 0) & jnp.isfinite(old), old + (value - old) / (samples + 1), value)
 
     merged = evaluated(record.x, jax.tree.map(mean, record.values, new.values), tolerance)
-    return choose(is_lost(new.values), (record, samples), (merged, samples + 1))
+    return tree_where(is_lost(new.values), (record, samples), (merged, samples + 1))
 
 
 def _with_difference(squares: Values, a: Values, b: Values, valid: jax.Array) -> Values:
     new = jax.tree.map(lambda a, b: jnp.where(a == b, 0, (a - b) ** 2 / 2), a, b)
     valid &= jnp.all(jnp.array([jnp.all(jnp.isfinite(leaf)) for leaf in new]))
-    return choose(valid, jax.tree.map(lambda one, old: jnp.concatenate([one[None], old[:-1]]), new, squares), squares)
+    return tree_where(
+        valid, jax.tree.map(lambda one, old: jnp.concatenate([one[None], old[:-1]]), new, squares), squares
+    )
 
 
 def with_noise(
@@ -129,10 +131,12 @@ def with_noise(
     point, samples = averaged(watch.point, noise.samples, last, tolerance)
     previous = filled(last.values, noise.previous)
     confirmed = (best_samples >= _CONFIRMATIONS) & jnp.any(best.x != point.x) & ~is_lost(last.values)
-    anew = choose(is_lost(first.values), last, first)
-    point, samples, previous = choose(confirmed, (best, best_samples, first.values), (point, samples, previous))
-    point, samples, previous = choose(
+    anew = tree_where(is_lost(first.values), last, first)
+    point, samples, previous = tree_where(confirmed, (best, best_samples, first.values), (point, samples, previous))
+    point, samples, previous = tree_where(
         is_lost(point.values), (best, best_samples, first.values), (point, samples, previous)
     )
-    point, samples, previous = choose(changed, (anew, jnp.ones_like(samples), anew.values), (point, samples, previous))
+    point, samples, previous = tree_where(
+        changed, (anew, jnp.ones_like(samples), anew.values), (point, samples, previous)
+    )
     return watch._replace(point=point, noise=Noise(squares, previous, samples, best_samples))

@@ -7,7 +7,7 @@ import threading
 
 import jax
 
-from jaxdcop._support.errors import InputError, whole_number
+from jaxdcop._support.errors import InputError, checked_integer
 
 _MOST_CPU_DEVICES = 64
 
@@ -28,9 +28,9 @@ def compile_less() -> None:
 
 def join_processes(coordinator: str | None, processes: int | None, process_id: int | None, timeout: int) -> None:
     """Start `jax.distributed`. What is not given comes from a launcher such as Slurm."""
-    timeout = whole_number("timeout", timeout, 1)
+    timeout = checked_integer("timeout", timeout, 1)
     if processes is not None and process_id is not None:
-        whole_number("process-id", process_id, 0, whole_number("processes", processes, 1) - 1)
+        checked_integer("process-id", process_id, 0, checked_integer("processes", processes, 1) - 1)
     on_loopback = coordinator is not None and coordinator.startswith(("127.", "localhost:"))
 
     def give_up() -> None:

@@ -1,1 +1,1 @@
-"""The one state machine, its drivers, and their compiled programs."""
+"""Running a solver through a schedule: one interface, `method.Method`, and two loops that run it."""

@@ -6,69 +6,76 @@ from typing import Any
 
 import jax
 
-from jaxdcop._support.errors import InputError, whole_number
-from jaxdcop.engine.probing import PROBES, check_probing
+from jaxdcop._support.errors import InputError, checked_integer
+from jaxdcop.engine.probing import PROBES, check_can_probe
 from jaxdcop.engine.solver import Solver
 from jaxdcop.engine.solver_code import SolverCode
-from jaxdcop.optimizers.base import DirectOptimizer, GradientOptimizer
 
 LARGEST_BUDGET = 2_000_000_000  # evaluations are counted in 32 bits
 LONGEST_HISTORY = 100_000
 DEFAULT_BUDGET = 1000
+_ADVISED_STEPS = 3  # times the fewest that an optimizer can work with
+
+_STATIC = {"static": True}
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Plan:
-    """The budget is traced, so that budgets with one remainder share a program."""
+    """The budget of an environment, and what to record of it.
 
-    for_steps: Any  # evaluations, after the population's if changes are announced
-    remainder: int = dataclasses.field(metadata={"static": True})  # rows of a last, partial step
-    history: int = dataclasses.field(metadata={"static": True})
-    announced: bool = dataclasses.field(metadata={"static": True})
-    tallies: bool = dataclasses.field(default=False, metadata={"static": True})  # the best f at every evaluation
+    The budget is traced, so budgets that leave the same `remainder` share an executable.
+    """
+
+    for_steps: Any  # evaluations; if changes are announced, those that are left after the population's
+    remainder: int = dataclasses.field(metadata=_STATIC)  # evaluations of a last, partial step
+    history: int = dataclasses.field(metadata=_STATIC)
+    announced: bool = dataclasses.field(metadata=_STATIC)
+    averages_best: bool = dataclasses.field(default=False, metadata=_STATIC)  # see `Outcome.mean_best`
     solver_code: SolverCode | None = None
 
-    def rows(self, solver: Solver, dimension: Any) -> Any:
+    def batch_size(self, solver: Solver, dimension: Any) -> Any:
+        """The evaluations of a full step."""
         return solver.optimizer.rows(dimension) + (0 if self.announced else PROBES)
 
-    def whole_steps(self, solver: Solver, dimension: Any) -> Any:
-        return self.for_steps // self.rows(solver, dimension)
+    def full_steps(self, solver: Solver, dimension: Any) -> Any:
+        return self.for_steps // self.batch_size(solver, dimension)
 
     def steps(self, solver: Solver, dimension: Any) -> Any:
-        return self.whole_steps(solver, dimension) + (self.remainder > 0)
-
-
-def default_budget(solver: Solver) -> int | None:
-    """None for a solver that has a limit of its own."""
-    return None if isinstance(solver.optimizer, DirectOptimizer) else DEFAULT_BUDGET
+        return self.full_steps(solver, dimension) + (self.remainder > 0)
 
 
 def make_plan(
     solver: Solver, dimension: int, members: int, evaluations: int | None, history: int, announced: bool
 ) -> Plan:
-    evaluations = (default_budget(solver) or LARGEST_BUDGET) if evaluations is None else evaluations
-    evaluations, optimizer = whole_number("evaluations", evaluations, 1, LARGEST_BUDGET), solver.optimizer
-    history = whole_number("history", history, 0, LONGEST_HISTORY)
-    if isinstance(optimizer, DirectOptimizer):
-        check_probing(solver, announced)
+    """Check the budget, for a population of `members`. If it is None, the optimizer's default applies."""
+    optimizer = solver.optimizer
+    if evaluations is None:
+        evaluations = optimizer.default_evaluations or LARGEST_BUDGET
+    evaluations = checked_integer("evaluations", evaluations, 1, LARGEST_BUDGET)
+    history = checked_integer("history", history, 0, LONGEST_HISTORY)
+    if not announced:
+        check_can_probe(solver)
+    if optimizer.calls_problem:
         return Plan(evaluations, 0, history, announced)
-    rows, probes = optimizer.rows(dimension), 0 if announced else PROBES
-    least = members if announced else -(-members // rows) * (rows + probes)
+
+    trials = optimizer.rows(dimension)
+    probes = 0 if announced else PROBES
+    least = members if announced else -(-members // trials) * (trials + probes)
     if evaluations < least:
         raise InputError(
             f"evaluations must be at least {least}, to evaluate the population (NP = {members}) of "
             f"{solver.name} once in each environment, got {evaluations}"
         )
-    for_steps = evaluations - members * announced
-    steps, remainder = divmod(for_steps, rows + probes)
-    if isinstance(optimizer, GradientOptimizer) and steps < (fewest := optimizer.fewest_steps(dimension)):
+    for_steps = evaluations - members if announced else evaluations
+    steps, remainder = divmod(for_steps, trials + probes)
+    if steps < (fewest := optimizer.fewest_steps(dimension)):
         warnings.warn(
-            f"{evaluations:,} evaluations buy {solver.name} only {steps} steps in an environment, since a step with "
-            f"its Jacobian costs {rows + probes} at {dimension} variables. Raise `evaluations` to at least "
-            f"{members + 3 * fewest * (rows + probes):,}.",
-            stacklevel=3,
+            f"{evaluations:,} evaluations give {solver.name} only {steps} steps in an environment, since a step with "
+            f"its Jacobian costs {trials + probes} at {dimension} variables. Raise `evaluations` to at least "
+            f"{members + _ADVISED_STEPS * fewest * (trials + probes):,}.",
+            stacklevel=4,
         )
-    if isinstance(optimizer, GradientOptimizer) or remainder <= probes:
+    if optimizer.uses_derivatives or remainder <= probes:
         remainder = 0
     return Plan(for_steps, remainder, history, announced)

@@ -13,13 +13,14 @@ from jax import lax
 
 from jaxdcop._support import loops
 from jaxdcop._support.compilation import memory
-from jaxdcop._support.errors import InputError, whole_number
+from jaxdcop._support.errors import InputError, checked_integer
 from jaxdcop._support.settings import check_number, is_traced
-from jaxdcop._support.trees import as_row, choose, take
+from jaxdcop._support.trees import as_row, take, tree_where
 from jaxdcop.change import watch
 from jaxdcop.change.detection import Change, typical_size
 from jaxdcop.change.watch import Watch, filled, is_lost
-from jaxdcop.engine import machine
+from jaxdcop.engine import search as searching
+from jaxdcop.engine.search import SearchState
 from jaxdcop.engine.solver import Solver, as_solver, ready_to_trace
 from jaxdcop.engine.solver_code import SolverCode, solver_code
 from jaxdcop.model.bounds import check_integer_bounds, checked_bounds, checked_box, may_be_unbounded
@@ -28,7 +29,6 @@ from jaxdcop.model.problem import EQUALITY_TOLERANCE
 from jaxdcop.model.ranking import Values, best_of, better
 from jaxdcop.model.space import Space, make_space
 from jaxdcop.model.variables import Variables
-from jaxdcop.optimizers.base import DirectOptimizer
 
 PROBES = 2
 _FIRST_GUESS_OF_STEPS = 20
@@ -47,11 +47,11 @@ class TrackingState(NamedTuple):
     """Read `best` and `changes`; the rest is private."""
 
     solver: Solver
-    search: machine.Search
+    search: SearchState
     space: Space  # differs from the search's between an announcement and the next batch
     batch: jax.Array
     members: Evaluated  # the population's new values, while it is evaluated again
-    cursor: jax.Array  # how many of them are in
+    members_done: jax.Array  # how many of them are in
     changes: jax.Array
     sensitive: jax.Array
     announced: jax.Array
@@ -61,6 +61,10 @@ class TrackingState(NamedTuple):
     watch: Watch
     variables: Variables
     solver_code: SolverCode | None = None
+
+    @property
+    def population_size(self) -> int:
+        return self.search.population_size
 
     @property
     def best(self) -> Best:
@@ -87,8 +91,8 @@ def init(
         return _start(solver, key, space, starts, solver_code(solver, space))._replace(variables=variables)
 
 
-def check_probing(solver: Solver, announced: bool = False) -> None:
-    if isinstance(solver.optimizer, DirectOptimizer) and not announced:
+def check_can_probe(solver: Solver) -> None:
+    if solver.optimizer.calls_problem:
         raise InputError(
             f"{solver.name} needs exact derivatives, and to be told of changes. "
             "For a black box or unannounced changes, use the solver 'hybrid'."
@@ -100,7 +104,7 @@ def checked_start(
 ) -> tuple[Space, Any, Variables]:
     box = checked_box(bounds, integers, x0)
     check_number("equality_tolerance", equality_tolerance, 0)
-    counts = whole_number("inequalities", inequalities, 0), whole_number("equalities", equalities, 0)
+    counts = checked_integer("inequalities", inequalities, 0), checked_integer("equalities", equalities, 0)
     space = make_space(box.bounds, box.integers, equality_tolerance, *counts, may_be_unbounded(box.bounds))
     starts = None if box.starts is None else jnp.asarray(box.starts, float)
     return space, starts, box.variables
@@ -109,8 +113,8 @@ def checked_start(
 def start(
     solver: Solver, key: jax.Array, space: Space, starts: jax.Array | None, code: SolverCode | None = None
 ) -> TrackingState:
-    check_probing(solver)
-    search = machine.init(solver, key, space, starts, multiple_of=solver.optimizer.rows(space.dimension))
+    check_can_probe(solver)
+    search = searching.init(solver, key, space, starts, multiple_of=solver.optimizer.rows(space.dimension))
     x, zero, no = search.population.x, jnp.int32(0), jnp.bool(False)
     return TrackingState(
         solver=solver,
@@ -118,7 +122,7 @@ def start(
         space=space,
         batch=x[: solver.optimizer.rows(space.dimension)],
         members=unevaluated(x, space),
-        cursor=zero,
+        members_done=zero,
         changes=zero,
         sensitive=jnp.zeros(space.inequalities, bool),
         announced=no,
@@ -188,7 +192,7 @@ def tell(state: TrackingState, f: Any, inequalities: Any = None, equalities: Any
 
 
 def _inspected(
-    state: TrackingState, search: machine.Search, first: Evaluated, last: Evaluated, gone: jax.Array
+    state: TrackingState, search: SearchState, first: Evaluated, last: Evaluated, gone: jax.Array
 ) -> tuple[jax.Array, jax.Array, Change]:
     """Whether the world changed, whether it may have done so during the batch, and how."""
     noise, solver = state.watch.noise, state.solver
@@ -198,83 +202,85 @@ def _inspected(
         record = filled(record, now)
         if allowance is not None:
             now = jax.tree.map(lambda a, b, most: jnp.where(jnp.abs(a - b) <= most, a, b), record, now, allowance)
-        return machine.detect(solver, search, record, choose(gone, now, filled(now, record)), state.space)
+        return searching.detect(solver, search, record, tree_where(gone, now, filled(now, record)), state.space)
 
-    watched = choose(state.on_record, state.watch.point.values, first.values)
+    watched = tree_where(state.on_record, state.watch.point.values, first.values)
     if noise is None:
         closing = filled(last.values, first.values)
         changed, change = compare(watched, closing, None)
-        torn = solver.detector.compare(filled(first.values, closing), closing, search.scale)[0]
+        torn = solver.detector.compare(filled(first.values, closing), closing, search.typical_values)[0]
         return changed | torn, torn | (changed & is_lost(first.values) & ~gone & ~state.announced), change
     for_watched, for_best = watch.allowances(noise)
-    at_first, change = compare(choose(state.on_record, search.best.values, first.values), first.values, for_best)
+    at_first, change = compare(tree_where(state.on_record, search.best.values, first.values), first.values, for_best)
     at_last, other = compare(watched, last.values, for_watched)
-    return at_first | at_last, at_last & ~at_first & ~state.announced, choose(at_first, change, other)
+    return at_first | at_last, at_last & ~at_first & ~state.announced, tree_where(at_first, change, other)
 
 
 def advance(state: TrackingState, told: Evaluated) -> TrackingState:
     solver, search, space = state.solver, state.search, state.space
     first, batch, last = take(told, 0), take(told, slice(1, -1)), take(told, -1)
     size, count = len(search.population.x), len(batch.x)
-    search = search._replace(scale=choose(state.on_record, search.scale, typical_size(told.values)))
+    search = search._replace(
+        typical_values=tree_where(state.on_record, search.typical_values, typical_size(told.values))
+    )
     watched, gone = watch.with_losses(state.watch, first.values, last.values)
     changed, torn, change = _inspected(state, search, first, last, gone)
     changed |= state.announced
-    opening = state.cursor < size
+    opening = state.members_done < size
     members = jax.tree.map(
-        lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, state.cursor, 0), state.members, batch
+        lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, state.members_done, 0), state.members, batch
     )
     continues, noise = state.on_record & ~changed, watched.noise
-    probe = choose((torn | is_lost(first.values) | (noise is None)) & ~is_lost(last.values), last, first)
-    known = choose(continues & ~is_lost(search.best.values), search.best, probe)
+    probe = tree_where((torn | is_lost(first.values) | (noise is None)) & ~is_lost(last.values), last, first)
+    known = tree_where(continues & ~is_lost(search.best.values), search.best, probe)
     if noise is None:
-        best = choose(torn, known, machine.keep_best(known, batch))
+        best = tree_where(torn, known, searching.keep_best(known, batch))
         # Without a closing probe the batch may be of another environment, so its best cannot be the record.
         confirmed = ~continues | ~is_lost(last.values) | is_lost(watched.point.values)
-        watched = watched._replace(point=choose(confirmed, best, watched.point))
+        watched = watched._replace(point=tree_where(confirmed, best, watched.point))
     else:
         tolerance = space.equality_tolerance
-        known, samples = choose(
+        known, samples = tree_where(
             continues, watch.averaged(known, noise.best_samples, first, tolerance), (known, jnp.ones(()))
         )
         leader = best_of(batch)
         wins = ~torn & better(leader._replace(f=leader.f + watch.lucky_margin(noise, count)), known)
-        best, samples = choose(wins, (leader, jnp.zeros(())), (known, samples))
-        probes = (choose(torn, probe, first), last)
+        best, samples = tree_where(wins, (leader, jnp.zeros(())), (known, samples))
+        probes = (tree_where(torn, probe, first), last)
         watched = watch.with_noise(watched, noise, probes, best, samples, ~continues, state.age == 0, tolerance)
         is_known = jnp.all(search.population.x == known.x[None], axis=1) & continues
-        search = search._replace(population=choose(is_known, as_row(known.population), search.population))
-    cursor = jnp.where(changed, 0, jnp.minimum(state.cursor + count, size)).astype(jnp.int32)
+        search = search._replace(population=tree_where(is_known, as_row(known.population), search.population))
+    cursor = jnp.where(changed, 0, jnp.minimum(state.members_done + count, size)).astype(jnp.int32)
 
-    def reopen() -> machine.Search:
+    def reopen() -> SearchState:
         # With a change before every batch, these values are all that the search ever learns.
         whole = opening & ~torn & (count == size)
-        ranked = search._replace(population=choose(whole, members.population, search.population), best=best)
-        return machine.respond(solver, ranked, changed, change, space)
+        ranked = search._replace(population=tree_where(whole, members.population, search.population), best=best)
+        return searching.respond(solver, ranked, changed, change, space)
 
-    def collect() -> machine.Search:
+    def collect() -> SearchState:
         return search
 
-    def begin() -> machine.Search:
-        return machine.begin(solver, search, members, jnp.bool(True), state.last_age)
+    def begin() -> SearchState:
+        return searching.begin(solver, search, members, jnp.bool(True), state.last_age)
 
-    def evolve() -> machine.Search:
-        return machine.tell(solver, search, batch)
+    def evolve() -> SearchState:
+        return searching.tell(solver, search, batch)
 
     stage = jnp.where(changed, 0, jnp.where(opening, 1 + (cursor == size), 3))
     search = loops.switch(stage, [reopen, collect, begin, evolve])._replace(best=best)
     search, batch_x = loops.cond(
         cursor < size,
         lambda: (search, lax.dynamic_slice_in_dim(search.population.x, cursor, count)),
-        lambda: machine.ask(solver, search),
+        lambda: searching.ask(solver, search),
     )
     return state._replace(
         search=search,
         batch=batch_x,
         members=members,
-        cursor=cursor,
+        members_done=cursor,
         changes=state.changes + changed,
-        sensitive=jnp.where(changed, machine.sensitive(solver, change), state.sensitive),
+        sensitive=jnp.where(changed, searching.sensitive(solver, change), state.sensitive),
         announced=jnp.bool(False),
         on_record=jnp.bool(True),
         watch=watched,

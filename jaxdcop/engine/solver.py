@@ -12,7 +12,7 @@ from jaxdcop.change.detection import Detector
 from jaxdcop.change.move import check_move, default_copies
 from jaxdcop.change.responses import Carry, Response, Restart, Sensitivity
 from jaxdcop.optimizers import BY_NAME as OPTIMIZERS
-from jaxdcop.optimizers.base import CompleteOptimizer, Optimizer
+from jaxdcop.optimizers.base import Optimizer
 
 RESPONSES: dict[str, type[Response]] = {"sensitivity": Sensitivity, "carry": Carry, "restart": Restart}
 _KINDS: dict[str, Any] = {**OPTIMIZERS, **RESPONSES, "detector": Detector}
@@ -49,9 +49,9 @@ class Solver(Settings):
             one_of("solver", name, OPTIMIZERS)
             optimizer, response = OPTIMIZERS[name](), named if colon else response
         _check_type("optimizer", optimizer, Optimizer)
-        if isinstance(optimizer, CompleteOptimizer):
+        if optimizer.has_own_response:
             if response is not None:
-                raise InputError(f"{_name(optimizer)} is a complete solver and takes no response")
+                raise InputError(f"{_name(optimizer)} has its own response to change, and takes no response")
         else:
             response = "sensitivity" if response is None else response
             if isinstance(response, str):

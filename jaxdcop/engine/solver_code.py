@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxdcop._support.compilation import memory
 from jaxdcop._support.compilation.snapshot import data_digest, take_snapshot
 from jaxdcop._support.settings import is_traced
-from jaxdcop.engine import machine
+from jaxdcop.engine import search
 from jaxdcop.engine.solver import Solver, is_built_in
 from jaxdcop.model.evaluation import unevaluated
 from jaxdcop.model.space import Space
@@ -39,10 +39,10 @@ def solver_code(solver: Solver, space: Space) -> SolverCode | None:
 
 
 def _every_method(solver: Solver, key: jax.Array, space: Space) -> list[Any]:
-    first = machine.init(solver, key, space)
-    changed, change = machine.detect(solver, first, first.best.values, first.best.values, space)
-    opened = machine.respond(solver, first, changed, change, space)
-    begun = machine.begin(solver, opened, unevaluated(opened.population.x, space), changed, jnp.int32(1))
-    asked, x = machine.ask(solver, begun)
-    told = machine.tell(solver, asked, unevaluated(x, space))
-    return jax.tree.leaves((first, opened, begun, asked, x, told, machine.sensitive(solver, change)))
+    first = search.init(solver, key, space)
+    changed, change = search.detect(solver, first, first.best.values, first.best.values, space)
+    opened = search.respond(solver, first, changed, change, space)
+    begun = search.begin(solver, opened, unevaluated(opened.population.x, space), changed, jnp.int32(1))
+    asked, x = search.ask(solver, begun)
+    told = search.tell(solver, asked, unevaluated(x, space))
+    return jax.tree.leaves((first, opened, begun, asked, x, told, search.sensitive(solver, change)))

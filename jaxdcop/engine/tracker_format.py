@@ -17,8 +17,8 @@ import jax
 import numpy as np
 
 from jaxdcop.change import stored_names as of_change
-from jaxdcop.engine.machine import Search
 from jaxdcop.engine.probing import TrackingState
+from jaxdcop.engine.search import SearchState
 from jaxdcop.model.evaluation import Evaluated
 from jaxdcop.model.ranking import Population, Values
 from jaxdcop.model.space import Space
@@ -36,7 +36,7 @@ STORED_NAMES: dict[type, dict[str, str]] = {
         "space": "space",
         "batch": "batch",
         "members": "members",
-        "cursor": "cursor",
+        "cursor": "members_done",
         "changes": "changes",
         "sensitive": "sensitive",
         "announced": "announced",
@@ -45,14 +45,14 @@ STORED_NAMES: dict[type, dict[str, str]] = {
         "last_age": "last_age",
         "watch": "watch",
     },
-    Search: {
+    SearchState: {
         "seed": "seed",
         "step": "step",
         "space": "space",
         "population": "population",
-        "memory": "memory",
+        "memory": "optimizer_state",
         "best": "best",
-        "scale": "scale",
+        "scale": "typical_values",
         "started": "started",
     },
     Space: {

@@ -15,8 +15,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxdcop._support.draws import irregular
-from jaxdcop._support.sparse import times
-from jaxdcop._support.trees import ratio
+from jaxdcop._support.sparse import matvec
+from jaxdcop._support.trees import safe_divide
 from jaxdcop.kkt import condensed, dense
 from jaxdcop.model.space import Space
 
@@ -52,28 +52,28 @@ class Linearisation(NamedTuple):
     jacobian: Any  # of g and h
     hessian: Any  # of the Lagrangian. Entries of variables that lie on a bound are not needed
 
-    def rows_times(self, step: jax.Array) -> jax.Array:
-        return jnp.concatenate([times(self.jacobian, step), step])
+    def normals_times(self, step: jax.Array) -> jax.Array:
+        return jnp.concatenate([matvec(self.jacobian, step), step])
 
     def lagrangian_gradient(self, multipliers: jax.Array) -> jax.Array:
         count = len(self.values) - 1
-        return self.gradient + times(self.jacobian.T, multipliers[:count]) + multipliers[count:]
+        return self.gradient + matvec(self.jacobian.T, multipliers[:count]) + multipliers[count:]
 
     def absolute(self) -> "Linearisation":
         return Linearisation(*map(abs, self))
 
 
 class Scaling(NamedTuple):
-    size: jax.Array  # of the terms of the Lagrangian, in the units of f
-    forces: jax.Array  # the size of the terms of its gradient
-    lengths: jax.Array  # over which each variable changes it by `size`
+    objective: jax.Array  # the size of the terms of the Lagrangian, in the units of f
+    gradient: jax.Array  # the size of the terms of its gradient
+    variables: jax.Array  # over which each variable changes it by `objective`
     reference: jax.Array  # what an error in each variable is measured against
 
 
 def scaling_at(point: Linearisation, multipliers: jax.Array, space: Space) -> Scaling:
     absolute, count = point.absolute(), len(point.values) - 1
-    forces = absolute.gradient + times(absolute.jacobian.T, jnp.abs(multipliers[:count]))
-    forces += times(absolute.hessian, absolute.x * space.continuous)
+    forces = absolute.gradient + matvec(absolute.jacobian.T, jnp.abs(multipliers[:count]))
+    forces += matvec(absolute.hessian, absolute.x * space.continuous)
     # An offset in f says nothing of the problem, so f counts only up to 1. The last term serves x = f = 0.
     size = jnp.sum(absolute.x * forces) + jnp.minimum(absolute.values[0], 1) + jnp.finfo(point.x.dtype).eps ** 0.5
     forces += jnp.sqrt(size) * jnp.sqrt(absolute.hessian.diagonal())
@@ -88,7 +88,7 @@ class Rows(NamedTuple):
     two_sided: jax.Array  # equalities, and integer and fixed variables
 
 
-def rows_at(x: jax.Array, values: jax.Array, space: Space) -> Rows:
+def limits_at(x: jax.Array, values: jax.Array, space: Space) -> Rows:
     band, count = jnp.full(space.equalities, space.equality_tolerance), space.inequalities
     return Rows(
         jnp.concatenate([values[1:], x]),
@@ -106,14 +106,14 @@ def off_bounds(x: jax.Array, space: Space) -> jax.Array:
 class Examination(NamedTuple):
     factors: Any
     scaling: Scaling
-    held: jax.Array
-    touching: jax.Array  # rows that are held, or too near their limits to tell
+    working_set: jax.Array
+    at_limit: jax.Array  # rows that are held, or too near their limits to tell
     step: jax.Array
     multipliers: jax.Array  # at the end of the step
     resolution: jax.Array  # no point nearby can be told from x by a smaller difference in f
     stationary: jax.Array
-    exact: jax.Array  # the step is so short that another would change no verdict
-    regular: jax.Array  # all holds that can be seen at x; `confirms` does the rest
+    negligible_step: jax.Array  # the step is so short that another would change no verdict
+    sufficient: jax.Array  # all holds that can be seen at x; `confirms` does the rest
     probes: jax.Array  # where `confirms` needs the gradient. The second is needed only if there may be a kink
     allowances: jax.Array  # for the error of Newton's model at each probe, relative to `Scaling.reference`
     multiplier_allowance: jax.Array  # for the change of each multiplier there
@@ -138,7 +138,7 @@ def examine(
     `smooth` says that the functions are known to have no kink. `gradient_error` is that of finite differences.
     """
     x, eps, count = point.x, jnp.finfo(point.x.dtype).eps, len(point.values) - 1
-    tolerance, rows = tolerances(x.dtype, gradient_error is None), rows_at(x, point.values, space)
+    tolerance, rows = tolerances(x.dtype, gradient_error is None), limits_at(x, point.values, space)
     scaling, absolute = scaling_at(point, multipliers, space), point.absolute()
     held, side = rows.two_sided | (multipliers != 0), jnp.sign(multipliers)
     one_sided = held & ~rows.two_sided
@@ -146,11 +146,11 @@ def examine(
     targets = jnp.where(one_sided, jnp.where(side > 0, rows.high, rows.low) - rows.level, 0)
     residual = point.lagrangian_gradient(multipliers)
     factors = (factorise or factoriser(point))(
-        point.hessian, point.jacobian, held, scaling.lengths, scaling.size, residual
+        point.hessian, point.jacobian, held, scaling.variables, scaling.objective, residual
     )
 
-    noise = eps * scaling.forces + (0 if gradient_error is None else gradient_error)
-    row_noise = (eps * absolute.rows_times(absolute.x)).at[count:].set(0)
+    noise = eps * scaling.gradient + (0 if gradient_error is None else gradient_error)
+    row_noise = (eps * absolute.normals_times(absolute.x)).at[count:].set(0)
     is_equality = rows.two_sided & (jnp.arange(len(held)) < count)
     # Newton's step; the same without moving any row; what rounding does; what the place within the bands does.
     (step, _, error, drift), changes = jax.vmap(factors.solve)(
@@ -167,21 +167,23 @@ def examine(
 
     # Newton's step leaves errors of the order of its square, in the multipliers and in the slacks.
     doubt = _NOISE_MARGIN * eps + 10 * length**2
-    least_push = _NOISE_MARGIN * jnp.abs(changes[2]) + ratio(doubt * scaling.size, absolute.rows_times(scaling.lengths))
+    least_push = _NOISE_MARGIN * jnp.abs(changes[2]) + safe_divide(
+        doubt * scaling.objective, absolute.normals_times(scaling.variables)
+    )
     pushes = side * found + 2 * jnp.minimum(side * changes[3], 0) > least_push
     pushes &= jnp.abs(changes[0] - changes[1]) <= _MULTIPLIER_CHANGE * side * found
-    moved, spans = point.rows_times(step), absolute.rows_times(scaling.reference)
-    ends = rows.level[None] + jnp.stack([moved, moved + 2 * point.rows_times(drift)])
+    moved, spans = point.normals_times(step), absolute.normals_times(scaling.reference)
+    ends = rows.level[None] + jnp.stack([moved, moved + 2 * point.normals_times(drift)])
     clearance = jnp.min(jnp.minimum(rows.high[None] - ends, ends - rows.low[None]), axis=0)
-    clear = clearance > jnp.abs(moved) + _NOISE_MARGIN * jnp.abs(point.rows_times(error)) + doubt * spans
+    clear = clearance > jnp.abs(moved) + _NOISE_MARGIN * jnp.abs(point.normals_times(error)) + doubt * spans
     if space.integers is not None:
         clear |= spans == 0  # a constraint on integers alone
 
     feasible = jnp.all((rows.low <= rows.level) & (rows.level <= rows.high)) & jnp.isfinite(point.values[0])
     pulls_away = one_sided & (side * found < -least_push)
-    stationary = feasible & (gain <= jnp.minimum(enough, tolerance.step * scaling.size)) & ~jnp.any(pulls_away)
+    stationary = feasible & (gain <= jnp.minimum(enough, tolerance.step * scaling.objective)) & ~jnp.any(pulls_away)
     strict = jnp.all(jnp.where(held, pushes | rows.two_sided, clear)) & jnp.any(space.continuous)
-    regular = stationary & factors.regular & strict & (jnp.maximum(length, blur) <= tolerance.step)
+    regular = stationary & factors.nonsingular & strict & (jnp.maximum(length, blur) <= tolerance.step)
     # Backwards, since the curvature of x⁴ or exp(-x) then changes monotonically.
     error *= jnp.where(jnp.sum((error / scaling.reference) * (step / scaling.reference)) < 0, -1, 1)
     # The probes lie on opposite sides of the end of Newton's step, so one of them is across any kink there.
@@ -193,19 +195,21 @@ def examine(
     rounding_distance = _PROBE_DISTANCE * blur + beyond_rounding
     allowances = _CURVATURE_CHANGE * length * jnp.array([1, 3]) + _PROBE_ERROR * rounding_distance + eps
     # The Hessian may lack the variables on bounds, so it does not predict how their multipliers change.
-    smooth_change = ratio(10 * (length + rounding_distance) * scaling.size, absolute.rows_times(scaling.lengths))
+    smooth_change = safe_divide(
+        10 * (length + rounding_distance) * scaling.objective, absolute.normals_times(scaling.variables)
+    )
     has_multiplier = (one_sided | is_equality) & (spans > 0) & ~jnp.asarray(smooth)
     return Examination(
         factors=factors,
         scaling=scaling,
-        held=held,
-        touching=held | ~clear,
+        working_set=held,
+        at_limit=held | ~clear,
         step=step,
         multipliers=found,
-        resolution=jnp.minimum(enough, 4 * gain + _NOISE_MARGIN * eps * (absolute.values[0] + scaling.size)),
+        resolution=jnp.minimum(enough, 4 * gain + _NOISE_MARGIN * eps * (absolute.values[0] + scaling.objective)),
         stationary=stationary,
-        exact=length <= tolerance.step / 100,
-        regular=regular,
+        negligible_step=length <= tolerance.step / 100,
+        sufficient=regular,
         probes=space.project(jnp.where(space.continuous[None], probes, x[None])),
         allowances=allowances,
         multiplier_allowance=jnp.where(
@@ -222,11 +226,11 @@ def confirms(
 
     `gradient_change` is that of the Lagrangian, with the examined multipliers, from x to the probe.
     """
-    surprise = gradient_change - times(point.hessian, examined.probes[probe] - point.x)
+    surprise = gradient_change - matvec(point.hessian, examined.probes[probe] - point.x)
     step, multiplier_change = examined.factors.solve(surprise, jnp.zeros_like(examined.multipliers))
     miss = jnp.max(jnp.abs(step) / examined.scaling.reference)
     jumps = (miss > examined.largest_miss) | jnp.any(jnp.abs(multiplier_change) > examined.multiplier_allowance)
-    return examined.regular & (miss <= examined.allowances[probe]) & ~jumps, examined.regular & jumps
+    return examined.sufficient & (miss <= examined.allowances[probe]) & ~jumps, examined.sufficient & jumps
 
 
 def confirmed_by_probes(

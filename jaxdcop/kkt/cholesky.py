@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxdcop._support import loops
-from jaxdcop._support.sparse import Sparse, matmul, times
-from jaxdcop._support.trees import rows, stored
+from jaxdcop._support.sparse import Sparse, matmul, matvec
+from jaxdcop._support.trees import fusion_barrier, take_rows
 from jaxdcop.kkt.ordering import Band, Elimination, ordering
 
 _WOODBURY_FLOOR = 0.75  # the power of eps that leaves as many digits to the curvature as to the solution
@@ -57,31 +57,31 @@ class _Banded:
 
     def solve(self, side: jax.Array) -> jax.Array:
         def down(last: jax.Array, block: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-            return (block[1] - times(block[0], last),) * 2
+            return (block[1] - matvec(block[0], last),) * 2
 
         def up(pull: jax.Array, block: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-            return times(block[0].T, block[1] - pull), block[1] - pull
+            return matvec(block[0].T, block[1] - pull), block[1] - pull
 
-        side = rows(jnp.append(side, 0), self.band.order).reshape(self.inverses.shape[:2])
+        side = take_rows(jnp.append(side, 0), self.band.order).reshape(self.inverses.shape[:2])
         zero = jnp.zeros_like(side[0])
-        middle = loops.scan(down, zero, (self.couplings, jax.vmap(times)(self.inverses, side)))[1]
+        middle = loops.scan(down, zero, (self.couplings, jax.vmap(matvec)(self.inverses, side)))[1]
         last = loops.scan(up, zero, (self.couplings, middle), True)[1]
-        return rows(jax.vmap(times)(self.inverses.mT, last).ravel(), self.band.place)
+        return take_rows(jax.vmap(matvec)(self.inverses.mT, last).ravel(), self.band.place)
 
 
 def _of_band(entries: jax.Array, band: Band) -> _Dense | _Banded | None:
     if not band.count:
         return None
-    entries = stored(jnp.concatenate([entries, jnp.arange(2.0)]))
+    entries = fusion_barrier(jnp.concatenate([entries, jnp.arange(2.0)]))
     if band.count == 1:
-        return _Dense(_of_lower_triangle(rows(entries, band.blocks[0, 0].T.copy()).T))  # LAPACK goes by columns
+        return _Dense(_of_lower_triangle(take_rows(entries, band.blocks[0, 0].T.copy()).T))  # LAPACK goes by columns
 
     def eliminate(above: jax.Array, block: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
         left = matmul(block[1], above.T)
         inverse = _by_factor(_of_lower_triangle(block[0] - matmul(left, left.T)), jnp.eye(len(left)))
         return inverse, (inverse, matmul(inverse, left))
 
-    _, (inverses, couplings) = loops.scan(eliminate, jnp.zeros((band.width,) * 2), rows(entries, band.blocks))
+    _, (inverses, couplings) = loops.scan(eliminate, jnp.zeros((band.width,) * 2), take_rows(entries, band.blocks))
     return _Banded(inverses, couplings, band)
 
 
@@ -100,18 +100,18 @@ class _Eliminated:
     def solve(self, side: jax.Array) -> jax.Array:
         if self.rest is None:
             return side * self.reciprocals
-        own = rows(side, self.elimination.chosen) * self.reciprocals
-        others = self.rest.solve(rows(side, self.elimination.rest) - times(self.coupling.T, own))
-        own -= times(self.coupling, others) * self.reciprocals
-        return rows(jnp.concatenate([own, others]), self.elimination.place)
+        own = take_rows(side, self.elimination.chosen) * self.reciprocals
+        others = self.rest.solve(take_rows(side, self.elimination.rest) - matvec(self.coupling.T, own))
+        own -= matvec(self.coupling, others) * self.reciprocals
+        return take_rows(jnp.concatenate([own, others]), self.elimination.place)
 
 
 def _of_sparse(entries: jax.Array, eliminations: tuple[Elimination, ...], band: Band) -> Any:
     if not eliminations:
         return _of_band(entries, band)
-    first, entries = eliminations[0], stored(entries)
-    pivots, coupling = rows(entries, first.pivots), Sparse(rows(entries, first.links), first.coupling)
-    reciprocals, coupling = stored((jnp.where(pivots > 0, 1 / pivots, jnp.nan), coupling))
+    first, entries = eliminations[0], fusion_barrier(entries)
+    pivots, coupling = take_rows(entries, first.pivots), Sparse(take_rows(entries, first.links), first.coupling)
+    reciprocals, coupling = fusion_barrier((jnp.where(pivots > 0, 1 / pivots, jnp.nan), coupling))
     rest = _of_sparse(first.schur_complement(entries, coupling.entries, -reciprocals), eliminations[1:], band)
     return _Eliminated(reciprocals, coupling, rest, first)
 
@@ -131,7 +131,7 @@ class _Updated:
 
     def solve(self, side: jax.Array) -> jax.Array:
         x = self.factors.solve(side)
-        return x - times(self.pulled.T, times(self.weighted, x))
+        return x - matvec(self.pulled.T, matvec(self.weighted, x))
 
 
 Cholesky = _Dense | _Banded | _Eliminated | _Updated
@@ -142,11 +142,11 @@ def cholesky(hessian: Any, jacobian: Any, weights: jax.Array, diagonal: jax.Arra
     if not isinstance(hessian, Sparse):
         return _Dense(_of_lower_triangle(hessian + matmul(jacobian.T * weights[None], jacobian) + jnp.diag(diagonal)))
     order = ordering(hessian.pattern, jacobian.pattern)
-    weights, diagonal = stored((weights, diagonal))
+    weights, diagonal = fusion_barrier((weights, diagonal))
     entries = order.condensation(hessian.entries, jacobian.entries, weights) + order.condensation.on_diagonal(diagonal)
     if not len(order.full_rows):
         return _of_sparse(entries, order.eliminations, order.band)
-    full = rows(jnp.append(jacobian.entries, 0), order.full_entries) * jnp.sqrt(weights[order.full_rows])[:, None]
+    full = take_rows(jnp.append(jacobian.entries, 0), order.full_entries) * jnp.sqrt(weights[order.full_rows])[:, None]
     # Woodbury's identity fails where only full rows give a variable any curvature.
     least = order.condensation.on_diagonal(jnp.finfo(full.dtype).eps ** _WOODBURY_FLOOR * jnp.sum(full**2, axis=0))
     factors = _of_sparse(jnp.where(jnp.abs(entries) < least, least, entries), order.eliminations, order.band)

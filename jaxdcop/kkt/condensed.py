@@ -11,22 +11,22 @@ import jax.numpy as jnp
 
 from jaxdcop._support import loops
 from jaxdcop._support.draws import irregular
-from jaxdcop._support.sparse import times
-from jaxdcop._support.trees import ratio
+from jaxdcop._support.sparse import matvec
+from jaxdcop._support.trees import safe_divide
 from jaxdcop.kkt.cholesky import Cholesky, cholesky
 
 _REFINEMENTS = 2
 _SOLVED = 1e-2  # the share of a test's residual that may remain after refinement, in a regular system
 
 
-def stiffness(dtype: Any) -> float:
+def penalty_parameter(dtype: Any) -> float:
     """The weight of a unit row that is held. Rounding spoils the curvature by this times the machine epsilon."""
     return float(jnp.finfo(dtype).eps) ** -0.5 / 2
 
 
-def row_sizes(jacobian: Any, lengths: jax.Array) -> jax.Array:
+def squared_row_norms(jacobian: Any, lengths: jax.Array) -> jax.Array:
     """The squared length of each row, for variables divided by `lengths`."""
-    return times(jax.tree.map(jnp.square, jacobian), lengths**2)
+    return matvec(jax.tree.map(jnp.square, jacobian), lengths**2)
 
 
 class CondensedFactors(NamedTuple):
@@ -36,7 +36,7 @@ class CondensedFactors(NamedTuple):
     jacobian: Any
     weights: jax.Array  # 0 where a row is not held
     factors: Cholesky
-    regular: jax.Array
+    nonsingular: jax.Array
 
     def solve(self, gradient: jax.Array, targets: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The p and λ for which W p + Aᵀ λ = -gradient and A p = targets, over the held rows A."""
@@ -49,14 +49,14 @@ class CondensedFactors(NamedTuple):
         return loops.fori_loop(1 + _REFINEMENTS, refine, (jnp.zeros_like(gradient), jnp.zeros_like(targets)))
 
     def residuals(self, gradient: jax.Array, targets: jax.Array, step: jax.Array, multipliers: jax.Array) -> Any:
-        return gradient + times(self.hessian, step) + self._transposed(multipliers), self._rows(step) - targets
+        return gradient + matvec(self.hessian, step) + self._transposed(multipliers), self._rows(step) - targets
 
     def _rows(self, step: jax.Array) -> jax.Array:
-        return jnp.concatenate([times(self.jacobian, step), step])
+        return jnp.concatenate([matvec(self.jacobian, step), step])
 
     def _transposed(self, multipliers: jax.Array) -> jax.Array:
         count = self.jacobian.shape[0]
-        return times(self.jacobian.T, multipliers[:count]) + multipliers[count:]
+        return matvec(self.jacobian.T, multipliers[:count]) + multipliers[count:]
 
 
 def factorise(
@@ -64,8 +64,8 @@ def factorise(
 ) -> CondensedFactors:
     """Factors for the `held` rows. They count as regular if refinement solves a system with arbitrary sides."""
     count, dtype = len(held) - len(lengths), lengths.dtype
-    squares = jnp.concatenate([row_sizes(jacobian, lengths), lengths**2])
-    weights = jnp.where(held, ratio(stiffness(dtype) * size, squares), 0)
+    squares = jnp.concatenate([squared_row_norms(jacobian, lengths), lengths**2])
+    weights = jnp.where(held, safe_divide(penalty_parameter(dtype) * size, squares), 0)
     floor = 10 * jnp.finfo(dtype).eps * size / lengths**2  # so that a flat direction gives no NaN
     found = CondensedFactors(
         hessian,
@@ -78,6 +78,6 @@ def factorise(
     forces, misses = found.residuals(*sides, *found.solve(*sides))
     worst = jnp.maximum(
         jnp.max(jnp.abs(forces) * lengths / size),
-        jnp.max(jnp.where(weights > 0, ratio(jnp.abs(misses), jnp.sqrt(squares)), 0)),
+        jnp.max(jnp.where(weights > 0, safe_divide(jnp.abs(misses), jnp.sqrt(squares)), 0)),
     )
-    return found._replace(regular=found.factors.definite & (worst <= _SOLVED))
+    return found._replace(nonsingular=found.factors.definite & (worst <= _SOLVED))

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxdcop._support import loops
-from jaxdcop._support.sparse import matmul, times
-from jaxdcop._support.trees import ratio, rows
+from jaxdcop._support.sparse import matmul, matvec
+from jaxdcop._support.trees import safe_divide, take_rows
 
 _DEPENDENT = 200  # a unit row is dependent if this many roundings of it remain, outside the span of the others
 _FLAT = 20  # a curvature below this many roundings of the scaled problem's is none
@@ -29,14 +29,14 @@ class DenseFactors(NamedTuple):
     row_norms: jax.Array
     lengths: jax.Array
     size: jax.Array
-    regular: jax.Array  # the held rows are independent, and the reduced Hessian is positive definite
+    nonsingular: jax.Array  # the held rows are independent, and the reduced Hessian is positive definite
 
     def solve(self, gradient: jax.Array, targets: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The p and λ for which W p + Aᵀ λ = -gradient and A p = targets, over the held rows A."""
         gradient = gradient * self.lengths / self.size
-        normal = times(self.pseudo_inverse, targets / self.row_norms)
-        step = normal - times(self.reduced_inverse, gradient + times(self.hessian, normal))
-        multipliers = -times(self.pseudo_inverse.T, gradient + times(self.hessian, step))
+        normal = matvec(self.pseudo_inverse, targets / self.row_norms)
+        step = normal - matvec(self.reduced_inverse, gradient + matvec(self.hessian, normal))
+        multipliers = -matvec(self.pseudo_inverse.T, gradient + matvec(self.hessian, step))
         return step * self.lengths, multipliers * self.size / self.row_norms
 
     def convex_inverse(self, scale: jax.Array) -> jax.Array:
@@ -44,8 +44,8 @@ class DenseFactors(NamedTuple):
         conjugate = self.pseudo_inverse - matmul(self.reduced_inverse, matmul(self.hessian, self.pseudo_inverse))
         curvature = jnp.abs(jnp.sum(conjugate * matmul(self.hessian, conjugate), axis=0))
         least = _LEAST_NORMAL_CURVATURE * jnp.sum(self.pseudo_inverse**2, axis=0)
-        across = matmul(conjugate * ratio(1.0, jnp.maximum(curvature, least))[None], conjugate.T)
-        units = ratio(self.lengths, scale)
+        across = matmul(conjugate * safe_divide(1.0, jnp.maximum(curvature, least))[None], conjugate.T)
+        units = safe_divide(self.lengths, scale)
         return (self.reduced_inverse + across) * (units[:, None] * units[None] / self.size)
 
 
@@ -75,7 +75,7 @@ def factorise(
     reduced = matmul(projector, matmul(hessian, projector))
     least = _FLAT * eps * jnp.maximum(jnp.max(jnp.abs(hessian * free[None] * free[:, None])), 1)
     if gradient is not None:
-        least = jnp.maximum(least, jnp.max(jnp.abs(times(projector, gradient * lengths / size))) / _LONGEST_STEP)
+        least = jnp.maximum(least, jnp.max(jnp.abs(matvec(projector, gradient * lengths / size))) / _LONGEST_STEP)
     # Outside the null space any curvature will do, since it is projected away again.
     filled = reduced + jnp.maximum(2 * least, 1) * (jnp.eye(len(free)) - projector)
     inverted, definite = _invert(filled, least, drop=gradient is None)
@@ -86,7 +86,7 @@ def factorise(
         row_norms=row_norms,
         lengths=lengths,
         size=size,
-        regular=definite & (independent == jnp.sum(wanted[:count])),
+        nonsingular=definite & (independent == jnp.sum(wanted[:count])),
     )
 
 
@@ -100,12 +100,12 @@ def _orthogonalise(normals: jax.Array, free: jax.Array) -> tuple[jax.Array, jax.
     def eliminate(_: Any, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         remainder, projector, inverse, rank = carry
         pivot = lax.argmax(jnp.sum(remainder**2, axis=1), 0, jnp.int32)
-        direction = times(projector, rows(remainder, pivot))  # once more, for orthogonality
+        direction = matvec(projector, take_rows(remainder, pivot))  # once more, for orthogonality
         square, own = jnp.sum(direction**2), jnp.arange(count) == pivot
         usable = square > (_DEPENDENT * eps) ** 2
         dual = jnp.where(usable, direction / square, 0)
-        inverse += dual[:, None] * (own - times(inverse.T, rows(normals, pivot)))[None]
-        remainder = jnp.where(own[:, None], 0, remainder - times(remainder, direction)[:, None] * dual[None])
+        inverse += dual[:, None] * (own - matvec(inverse.T, take_rows(normals, pivot)))[None]
+        remainder = jnp.where(own[:, None], 0, remainder - matvec(remainder, direction)[:, None] * dual[None])
         return remainder, projector - direction[:, None] * dual[None], inverse, rank + usable
 
     return loops.fori_loop(min(count, len(free)), eliminate, start)[1:]
@@ -122,7 +122,7 @@ def _invert(matrix: jax.Array, least: jax.Array, drop: bool) -> tuple[jax.Array,
         tableau, pending, definite = carry
         diagonal = jnp.sum(jnp.where(index[:, None] == index[None], tableau, 0), axis=1)
         k = lax.argmax(jnp.where(pending, jnp.abs(diagonal), -1), 0, jnp.int32)
-        own, column, pivot = index == k, rows(tableau, k), rows(diagonal, k)
+        own, column, pivot = index == k, take_rows(tableau, k), take_rows(diagonal, k)
         bounded = jnp.max(jnp.where(pending & ~own, column**2, 0)) / largest
         raised = jnp.maximum(jnp.maximum(jnp.abs(pivot), bounded), least)
         reciprocal = jnp.where(jnp.abs(pivot) > least, 1 / pivot, 0) if drop else 1 / raised

@@ -16,10 +16,10 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxdcop._support import loops
 from jaxdcop._support.errors import InputError
-from jaxdcop._support.sparse import Sparse, finite, masked, times
-from jaxdcop._support.trees import choose
+from jaxdcop._support.sparse import Sparse, finite, masked, matvec
+from jaxdcop._support.trees import tree_where
 from jaxdcop.kkt import dense
-from jaxdcop.kkt.certificate import factoriser, rows_at, scaling_at
+from jaxdcop.kkt.certificate import factoriser, limits_at, scaling_at
 from jaxdcop.kkt.multipliers import identify, linearised, violation_multipliers
 from jaxdcop.model.derivatives import can_trace, gradient_at, guarded, has_every_mode, vector_at
 from jaxdcop.model.prepared import PreparedProblem, space_at
@@ -89,10 +89,10 @@ def _anchor(
     space, weight = space_at(problem, params), jnp.where(infeasible, 0.0, 1.0)
     count = space.inequalities + space.equalities
     if known is not None:
-        multipliers, held = known, rows_at(x, vector_at(problem, params, x), space).two_sided | (known != 0)
+        multipliers, held = known, limits_at(x, vector_at(problem, params, x), space).two_sided | (known != 0)
     if problem.sparsity is None:
         found = finite(identify(problem, params, x, infeasible=infeasible)[:2])
-        multipliers, held = found if known is None else choose(infeasible, found, (multipliers, held))
+        multipliers, held = found if known is None else tree_where(infeasible, found, (multipliers, held))
     else:
         feasible_case = finite(identify(problem, params, x)[:2]) if known is None else (multipliers, held)
         of_violation = loops.when(infeasible, partial(violation_multipliers, problem, params), x, feasible_case)
@@ -103,10 +103,10 @@ def _anchor(
     point = point._replace(gradient=point.gradient * space.continuous, hessian=masked(point.hessian, free, free))
     scaling = scaling_at(point, multipliers, space)
     factorise = factoriser(point) if isinstance(point.hessian, Sparse) else dense.factorise
-    factors = finite(factorise(point.hessian, point.jacobian, held, scaling.lengths, scaling.size))
+    factors = finite(factorise(point.hessian, point.jacobian, held, scaling.variables, scaling.objective))
     # A fixed variable follows the bound that it is pushed against.
     at_upper = whole.lagrangian_gradient(multipliers.at[count:].set(0)) < 0
-    scales = (scaling_at(whole, multipliers, space).lengths, scaling.size)
+    scales = (scaling_at(whole, multipliers, space).variables, scaling.objective)
     true_derivatives = matches_products(problem, params, x, weights, (whole.jacobian, whole.hessian), scales)
     return multipliers[:count], _Anchor(held, at_upper, weight, factors, converged, true_derivatives)
 
@@ -138,19 +138,19 @@ def _tangents(
     )
     d_pinned = jnp.where(~free if space.integers is None else ~free & ~space.integers, d_bounds, 0)
     (_, gradient, jacobian), hessian = finite((first_derivatives(*inputs, x), second_derivatives(*inputs, x, weights)))
-    d_values += jnp.concatenate([jnp.sum(gradient * d_pinned)[None], times(jacobian, d_pinned)])
+    d_values += jnp.concatenate([jnp.sum(gradient * d_pinned)[None], matvec(jacobian, d_pinned)])
 
     def kkt_times(unknowns: jax.Array) -> jax.Array:
         step, change = jnp.split(jnp.where(used, unknowns, 0), [len(x)])
-        forces = times(hessian, step) + times(jacobian.T, change)
-        return jnp.where(used, jnp.concatenate([forces, times(jacobian, step)]), 0)
+        forces = matvec(hessian, step) + matvec(jacobian.T, change)
+        return jnp.where(used, jnp.concatenate([forces, matvec(jacobian, step)]), 0)
 
     def kkt_solve(_: Any, sides: jax.Array) -> jax.Array:
         forces, targets = jnp.split(jnp.where(used, sides, 0), [len(x)])
         step, change = anchor.factors.solve(-forces, jnp.concatenate([targets, jnp.zeros_like(x)]))
         return jnp.where(used, finite(jnp.concatenate([step, change[:count]])), 0)  # a failed environment spoils none
 
-    sides = -jnp.concatenate([d_gradient + times(hessian, d_pinned), d_values[1:]])
+    sides = -jnp.concatenate([d_gradient + matvec(hessian, d_pinned), d_values[1:]])
     dx, d_multipliers = jnp.split(lax.custom_linear_solve(kkt_times, sides, kkt_solve, symmetric=True), [len(x)])
     # The envelope theorem gives the minimised quantity without second derivatives.
     return dx + d_pinned, d_multipliers, jnp.sum(weights * d_values), d_values[0] + jnp.sum(gradient * dx)

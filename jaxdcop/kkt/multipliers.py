@@ -11,16 +11,16 @@ from jaxdcop._support import loops
 from jaxdcop._support.compilation import memory
 from jaxdcop._support.errors import InputError
 from jaxdcop._support.settings import check_number
-from jaxdcop._support.sparse import Pattern, Sparse, finite, masked, times
-from jaxdcop._support.trees import choose, ratio
+from jaxdcop._support.sparse import Pattern, Sparse, finite, masked, matvec
+from jaxdcop._support.trees import safe_divide, tree_where
 from jaxdcop.kkt import condensed, dense
 from jaxdcop.kkt.certificate import (
     Examination,
     Linearisation,
     confirmed_by_probes,
     examine,
+    limits_at,
     off_bounds,
-    rows_at,
     scaling_at,
     tolerances,
 )
@@ -101,10 +101,10 @@ def identify(
         hessian = finite(hessian_at(problem, params, x, weights)) * (inside[:, None] & inside[None])
         point = Linearisation(x, values, jacobian[0] * weights[0], jacobian[1:], hessian)
         found = _balance(point, guess, last.examined.factors, space, tolerance, flag, turn - _ROUNDS, smooth)
-        return turn + 1, found, choose((turn < _ROUNDS) | found.examined.regular, found, kept)
+        return turn + 1, found, tree_where((turn < _ROUNDS) | found.examined.sufficient, found, kept)
 
     def goes_on(carry: tuple[Any, ActiveSet, ActiveSet]) -> jax.Array:
-        retries = ~carry[2].examined.regular & ~flag & (tolerance is None)
+        retries = ~carry[2].examined.sufficient & ~flag & (tolerance is None)
         return (carry[0] < _ROUNDS) | (retries & (carry[0] < 2 * _ROUNDS))
 
     point, flag = (
@@ -136,15 +136,15 @@ def _by_dropping(problem: PreparedProblem, params: Any, x: jax.Array, tolerance:
     def refine(turn: Any, last: Any) -> ActiveSet:
         weights = jnp.concatenate([jnp.ones(1), last.multipliers[:count]])
         point = linearised(problem, params, x, weights, space.continuous)
-        rows, scaling = rows_at(x, point.values, space), scaling_at(point, last.multipliers, space)
+        rows, scaling = limits_at(x, point.values, space), scaling_at(point, last.multipliers, space)
         reach = tolerances(x.dtype).step * scaling.reference if tolerance is None else tolerance * space.width
-        near = point.absolute().rows_times(reach)
+        near = point.absolute().normals_times(reach)
         at_low, at_high = rows.level - rows.low <= near, rows.high - rows.level <= near
         guess = jnp.where(turn == 0, jnp.finfo(x.dtype).eps * (1.0 * at_high - at_low), last.multipliers)
         examined = examine(point, guess, space, problem.differentiability.smooth)
         found = jnp.where(rows.two_sided | (examined.multipliers * guess > 0), finite(examined.multipliers), 0)
         equality = rows.two_sided & (jnp.arange(len(near)) < count)
-        at_low, at_high = ((each & examined.touching) | equality for each in (at_low, at_high))
+        at_low, at_high = ((each & examined.at_limit) | equality for each in (at_low, at_high))
         return ActiveSet(found, rows.two_sided | (found != 0), at_low, at_high, point, weights, examined)
 
     with loops.varying_like(problem, params, x):
@@ -166,19 +166,19 @@ def violation_multipliers(problem: PreparedProblem, params: Any, x: jax.Array) -
     index = np.arange(size, dtype=np.int32)
     diagonal = Pattern(index, index, (size, size))
     point = Linearisation(x, values.at[0].set(0), jnp.zeros(size), jacobian, Sparse(jnp.zeros(size), diagonal))
-    rows = rows_at(x, values, space)
+    rows = limits_at(x, values, space)
     general = jnp.arange(len(rows.level)) < len(values) - 1
     scaling = scaling_at(point, 1.0 * general, space)
-    near = tolerances(x.dtype).step * point.absolute().rows_times(scaling.reference)
+    near = tolerances(x.dtype).step * point.absolute().normals_times(scaling.reference)
     at_low, at_high = rows.level - rows.low <= near, rows.high - rows.level <= near
     violated = 1.0 * (rows.level > rows.high + near) - (rows.level < rows.low - near)
     largest = jnp.where(general, 1, jnp.inf)
     least, most = jnp.where(at_low | rows.two_sided, -largest, 0), jnp.where(at_high | rows.two_sided, largest, 0)
-    metric = Sparse(scaling.size / scaling.lengths**2, diagonal)
+    metric = Sparse(scaling.objective / scaling.variables**2, diagonal)
 
     def refine(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         multipliers, held, turn, _ = carry
-        factors = condensed.factorise(metric, jacobian, held, scaling.lengths, scaling.size)
+        factors = condensed.factorise(metric, jacobian, held, scaling.variables, scaling.objective)
         found = multipliers + finite(factors.solve(point.lagrangian_gradient(multipliers), 0 * multipliers)[1])
         in_range = (least <= found) & (found <= most)
         found = jnp.where(held, jnp.clip(found, least, most), multipliers)
@@ -200,10 +200,10 @@ def _balance(
 ) -> ActiveSet:
     """By a QP. From `retry` 0 on, by holding every row that is near a limit, and letting go of those that pull."""
     x, eps, count = point.x, jnp.finfo(point.x.dtype).eps, len(point.values) - 1
-    scaling, rows = scaling_at(point, guess, space), rows_at(x, point.values, space)
+    scaling, rows = scaling_at(point, guess, space), limits_at(x, point.values, space)
     normals = jnp.concatenate([point.jacobian, jnp.diag(space.continuous * 1.0)])
     if tolerance is None:
-        near = tolerances(x.dtype).step * times(jnp.abs(normals), scaling.reference)
+        near = tolerances(x.dtype).step * matvec(jnp.abs(normals), scaling.reference)
     else:
         near = tolerance * jnp.max(jnp.abs(normals) * space.width[None], axis=1)
     general = jnp.arange(len(near)) < count
@@ -216,26 +216,29 @@ def _balance(
     exact = ~equality & (tolerance is None)
     down = jnp.where(at_low & (outside == 0), jnp.minimum(down, 0) * exact, -jnp.inf)
     up = jnp.where(at_high & (outside == 0), jnp.maximum(up, 0) * exact, jnp.inf)
-    lengths = scaling.lengths * space.continuous
-    gradient, normals = (point.gradient + times(normals.T, outside)) * lengths / scaling.size, normals * lengths[None]
+    lengths = scaling.variables * space.continuous
+    gradient, normals = (
+        (point.gradient + matvec(normals.T, outside)) * lengths / scaling.objective,
+        normals * lengths[None],
+    )
     norms = jnp.max(jnp.abs(normals), axis=1)
-    cap = jnp.where(general & infeasible, 1 / scaling.size, ratio(jnp.max(jnp.abs(gradient)), norms) / eps)
+    cap = jnp.where(general & infeasible, 1 / scaling.objective, safe_divide(jnp.max(jnp.abs(gradient)), norms) / eps)
     metric = jnp.eye(len(x))
     if factors is not None:  # only Newton's step tells whether a row that is a little way off will be reached
         metric = jnp.where(
-            factors.regular & ~infeasible, finite(factors.convex_inverse(lengths)) * scaling.size, metric
+            factors.nonsingular & ~infeasible, finite(factors.convex_inverse(lengths)) * scaling.objective, metric
         )
     solution = solve_qp(metric, gradient, normals, down, up, cap)
-    multipliers = jnp.where(norms > 0, solution.multipliers * scaling.size, 0)
-    nudge = eps * ratio(scaling.size, norms) * (1.0 * at_high - at_low)
+    multipliers = jnp.where(norms > 0, solution.multipliers * scaling.objective, 0)
+    nudge = eps * safe_divide(scaling.objective, norms) * (1.0 * at_high - at_low)
     multipliers = jnp.where(retry < 0, multipliers, jnp.where(retry == 0, nudge, guess))
 
     examined = examine(point, multipliers, space, smooth, factorise=dense.factorise)
     settled = examined.stationary & ~infeasible & (tolerance is None)
     pushing = jnp.where(rows.two_sided | (examined.multipliers * multipliers > 0), finite(examined.multipliers), 0)
-    multipliers = jnp.where((examined.regular & settled) | (retry >= 0), pushing, multipliers + outside)
+    multipliers = jnp.where((examined.sufficient & settled) | (retry >= 0), pushing, multipliers + outside)
     held = jnp.where(retry < 0, solution.active, multipliers != 0) | equality | (~general & rows.two_sided)
-    touching = examined.touching | ~settled
+    touching = examined.at_limit | ~settled
     weights = jnp.concatenate([jnp.where(infeasible, 0.0, 1.0)[None], guess[:count]])
     return ActiveSet(multipliers, held, at_low & touching, at_high & touching, point, weights, examined)
 
@@ -280,7 +283,7 @@ def _sensitivity(problem: PreparedProblem, params: Any, x: jax.Array, tolerance:
     smooth, point, scaling = problem.differentiability.smooth, found.point, found.examined.scaling
     with loops.varying_like(problem, params, x):
         converged = confirmed_by_probes(point, found.examined, partial(gradient_at, problem, params), space, smooth)[0]
-    scales = (scaling.lengths * space.continuous, scaling.size)
+    scales = (scaling.variables * space.continuous, scaling.objective)
     converged &= (excess == 0) & matches_products(problem, params, x, found.weights, point[3:], scales)
 
     def named(general: jax.Array, lower: jax.Array, upper: jax.Array) -> PerConstraint:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdcop._support.sparse import Pattern, Summation
-from jaxdcop._support.trees import rows
+from jaxdcop._support.trees import take_rows
 
 _SMALLEST_BLOCK = 16  # smaller ones cost more in calls than they save in arithmetic
 _FEWEST_BLOCKS = 5  # with fewer, one dense factorisation is faster
@@ -49,11 +49,11 @@ class Condensation:
 
     def __call__(self, base: jax.Array, jacobian: jax.Array, weights: jax.Array) -> jax.Array:
         products = self._summation(*zip((jacobian, jacobian, weights), self._pairs, strict=True))
-        return products + rows(jnp.append(base, 0), self._from_base)
+        return products + take_rows(jnp.append(base, 0), self._from_base)
 
     def on_diagonal(self, vector: jax.Array) -> jax.Array:
         """The entries of diag(vector)."""
-        return rows(
+        return take_rows(
             jnp.append(vector, 0), _table(np.where(self.lower.row == self.lower.column, self.lower.row, len(vector)))
         )
 

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxdcop._support import loops
-from jaxdcop._support.sparse import times
-from jaxdcop._support.trees import choose, rows
+from jaxdcop._support.sparse import matvec
+from jaxdcop._support.trees import take_rows, tree_where
 
 _MOST_ROWS_PER_VARIABLE = 10  # beyond this, the tableau is cheaper to keep in factors
 
@@ -54,7 +54,7 @@ def solve_qp(
     if len(matrix) <= _MOST_ROWS_PER_VARIABLE * len(gradient):
         start = _Swept(jnp.matmul(pulled, matrix.T, precision="highest"))
     low, high, cap = low / norm, high / norm, cap * norm
-    unconstrained = -times(pulled, gradient)
+    unconstrained = -matvec(pulled, gradient)
     slack = 8 * eps * jnp.max(jnp.abs(unconstrained))
     index = jnp.arange(len(low), dtype=jnp.int32)
 
@@ -68,22 +68,22 @@ def solve_qp(
         tableau, value, size, side, active, p, turns = state
         own = index == p
         side = jnp.where(own & (size == 0), jnp.where(value > high, 1.0, -1.0), side)
-        gap = rows(value - jnp.where(side > 0, high, low), p)
+        gap = take_rows(value - jnp.where(side > 0, high, low), p)
         column = jnp.sign(gap) * tableau.column(matrix, p, active)
-        curvature = jnp.sign(gap) * rows(column, p)
+        curvature = jnp.sign(gap) * take_rows(column, p)
         rate = side * jnp.where(own, jnp.sign(gap), jnp.where(active, -column, 0))
         room = jnp.where(rate > 0, cap - size, size) / jnp.abs(rate)
         room = jnp.where(jnp.abs(rate) > 100 * eps, room, jnp.inf)
         blocker = lax.argmin(room, 0, jnp.int32)
         full = jnp.where(curvature > 100 * eps, jnp.abs(gap) / curvature, jnp.inf)
-        arrives = full <= rows(room, blocker)
-        length = jnp.minimum(full, rows(room, blocker))
+        arrives = full <= take_rows(room, blocker)
+        length = jnp.minimum(full, take_rows(room, blocker))
         blocked = ~arrives & (index == blocker)
         size = jnp.where(blocked, jnp.where(rate > 0, cap, 0), jnp.clip(size + length * rate, 0, cap))
         value = jnp.where(active, value, value - length * column)
         swept = jnp.where(arrives, p, blocker)
         pivots = arrives | (blocker != p)
-        tableau = choose(pivots, tableau.swept(matrix, swept, arrives), tableau)
+        tableau = tree_where(pivots, tableau.swept(matrix, swept, arrives), tableau)
         active ^= pivots & (index == swept)
         entering = jnp.where(arrives | (blocker == p), worst(value, size, side, active), p)
         return _Pivoting(tableau, value, size, side, active, entering, turns + 1)
@@ -94,16 +94,16 @@ def solve_qp(
     end = loops.while_loop(lambda state: (state.entering >= 0) & (state.turns < most_turns), pivot, first)
 
     multipliers = end.side * end.size
-    step = -times(inverse_hessian, gradient) - times(pulled.T, multipliers)
+    step = -matvec(inverse_hessian, gradient) - matvec(pulled.T, multipliers)
     # One refinement puts the active rows on their limits to rounding, however large B⁻¹ g is.
-    miss = jnp.where(end.active, times(matrix, step) - jnp.where(end.side > 0, high, low), 0)
+    miss = jnp.where(end.active, matvec(matrix, step) - jnp.where(end.side > 0, high, low), 0)
     correction = jnp.where(end.active, end.tableau.multipliers_for(miss), 0)
-    step -= times(pulled.T, correction)
+    step -= matvec(pulled.T, correction)
     saturated = jnp.where(movable, ~end.active & (end.size > 0), (high < 0) | (low > 0))
     multipliers = jnp.where(movable, multipliers + correction, cap * jnp.where(high < 0, 1.0, -1.0) * saturated)
     restored = (high < 0) | (low > 0)
     targets = jnp.where(end.active, jnp.where(end.side > 0, high, low), 0) * restored
-    normal_step = times(pulled.T, jnp.where(end.active, end.tableau.multipliers_for(targets), 0))
+    normal_step = matvec(pulled.T, jnp.where(end.active, end.tableau.multipliers_for(targets), 0))
     return QPSolution(step, multipliers / norm, end.active, saturated, normal_step)
 
 
@@ -114,20 +114,20 @@ class _Swept(NamedTuple):
 
     def column(self, matrix: jax.Array, p: jax.Array, active: jax.Array) -> jax.Array:
         """For each unit of row p's multiplier, the fall of an active row's multiplier, and of another row's value."""
-        return rows(self.entries, p)
+        return take_rows(self.entries, p)
 
     def swept(self, matrix: jax.Array, k: jax.Array, inward: jax.Array) -> "_Swept":
         """With row k made active, or released: the symmetric sweep operator, or its inverse."""
         own = jnp.arange(len(self.entries)) == k
-        column = rows(self.entries, k)
-        inverse = 1 / rows(column, k)
+        column = take_rows(self.entries, k)
+        inverse = 1 / take_rows(column, k)
         edge = jnp.where(own, -inverse, jnp.where(inward, inverse, -inverse) * column)
         inner = self.entries - (column[:, None] * column[None]) * inverse
         return _Swept(jnp.where(own[:, None], edge[None], jnp.where(own[None], edge[:, None], inner)))
 
     def multipliers_for(self, miss: jax.Array) -> jax.Array:
         """S miss, where S is the inverse of A B⁻¹ Aᵀ over the active rows A."""
-        return -times(self.entries, miss)
+        return -matvec(self.entries, miss)
 
 
 class _Factored(NamedTuple):
@@ -138,14 +138,14 @@ class _Factored(NamedTuple):
     dual: jax.Array  # S A
 
     def column(self, matrix: jax.Array, p: jax.Array, active: jax.Array) -> jax.Array:
-        normal = rows(matrix, p)
-        return jnp.where(active, times(self.pseudo_inverse, normal), times(matrix, times(self.projected, normal)))
+        normal = take_rows(matrix, p)
+        return jnp.where(active, matvec(self.pseudo_inverse, normal), matvec(matrix, matvec(self.projected, normal)))
 
     def swept(self, matrix: jax.Array, k: jax.Array, inward: jax.Array) -> "_Factored":
-        own, normal, own_inverse = jnp.arange(len(matrix)) == k, rows(matrix, k), rows(self.pseudo_inverse, k)
-        shares = jnp.where(inward, times(self.pseudo_inverse, normal) - own, times(self.dual, own_inverse))
-        step = jnp.where(inward, times(self.projected, normal), own_inverse)
-        force = jnp.where(inward, -times(matrix.T, shares), rows(self.dual, k))
+        own, normal, own_inverse = jnp.arange(len(matrix)) == k, take_rows(matrix, k), take_rows(self.pseudo_inverse, k)
+        shares = jnp.where(inward, matvec(self.pseudo_inverse, normal) - own, matvec(self.dual, own_inverse))
+        step = jnp.where(inward, matvec(self.projected, normal), own_inverse)
+        force = jnp.where(inward, -matvec(matrix.T, shares), take_rows(self.dual, k))
         pivot, stays = jnp.sum(step * force), (inward | ~own)[:, None]
         return _Factored(
             self.projected + jnp.where(inward, -1, 1) * step[:, None] * step[None] / pivot,
@@ -154,4 +154,4 @@ class _Factored(NamedTuple):
         )
 
     def multipliers_for(self, miss: jax.Array) -> jax.Array:
-        return times(self.dual, times(self.pseudo_inverse.T, miss))
+        return matvec(self.dual, matvec(self.pseudo_inverse.T, miss))

@@ -3,8 +3,8 @@
 import jax
 import jax.numpy as jnp
 
-from jaxdcop._support.sparse import times
-from jaxdcop._support.trees import ratio
+from jaxdcop._support.sparse import matvec
+from jaxdcop._support.trees import safe_divide
 from jaxdcop.model.space import Space
 
 _SPAN = 4.0  # a variable may change by this many times its size in one step
@@ -27,7 +27,7 @@ def guessed(x: jax.Array, space: Space) -> jax.Array:
 def from_gradients(x: jax.Array, values: jax.Array, jacobian: jax.Array, space: Space) -> jax.Array:
     """By how far each variable has to move to change f or some constraint by its own size."""
     slopes = jnp.abs(jacobian)
-    sizes = (times(slopes, jnp.abs(x)) + jnp.abs(values))[:, None]
+    sizes = (matvec(slopes, jnp.abs(x)) + jnp.abs(values))[:, None]
     lengths, known = sizes / slopes, (slopes > 0) & (sizes > 0)
     shortest, longest = jnp.min(lengths, 0, initial=jnp.inf, where=known), jnp.max(lengths, 0, initial=0, where=known)
     # Every function has to agree, since one may be flat or zero here by chance.
@@ -41,12 +41,12 @@ def followed(
     scale: jax.Array, x: jax.Array, values: jax.Array, jacobian: jax.Array, multipliers: jax.Array, space: Space
 ) -> jax.Array:
     """After a step. It grows with the point, and shrinks where the Lagrangian's terms change over a far shorter way."""
-    forces = jnp.abs(jacobian[0]) + times(jnp.abs(jacobian[1:]).T, jnp.abs(multipliers))
+    forces = jnp.abs(jacobian[0]) + matvec(jnp.abs(jacobian[1:]).T, jnp.abs(multipliers))
     size = jnp.sum(jnp.abs(x) * forces) + jnp.abs(values[0]) + jnp.finfo(x.dtype).eps ** 0.5
     return limited(jnp.clip(_SHRINKS_TO * size / forces, _FASTEST_SHRINKING * scale, scale), x, space)
 
 
 def rescaled(inverse_hessian: jax.Array, old: jax.Array, new: jax.Array) -> jax.Array:
     """The same model, for variables divided by the `new` scale."""
-    factors = ratio(old, new)
+    factors = safe_divide(old, new)
     return inverse_hessian * factors[:, None] * factors[None]

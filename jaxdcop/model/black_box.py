@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 
 from jaxdcop._support.compilation.callbacks import call_python
-from jaxdcop._support.errors import InputError, InputTypeError, whole_number
+from jaxdcop._support.errors import InputError, InputTypeError, checked_integer
 from jaxdcop._support.settings import is_traced
 from jaxdcop._support.trees import real_dtype
 from jaxdcop.model.bounds import checked_bounds
@@ -30,7 +30,7 @@ _raised: collections.deque[tuple[str, BaseException]] = collections.deque(maxlen
 
 
 def checked_workers(workers: Any, any_black_box: bool) -> int | Executor:
-    workers = workers if isinstance(workers, Executor) else whole_number("workers", workers, 1, MOST_WORKERS)
+    workers = workers if isinstance(workers, Executor) else checked_integer("workers", workers, 1, MOST_WORKERS)
     if workers != 1 and not any_black_box:
         raise InputError("workers are for a Problem with black_box=True. JAX evaluates any other in one batch.")
     return workers

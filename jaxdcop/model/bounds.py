@@ -97,7 +97,7 @@ def check_integer_bounds(integers: Any, lower: Any, upper: Any, where: str = "")
     if not is_traced((lower, upper)):
         for variable in np.flatnonzero(np.array(integers) & (np.ceil(lower) > np.floor(upper))):
             raise InputError(
-                f"integer variable {variable}{where} has no whole number between its bounds "
+                f"integer variable {variable}{where} has no integer between its bounds "
                 f"{lower[variable]} and {upper[variable]}"
             )
 

@@ -53,7 +53,7 @@ class Problem:
             has an entry for each variable, or is one number for all. It may be infinite or None.
         inequalities: `(x, params) -> (K,)`, or None.
         equalities: `(x, params) -> (E,)`, or None.
-        integers: a mask of the variables that take whole values, or one value for all, or None.
+        integers: a mask of the variables that take integer values, or one value for all, or None.
         equality_tolerance: an equality holds where `|h|` is at most this.
         name: what tables call the problem.
         x0: where the search starts, once moved into the bounds: an array or any pytree. It gives

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxdcop._support import loops
-from jaxdcop._support.trees import choose, rows, take
+from jaxdcop._support.trees import take, take_rows, tree_where
 
 # Counting who is better is quadratic, but beats XLA's CPU sort up to about here.
 _LARGEST_COUNTED = 400
@@ -38,7 +38,7 @@ class Population(NamedTuple):
 
     def keep_better(self, trials: "Population") -> "Population":
         """Row by row, the trial if it is strictly better, and otherwise the member."""
-        return choose(better(trials, self), trials, self)
+        return tree_where(better(trials, self), trials, self)
 
 
 def violation(values: Values, equality_tolerance: Any) -> jax.Array:
@@ -109,7 +109,7 @@ def _elite_without_sort(points: Any, count: int) -> jax.Array:
     score = jnp.where(feasible, closeness, -excess).astype(jnp.float32)
     scores, chosen = lax.top_k(score, count)
     # Not chosen[-1]: XLA would merge that slice into top_k, and then sort everything.
-    cut_score, cut_excess, cut_f = take((score, excess, f), rows(chosen, lax.argmin(scores, 0, jnp.int32)))
+    cut_score, cut_excess, cut_f = take((score, excess, f), take_rows(chosen, lax.argmin(scores, 0, jnp.int32)))
     in_doubt = jnp.any((score == cut_score) & ((excess != cut_excess) | (f != cut_f)))
 
     def settle(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:

@@ -22,8 +22,8 @@ from jaxdcop._support.compilation.memory import LRUCache
 from jaxdcop._support.compilation.snapshot import data_digest
 from jaxdcop._support.draws import irregular
 from jaxdcop._support.settings import is_traced
-from jaxdcop._support.sparse import Pattern, Sparse, times
-from jaxdcop._support.trees import real_dtype, rows
+from jaxdcop._support.sparse import Pattern, Sparse, matvec
+from jaxdcop._support.trees import real_dtype, take_rows
 from jaxdcop.model.derivatives import gradient_at, hessian_at, jacobian_at, vector_at
 from jaxdcop.model.prepared import PreparedProblem, Sparsity
 
@@ -122,7 +122,7 @@ def first_derivatives(problem: PreparedProblem, params: Any, x: jax.Array) -> tu
     in_compressed = colours[pattern.column] * len(values) + 1 + pattern.row
     in_whole_rows = compressed.size + (1 + np.searchsorted(full, pattern.row)) * len(x) + pattern.column
     places = np.where(pattern.full[pattern.row], in_whole_rows, in_compressed).astype(np.int32)
-    entries = rows(jnp.concatenate([compressed.ravel(), whole_rows.ravel()]), places)
+    entries = take_rows(jnp.concatenate([compressed.ravel(), whole_rows.ravel()]), places)
     return values, whole_rows[0], Sparse(entries, pattern)
 
 
@@ -133,7 +133,7 @@ def second_derivatives(problem: PreparedProblem, params: Any, x: jax.Array, weig
     pattern = problem.sparsity.hessian
     colours = _colours(pattern, without_full_rows=False)
     compressed = _compressed(lambda x: gradient_at(problem, params, x, weights), x, colours)[2]
-    return Sparse(rows(compressed.ravel(), colours[pattern.column] * len(x) + pattern.row), pattern)
+    return Sparse(take_rows(compressed.ravel(), colours[pattern.column] * len(x) + pattern.row), pattern)
 
 
 def matches_products(
@@ -165,8 +165,8 @@ def matches_products(
 
     def agrees(matrix: Sparse, true_product: jax.Array, other_terms: jax.Array) -> jax.Array:
         # Half of the digits may be lost to cancellation inside the user's function.
-        tolerance = jnp.finfo(x.dtype).eps ** 0.5 * (times(abs(matrix), jnp.abs(direction)) + other_terms)
-        return jnp.abs(times(matrix, direction) - true_product) <= tolerance
+        tolerance = jnp.finfo(x.dtype).eps ** 0.5 * (matvec(abs(matrix), jnp.abs(direction)) + other_terms)
+        return jnp.abs(matvec(matrix, direction) - true_product) <= tolerance
 
     (constraints, _), (jacobian_product, hessian_product) = jax.jvp(values_and_gradient, (x,), (direction,))
     return jnp.all(agrees(jacobian, jacobian_product, jnp.abs(constraints))) & jnp.all(

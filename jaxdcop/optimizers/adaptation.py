@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxdcop._support.draws import Draws
-from jaxdcop._support.trees import ratio, real_dtype, rows, stored
+from jaxdcop._support.trees import fusion_barrier, real_dtype, safe_divide, take_rows
 
 
 class Controls(NamedTuple):
@@ -35,11 +35,11 @@ def draw_controls(draws: Draws, history: SuccessHistory, count: int) -> Controls
     scale, rate = history.means
     slot = draws.integers(len(scale), count)
     # A Cauchy variable is the tangent of a uniform angle, so F > 0 only narrows the angles.
-    lowest = rows(stored(jnp.arctan(-10 * scale.astype(jnp.float32))), slot)
+    lowest = take_rows(fusion_barrier(jnp.arctan(-10 * scale.astype(jnp.float32))), slot)
     angle = lowest + draws.uniform(count, dtype=jnp.float32) * (jnp.pi / 2 - lowest)
-    cauchy = rows(scale, slot) + 0.1 * _tan(angle).astype(scale.dtype)
-    normal = rows(rate, slot) + 0.1 * draws.normal(count)
-    return stored(Controls(jnp.clip(cauchy, 1e-6, 1), jnp.clip(normal, 0, 1)))
+    cauchy = take_rows(scale, slot) + 0.1 * _tan(angle).astype(scale.dtype)
+    normal = take_rows(rate, slot) + 0.1 * draws.normal(count)
+    return fusion_barrier(Controls(jnp.clip(cauchy, 1e-6, 1), jnp.clip(normal, 0, 1)))
 
 
 def _tan(angle: jax.Array) -> jax.Array:
@@ -54,7 +54,7 @@ def _tan(angle: jax.Array) -> jax.Array:
 
 
 def lehmer_mean(values: jax.Array, weights: jax.Array) -> jax.Array:
-    return ratio(jnp.sum(weights * values**2), jnp.sum(weights * values))
+    return safe_divide(jnp.sum(weights * values**2), jnp.sum(weights * values))
 
 
 def remember(history: SuccessHistory, means: Controls, any_success: jax.Array) -> SuccessHistory:

@@ -10,10 +10,10 @@ from jax import lax
 from jaxdcop._support import loops
 from jaxdcop._support.draws import Draws
 from jaxdcop._support.settings import check_number
-from jaxdcop._support.trees import choose, rows, take
+from jaxdcop._support.trees import take, take_rows, tree_where
 from jaxdcop.model.ranking import Population, best_of, order
 from jaxdcop.model.space import Space
-from jaxdcop.optimizers.base import CompleteOptimizer
+from jaxdcop.optimizers.base import Optimizer
 from jaxdcop.optimizers.operators import binomial_crossover, midway_into_box, other_than
 
 _GROUP_SIZE = 10
@@ -28,7 +28,7 @@ class DycodeMemory(NamedTuple):
     cursor: jax.Array
 
 
-class DyCODE(CompleteOptimizer):
+class DyCODE(Optimizer):
     """DE in groups until enough are feasible, then on the best of each group (Wang et al. 2019).
 
     This is a reconstruction: only the abstract was available.
@@ -44,7 +44,8 @@ class DyCODE(CompleteOptimizer):
     crossover_rate: float = 0.5
     feasible_share: float = 0.2
 
-    ignores_padding = accepts_leaps = True
+    has_own_response = True
+    ignores_padding = accepts_long_mutations = True
 
     def check(self) -> None:
         super().check()
@@ -60,20 +61,20 @@ class DyCODE(CompleteOptimizer):
     def init(self, population: Population, space: Space) -> DycodeMemory:
         groups = jnp.arange(self.population_size, dtype=jnp.int32).reshape(-1, self.rows(space.dimension))
         chosen = _best_of_groups(population, groups)
-        return DycodeMemory(groups, chosen, rows(population.x, chosen), jnp.bool(False), jnp.int32(0))
+        return DycodeMemory(groups, chosen, take_rows(population.x, chosen), jnp.bool(False), jnp.int32(0))
 
-    def respond(
+    def respond_to_change(
         self, key: jax.Array, population: Population, memory: DycodeMemory, space: Space
     ) -> tuple[jax.Array, DycodeMemory]:
         kept = jnp.concatenate([best_of(population).x[None], memory.remembered])[: self.population_size]
         return space.sample(key, self.population_size).at[: len(kept)].set(kept), memory
 
-    def begin(
+    def begin_environment(
         self, key: jax.Array, population: Population, memory: DycodeMemory, space: Space, fresh: jax.Array, steps: Any
     ) -> DycodeMemory:
         groups = cluster(population.x, space.sample(key, 1)[0], self.rows(space.dimension))
         regrouped = memory._replace(groups=groups, united=jnp.bool(False), cursor=jnp.int32(0))
-        return choose(fresh, self._review(population, regrouped), memory)
+        return tree_where(fresh, self._review(population, regrouped), memory)
 
     def ask(
         self, key: jax.Array, population: Population, memory: DycodeMemory, space: Space
@@ -83,7 +84,7 @@ class DyCODE(CompleteOptimizer):
         r1 = other_than(draws, count, places)
         r2 = other_than(draws, count, places, r1)
         r3 = other_than(draws, count, places, r1, r2)
-        parents, a, b, c = (rows(population.x, _members(memory, first, place)) for place in (places, r1, r2, r3))
+        parents, a, b, c = (take_rows(population.x, _members(memory, first, place)) for place in (places, r1, r2, r3))
         mutant = midway_into_box(a + self.scale * (b - c), parents, space)
         return binomial_crossover(draws, mutant, parents, jnp.full(len(places), self.crossover_rate), space), memory
 
@@ -101,20 +102,20 @@ class DyCODE(CompleteOptimizer):
         """While in groups, keep the memory up to date, and unite after a generation with enough feasible."""
         chosen = _best_of_groups(population, memory.groups)
         enough = (memory.cursor == 0) & (jnp.mean(population.violation == 0) >= self.feasible_share - 1e-6)
-        reviewed = memory._replace(chosen=chosen, remembered=rows(population.x, chosen), united=enough)
-        return choose(memory.united, memory, reviewed)
+        reviewed = memory._replace(chosen=chosen, remembered=take_rows(population.x, chosen), united=enough)
+        return tree_where(memory.united, memory, reviewed)
 
 
 def _turn(memory: DycodeMemory) -> tuple[jax.Array, jax.Array, jax.Array]:
     """Where this step's breeding pool starts, its targets' places in it, and its size."""
     places, united = jnp.arange(memory.groups.shape[1], dtype=jnp.int32), len(memory.chosen)
     in_union = (jnp.int32(0), (memory.cursor + places) % united, jnp.int32(united))
-    return choose(memory.united, in_union, (memory.cursor, places, jnp.int32(len(places))))
+    return tree_where(memory.united, in_union, (memory.cursor, places, jnp.int32(len(places))))
 
 
 def _members(memory: DycodeMemory, first: jax.Array, places: jax.Array) -> jax.Array:
     queue = memory.groups.ravel()
-    return rows(jnp.where(memory.united, jnp.resize(memory.chosen, queue.shape), queue), first + places)
+    return take_rows(jnp.where(memory.united, jnp.resize(memory.chosen, queue.shape), queue), first + places)
 
 
 def _best_of_groups(population: Population, groups: jax.Array) -> jax.Array:

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 
 from jaxdcop._support.draws import Draws
 from jaxdcop._support.settings import check_number
-from jaxdcop._support.trees import choose, join, rows, stored, take
+from jaxdcop._support.trees import fusion_barrier, join, take, take_rows, tree_where
 from jaxdcop.model.ranking import Population
 from jaxdcop.model.space import Space
 from jaxdcop.optimizers.base import Optimizer
@@ -24,7 +24,7 @@ class GAMPC(Optimizer):
 
     diversity_rate: float = 0.1
 
-    ignores_padding = accepts_leaps = True
+    ignores_padding = accepts_long_mutations = True
 
     def check(self) -> None:
         super().check()
@@ -37,13 +37,13 @@ class GAMPC(Optimizer):
         self, key: jax.Array, population: Population, memory: jax.Array, space: Space
     ) -> tuple[jax.Array, jax.Array]:
         draws, size, shape = Draws(key), self.population_size, population.x.shape
-        ranked, families = rows(population.x, population.order()), -(-size // 3)
-        parents = rows(ranked, tournament_triples(draws, size, families))
+        ranked, families = take_rows(population.x, population.order()), -(-size // 3)
+        parents = take_rows(ranked, tournament_triples(draws, size, families))
         children = crossover(parents, 0.7 + 0.1 * draws.normal(families))[:size]
         children = jnp.where(space.contains(children), children, space.at(draws.uniform(*shape)))
         donated = jnp.take_along_axis(ranked, draws.integers(size // 2, *shape), axis=0)
         children = jnp.where(draws.uniform(*shape) < self.diversity_rate, donated, children)
-        return choose(memory & jnp.isinf(population.violation), population.x, children), memory
+        return tree_where(memory & jnp.isinf(population.violation), population.x, children), memory
 
     def tell(
         self, key: jax.Array, population: Population, memory: jax.Array, trials: Population, space: Space
@@ -54,7 +54,9 @@ class GAMPC(Optimizer):
         duplicate = jnp.pad(jnp.all(survivors.x[1:] == survivors.x[:-1], axis=1), (1, 0))
         shift = draws.uniform(*survivors.x.shape) * (0.5 + 0.25 * draws.normal(*survivors.x.shape))
         unknown = jnp.full_like(survivors.f, jnp.inf)
-        return choose(duplicate, Population(space.project(survivors.x + shift), unknown, unknown), survivors), duplicate
+        return tree_where(
+            duplicate, Population(space.project(survivors.x + shift), unknown, unknown), survivors
+        ), duplicate
 
 
 def tournament_triples(draws: Draws, size: int, count: int) -> jax.Array:
@@ -62,10 +64,10 @@ def tournament_triples(draws: Draws, size: int, count: int) -> jax.Array:
     winners: list[jax.Array] = []
     for _ in range(3):
         a, b, c = (other_than(draws, size, *winners) if winners else draws.integers(size, count) for _ in range(3))
-        winners.append(stored(jnp.minimum(jnp.minimum(a, b), jnp.where(draws.uniform(count) < 0.5, c, a))))
+        winners.append(fusion_barrier(jnp.minimum(jnp.minimum(a, b), jnp.where(draws.uniform(count) < 0.5, c, a))))
     first, second, third = winners
     best, worst = jnp.minimum(jnp.minimum(first, second), third), jnp.maximum(jnp.maximum(first, second), third)
-    return stored(jnp.stack([best, first + second + third - best - worst, worst]))
+    return fusion_barrier(jnp.stack([best, first + second + third - best - worst, worst]))
 
 
 def crossover(parents: jax.Array, beta: jax.Array) -> jax.Array:

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxdcop._support.draws import Draws
-from jaxdcop._support.errors import whole_number
+from jaxdcop._support.errors import checked_integer
 from jaxdcop._support.settings import check_number, static
-from jaxdcop._support.trees import as_row, choose, ratio, rows, take
+from jaxdcop._support.trees import as_row, safe_divide, take, take_rows, tree_where
 from jaxdcop.model.ranking import Population, best_index, better, elite
 from jaxdcop.model.space import Space
 from jaxdcop.optimizers.adaptation import (
@@ -48,13 +48,13 @@ class MODE(Optimizer):
     archive_share: float = static(default=1.4)
     memory_slots: int = 5
 
-    ignores_padding = accepts_leaps = True
+    ignores_padding = accepts_long_mutations = True
 
     def check(self) -> None:
         super().check()
         check_number("elite_share", self.elite_share, 0, 1)
         check_number("archive_share", self.archive_share, 1, 100)
-        whole_number("memory_slots", self.memory_slots, 1, 10_000)
+        checked_integer("memory_slots", self.memory_slots, 1, 10_000)
 
     def init(self, population: Population, space: Space) -> ModeMemory:
         size = self.population_size
@@ -67,7 +67,7 @@ class MODE(Optimizer):
     ) -> tuple[jax.Array, ModeMemory]:
         draws, size, x = Draws(key), self.population_size, population.x
         leaders = elite(population, max(2, round(self.elite_share * size)))
-        pbest = rows(leaders, draws.integers(len(leaders), size))
+        pbest = take_rows(leaders, draws.integers(len(leaders), size))
         controls = draw_controls(draws, memory.history, size)
         in_first = self._deal(draws, memory)
         trials = pbest_trials(draws, x, memory.archive, pbest, controls, in_first, space)
@@ -79,7 +79,7 @@ class MODE(Optimizer):
         success = better(trials, population)
         weights = success_weights(population, trials, success)
         means = Controls(*(lehmer_mean(values, weights) for values in memory.controls))
-        survivors = choose(success, trials, population)
+        survivors = tree_where(success, trials, population)
         return survivors, memory._replace(
             archive=archive_add(Draws(key), memory.archive, population.x, success),
             history=remember(memory.history, means, jnp.any(weights > 0)),
@@ -117,8 +117,8 @@ class DE2(DE1):
 
 def success_weights(parents: Population, trials: Population, success: jax.Array) -> jax.Array:
     """γ: the relative gains in violation and in f. Feasible successes outweigh infeasible ones."""
-    gain = jnp.maximum(ratio(parents.violation - trials.violation, parents.violation), 0)
-    gain += jnp.maximum(ratio(parents.f - trials.f, jnp.abs(parents.f)), 0)
+    gain = jnp.maximum(safe_divide(parents.violation - trials.violation, parents.violation), 0)
+    gain += jnp.maximum(safe_divide(parents.f - trials.f, jnp.abs(parents.f)), 0)
     gain = jnp.where(success, gain, 0)
     feasible = trials.violation == 0
     return gain + jnp.where(success & feasible, jnp.max(jnp.where(feasible, 0, gain)), 0)
@@ -130,7 +130,7 @@ def first_share(population: Population, in_first: jax.Array) -> jax.Array:
 
     best = take(population, best_index(as_row(population), groups))
     z = jnp.where(jnp.any(best.violation > 0), best.violation, best.f)
-    quality = 0.5 + ratio(z[1] - z[0], 2 * jnp.sum(jnp.abs(z)))
+    quality = 0.5 + safe_divide(z[1] - z[0], 2 * jnp.sum(jnp.abs(z)))
     distance = jnp.linalg.norm(population.x - jnp.where(in_first[:, None], best.x[:1], best.x[1:]), axis=1)
     diversity = jnp.mean(jnp.broadcast_to(distance, groups.shape), axis=1, where=groups)
-    return jnp.clip((quality + ratio(diversity[0], jnp.sum(diversity), 0.5)) / 2, 0.1, 0.9)
+    return jnp.clip((quality + safe_divide(diversity[0], jnp.sum(diversity), 0.5)) / 2, 0.1, 0.9)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxdcop._support.draws import Draws
-from jaxdcop._support.trees import choose, rows, stored
+from jaxdcop._support.trees import fusion_barrier, take_rows, tree_where
 from jaxdcop.model.space import Space
 from jaxdcop.optimizers.adaptation import Controls
 
@@ -60,11 +60,13 @@ def to_pbest(
     r1 = other_than(draws, size, own)
     r3 = other_than(draws, size, own, r1)
     r2 = other_than(draws, size + archive.size, own, r1, r3)
-    base_index, pbest, r1, r2 = stored((jnp.where(random_base, r3, own), pbest, r1, r2))
-    base = rows(x, base_index)
+    base_index, pbest, r1, r2 = fusion_barrier((jnp.where(random_base, r3, own), pbest, r1, r2))
+    base = take_rows(x, base_index)
     # Two gathers, since a gather from a concatenation does not vectorise.
-    second = choose(r2 < size, rows(x, jnp.minimum(r2, size - 1)), rows(archive.x, jnp.maximum(r2 - size, 0)))
-    return base + scale[:, None] * (rows(x, pbest) - base + rows(x, r1) - second)
+    second = tree_where(
+        r2 < size, take_rows(x, jnp.minimum(r2, size - 1)), take_rows(archive.x, jnp.maximum(r2 - size, 0))
+    )
+    return base + scale[:, None] * (take_rows(x, pbest) - base + take_rows(x, r1) - second)
 
 
 def midway_into_box(mutant: jax.Array, parent: jax.Array, space: Space) -> jax.Array:
@@ -77,12 +79,12 @@ def random_variable(draws: Draws, count: int, space: Space) -> jax.Array:
     """`count` masks that each mark one variable, never a fixed one."""
     free = space.width > 0
     place = jnp.where(free, jnp.cumsum(free, dtype=jnp.int32) - 1, -1)
-    return place[None] == stored(draws.integers(jnp.sum(free, dtype=jnp.int32), count))[:, None]
+    return place[None] == fusion_barrier(draws.integers(jnp.sum(free, dtype=jnp.int32), count))[:, None]
 
 
 def binomial_crossover(draws: Draws, mutant: jax.Array, parent: jax.Array, rate: jax.Array, space: Space) -> jax.Array:
     """Each coordinate comes from the mutant with probability `rate`, and one always does."""
-    chance = stored(draws.uniform(*parent.shape, dtype=jnp.float32))
+    chance = fusion_barrier(draws.uniform(*parent.shape, dtype=jnp.float32))
     return jnp.where((chance < rate[:, None]) | random_variable(draws, len(parent), space), mutant, parent)
 
 
@@ -100,7 +102,7 @@ def pbest_trials(
     return binomial_crossover(draws, midway_into_box(mutant, x, space), x, controls.rate, space)
 
 
-def with_leaps(draws: Draws, trials: jax.Array, best: jax.Array, space: Space) -> jax.Array:
+def with_long_mutations(draws: Draws, trials: jax.Array, best: jax.Array, space: Space) -> jax.Array:
     """Replace some trials by steps of every length from the best point, if a variable lacks a bound.
 
     A population contracts as it converges, and would otherwise end near where it was sampled.
@@ -110,4 +112,4 @@ def with_leaps(draws: Draws, trials: jax.Array, best: jax.Array, space: Space) -
     moves = unbounded[None] & ((draws.uniform(*trials.shape) < breadth[:, None]) | random_variable(draws, count, space))
     length = jnp.exp2(_LEAP_OCTAVES[0] + exponent * (_LEAP_OCTAVES[1] - _LEAP_OCTAVES[0]))[:, None] * space.width[None]
     leaps = best[None] + jnp.where(moves, length * (2 * draws.uniform(*trials.shape) - 1), 0)
-    return choose(jnp.any(moves, axis=1) & (chance < _CHANCE_OF_LEAP), leaps, trials)
+    return tree_where(jnp.any(moves, axis=1) & (chance < _CHANCE_OF_LEAP), leaps, trials)

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxdcop._support.draws import Draws
-from jaxdcop._support.errors import whole_number
-from jaxdcop._support.trees import choose, ratio, rows
+from jaxdcop._support.errors import checked_integer
+from jaxdcop._support.trees import safe_divide, take_rows, tree_where
 from jaxdcop.model.ranking import Population, better
 from jaxdcop.model.space import Space
 from jaxdcop.optimizers.adaptation import (
@@ -39,11 +39,11 @@ class SHADE(Optimizer):
 
     memory_slots: int = 100
 
-    ignores_padding = accepts_leaps = True
+    ignores_padding = accepts_long_mutations = True
 
     def check(self) -> None:
         super().check()
-        whole_number("memory_slots", self.memory_slots, 1, 10_000)
+        checked_integer("memory_slots", self.memory_slots, 1, 10_000)
 
     def init(self, population: Population, space: Space) -> ShadeMemory:
         size = self.population_size
@@ -54,7 +54,7 @@ class SHADE(Optimizer):
     ) -> tuple[jax.Array, ShadeMemory]:
         draws, size = Draws(key), self.population_size
         greediness = 2 + draws.uniform(size) * max(0.2 * size - 2, 0)  # p NP, for p from U(2 / NP, 0.2)
-        pbest = rows(population.order(), draws.integers(jnp.round(greediness), size))
+        pbest = take_rows(population.order(), draws.integers(jnp.round(greediness), size))
         controls = draw_controls(draws, memory.history, size)
         trials = pbest_trials(draws, population.x, memory.archive, pbest, controls, jnp.zeros(size, bool), space)
         return trials, memory._replace(controls=controls)
@@ -65,10 +65,10 @@ class SHADE(Optimizer):
         success = better(trials, population)
         gain = jnp.where(population.violation > 0, population.violation - trials.violation, population.f - trials.f)
         weights = jnp.where(success & jnp.isfinite(gain), gain, 0)
-        weights = ratio(weights, jnp.sum(weights))
+        weights = safe_divide(weights, jnp.sum(weights))
         means = Controls(lehmer_mean(memory.controls.scale, weights), jnp.sum(weights * memory.controls.rate))
         keeps = better(population, trials) | jnp.isinf(trials.violation)
-        return choose(keeps, population, trials), memory._replace(
+        return tree_where(keeps, population, trials), memory._replace(
             archive=archive_add(Draws(key), memory.archive, population.x, success),
             history=remember(memory.history, means, jnp.any(weights > 0)),
         )

@@ -6,9 +6,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jaxdcop._support.errors import InputError, InputTypeError, unknown_name, whole_number
+from jaxdcop._support.errors import InputError, InputTypeError, checked_integer, unknown_name
 from jaxdcop._support.files import read_text
-from jaxdcop.engine.budget import DEFAULT_BUDGET, LARGEST_BUDGET, LONGEST_HISTORY, default_budget
+from jaxdcop.engine.budget import DEFAULT_BUDGET, LARGEST_BUDGET, LONGEST_HISTORY
 from jaxdcop.engine.solver import Solver, as_solver
 from jaxdcop.model.schedule import length_of
 from jaxdcop.studies.cases import Case, listed
@@ -32,7 +32,7 @@ class Study(NamedTuple):
     defaulted: bool  # no budget was given, so each solver has its own default
 
     def budgets(self, label: str) -> list[int]:
-        return [default_budget(self.solvers[label]) or 0] if self.defaulted else self.evaluations
+        return [self.solvers[label].optimizer.default_evaluations or 0] if self.defaulted else self.evaluations
 
 
 def make_study(
@@ -55,15 +55,19 @@ def make_study(
         int(item) if isinstance(item, str) and item.isdecimal() else item
         for item in listed([] if evaluations is None else evaluations)
     ]
-    budgets = list(dict.fromkeys(whole_number("evaluations", item, 1, LARGEST_BUDGET) for item in budgets))
-    budgets = budgets if evaluations is not None else sorted({default_budget(each) or 0 for each in solvers.values()})
+    budgets = list(dict.fromkeys(checked_integer("evaluations", item, 1, LARGEST_BUDGET) for item in budgets))
+    budgets = (
+        budgets
+        if evaluations is not None
+        else sorted({each.optimizer.default_evaluations or 0 for each in solvers.values()})
+    )
     if not budgets:
         raise InputError("evaluations must name at least one budget")
-    runs = whole_number("runs", runs, 1, MOST_RUNS)
+    runs = checked_integer("runs", runs, 1, MOST_RUNS)
     rows = len(solvers) * len(budgets) * runs * sum(length_of(case.schedule) for case in cases)
     if rows > MOST_ROWS:
         raise InputError(f"the study has {rows:,} rows of results, over the limit of {MOST_ROWS:,}. Split it.")
-    seed, history = whole_number("seed", seed, 0, 2**32 - 1), whole_number("history", history, 0, LONGEST_HISTORY)
+    seed, history = checked_integer("seed", seed, 0, 2**32 - 1), checked_integer("history", history, 0, LONGEST_HISTORY)
     return Study(cases, solvers, budgets, runs, seed, history, announced, precision, evaluations is None)
 
 

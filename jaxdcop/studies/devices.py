@@ -10,11 +10,10 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxdcop._support.compilation.executables import Library
+from jaxdcop._support.compilation.executables import ExecutableCache
 from jaxdcop._support.errors import InputError, one_of
 from jaxdcop.engine.solver import Solver
 from jaxdcop.model.schedule import length_of
-from jaxdcop.optimizers.base import DirectOptimizer, GradientOptimizer
 from jaxdcop.studies.batch import Layout, Shape, solve_class
 from jaxdcop.studies.description import Study
 
@@ -91,7 +90,7 @@ def plan_chunks(
     each = _even_part(math.ceil(study.runs / len(devices)), most)
     if not on_cpu:
         together = _even_part(each, room // working_bytes)
-    elif isinstance(solver.optimizer, GradientOptimizer | DirectOptimizer):
+    elif solver.optimizer.uses_derivatives:
         together = 1  # its runs branch apart, and together each would pay for every branch
     else:
         together = _even_part(each, min(_RUNS_IN_CACHE, _CACHE_BYTES // working_bytes))
@@ -128,7 +127,8 @@ def _even_part(total: int, most: int) -> int:
 def _working_bytes(solver: Solver, shape: Shape) -> int:
     """A generous estimate of what one run of one problem holds while it runs."""
     members, outputs = solver.optimizer.members(shape.dimension, 0), sum(shape)
-    squares = 20 * outputs**2 if isinstance(solver.optimizer, GradientOptimizer) else min(members, 400) ** 2
+    is_dense = solver.optimizer.uses_derivatives and not solver.optimizer.calls_problem
+    squares = 20 * outputs**2 if is_dense else min(members, 400) ** 2
     return 8 * (12 * members * outputs + squares)
 
 
@@ -144,10 +144,10 @@ def _sharded(devices: tuple[Any, ...], layout: Layout, arguments: Any, runs: jax
     )(*arguments, runs)
 
 
-class ClassProgram:
+class ClassExecutable:
     """One size class, compiled for the library's devices, with the runs sharded over them."""
 
-    def __init__(self, library: Library, chunking: Chunking, arguments: Any, keep: bool) -> None:
+    def __init__(self, library: ExecutableCache, chunking: Chunking, arguments: Any, on_disk: bool) -> None:
         mesh = Mesh(np.array(library.devices), ("runs",))
         self._by_run, replicated = NamedSharding(mesh, PartitionSpec("runs")), NamedSharding(mesh, PartitionSpec())
         self._size, self._arguments = chunking.runs, arguments
@@ -157,8 +157,8 @@ class ClassProgram:
             arguments,
             jax.ShapeDtypeStruct((self._size,), np.uint32),
             static=(library.devices, chunking.layout),
-            keep=keep,
-            quickly=isinstance(arguments[0].optimizer, GradientOptimizer | DirectOptimizer),
+            on_disk=on_disk,
+            fast_compile=arguments[0].solver.optimizer.uses_derivatives,
             in_shardings=(replicated,) * len(jax.tree.leaves(arguments)) + (self._by_run,),
             # Across processes, the results are gathered so that one of them can write.
             out_shardings=replicated if jax.process_count() > 1 else self._by_run,

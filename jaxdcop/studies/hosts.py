@@ -21,7 +21,7 @@ def leads() -> bool:
 
 
 def _from_all(values: Any) -> np.ndarray:
-    """Each process's whole numbers, as rows.
+    """Each process's integers, as rows.
 
     JAX's own helpers use every device, and return before all of them are done. On a CPU the next exchange can
     then deadlock with the last. This uses one device of each process, and waits for it.

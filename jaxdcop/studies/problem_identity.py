@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdcop._support.compilation.executables import Library
+from jaxdcop._support.compilation.executables import ExecutableCache
 from jaxdcop._support.compilation.jaxprs import inner_jaxprs, is_key, is_literal
 from jaxdcop._support.draws import irregular
 from jaxdcop._support.trees import take
@@ -39,7 +39,7 @@ def describe_problem(case: Case) -> dict[str, Any]:
         "calls_python": calls_python,
         "samples": None
         if calls_python
-        else np.asarray(Library()(_samples, case.prepared, in_working_precision(case.schedule))).tolist(),
+        else np.asarray(ExecutableCache()(_samples, case.prepared, in_working_precision(case.schedule))).tolist(),
     }
 
 

@@ -12,29 +12,26 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdcop._support.compilation.executables import Library
+from jaxdcop._support.compilation.executables import ExecutableCache
 from jaxdcop._support.compilation.jaxprs import is_key
 from jaxdcop._support.compilation.snapshot import working_precision
 from jaxdcop._support.draws import name_tag
-from jaxdcop._support.errors import InputError, InputTypeError, one_of, whole_number
+from jaxdcop._support.errors import InputError, InputTypeError, checked_integer, one_of
 from jaxdcop._support.progress import progress_bar
 from jaxdcop._support.trees import PRECISIONS, take, working_dtype
 from jaxdcop.engine.budget import Plan, make_plan
-from jaxdcop.engine.fused import Scheduled
-from jaxdcop.engine.interface import code_for
+from jaxdcop.engine.environment import ProblemSequence
+from jaxdcop.engine.method import Outcome
+from jaxdcop.engine.methods import method_for
 from jaxdcop.engine.solver import is_built_in, ready_to_trace
-from jaxdcop.engine.stages import Tallied
 from jaxdcop.model.black_box import original_exceptions
-from jaxdcop.model.result import Result
-from jaxdcop.model.sparsity import with_sparsity
-from jaxdcop.optimizers.base import DirectOptimizer
 from jaxdcop.studies import hosts
 from jaxdcop.studies.batch import Shape, shape_of, size_classes, unpadded
 from jaxdcop.studies.cases import make_cases
 from jaxdcop.studies.description import Study, make_solvers, make_study
 from jaxdcop.studies.devices import (
     CHUNK_SECONDS,
-    ClassProgram,
+    ClassExecutable,
     TooLarge,
     describe_devices,
     find_devices,
@@ -47,6 +44,8 @@ from jaxdcop.studies.outcomes import Chunk, Results
 from jaxdcop.studies.references import find_references
 from jaxdcop.studies.storage import Store, read_references
 from jaxdcop.studies.user_code import forget_files
+
+_STORED_FIELDS = ("x", "f", "violation", "feasible", "converged", "changed", "sensitive", "alarms", "delay")
 
 
 def run(
@@ -119,8 +118,8 @@ def run(
         raise InputTypeError(f"out must be a path and changes a table of options, got {out!r} and {changes!r}")
     for option in changes or {}:
         one_of("option of changes", option, ("kind", "severity", "period", "moving"))
-    chunk = None if chunk is None else whole_number("chunk", chunk, 1)
-    schedule_seed = whole_number("schedule_seed", schedule_seed, 0)
+    chunk = None if chunk is None else checked_integer("chunk", chunk, 1)
+    schedule_seed = checked_integer("schedule_seed", schedule_seed, 0)
     devices = find_devices(device)
     # The user's files are loaded in the study's precision, so that their constants have it.
     forget_files()
@@ -159,8 +158,8 @@ class _Job:
 
     def __init__(self, study: Study, devices: list[Any], chunk: int | None, wide: bool | None) -> None:
         self.study, self.devices, self.adapts = study, devices, chunk is None
-        self.worlds = [Scheduled(case.prepared, case.schedule, take(case.schedule, 0)) for case in study.cases]
-        self.shapes: list[Shape] = [shape_of(world) for world in self.worlds]
+        self.sequences = [ProblemSequence(case.prepared, case.schedule, take(case.schedule, 0)) for case in study.cases]
+        self.shapes: list[Shape] = [shape_of(sequence.problem) for sequence in self.sequences]
         self.chunkings = {
             label: plan_chunks(study, solver, self.shapes, devices, chunk, wide)
             for label, solver in study.solvers.items()
@@ -175,15 +174,8 @@ class _Job:
             make_plan(solver, size, solver.optimizer.members(size, 0), budget or None, study.history, study.announced)
             for size, _, _ in self.shapes
         ]
-        tallies = any(case.optima is not None for case in study.cases)
-        codes = (
-            code_for(ready_to_trace(solver), world.problem, jax.tree.map(_as_input, world.previous))
-            for world in self.worlds
-        )
-        return [
-            dataclasses.replace(plan, tallies=tallies, solver_code=code)
-            for plan, code in zip(plans, codes, strict=True)
-        ]
+        averages_best = any(case.optima is not None for case in study.cases)
+        return [dataclasses.replace(plan, averages_best=averages_best) for plan in plans]
 
     def execute(self, manifest: dict[str, Any], store: Store | None, overwrite: bool, progress: bool) -> Results:
         study, cells = self.study, list(self.plans)
@@ -256,45 +248,44 @@ class _Job:
             self.chunkings[label] = shrunk(chunking, excess, len(self.devices))
 
     def _compute(self, label: str, budget: int, runs: range, seconds: dict[str, float]) -> Chunk:
-        study, solver, library = self.study, ready_to_trace(self.study.solvers[label]), Library(self.devices)
-        started, programs = time.perf_counter(), []
-        # The largest class first, so that the cores end together.
-        classes = sorted(
-            size_classes(solver, self.worlds, study.announced), key=lambda each: -sum(sum(self.shapes[i]) for i in each)
-        )
-        with library.side_by_side():
-            for indices in classes:
-                worlds = [self.worlds[i] for i in indices]
-                if isinstance(solver.optimizer, DirectOptimizer):
-                    worlds = [
-                        each._replace(problem=with_sparsity(each.problem, jax.tree.map(_as_input, each.previous)))
-                        for each in worlds
-                    ]
-                tags = np.array([name_tag(study.cases[i].name) for i in indices], np.uint32)
-                arguments = (solver, worlds, self.plans[label, budget][indices[0]], tags, np.uint32(study.seed))
-                keep = is_built_in(solver) and all(not world.problem.calls_python for world in worlds)
-                programs.append(ClassProgram(library, self.chunkings[label], jax.tree.map(_as_input, arguments), keep))
-        for each in programs:
-            each.check_memory()
+        solver = ready_to_trace(self.study.solvers[label])
+        cache = ExecutableCache(self.devices)
+        started = time.perf_counter()
+        classes = size_classes(solver, self.sequences, self.study.announced)
+        classes.sort(key=lambda indices: -sum(sum(self.shapes[i]) for i in indices))  # so that the cores end together
+        with cache.in_parallel():
+            executables = [self._executable(cache, label, budget, indices) for indices in classes]
+        for executable in executables:
+            executable.check_memory()
         compiled = time.perf_counter()
-        solved: dict[int, Result] = {}
-        for indices, program in zip(classes, programs, strict=True):
-            results = program(runs)
-            solved |= {i: unpadded(results, place, self.shapes[i]) for place, i in enumerate(indices)}
+        solved: dict[int, Outcome] = {}
+        for indices, executable in zip(classes, executables, strict=True):
+            outcomes = executable(runs)
+            solved |= {i: unpadded(outcomes, place, self.shapes[i]) for place, i in enumerate(indices)}
         seconds["compile"] += compiled - started
         seconds["run"] += time.perf_counter() - compiled
         arrays = {f"{i}.{field}": array for i in sorted(solved) for field, array in _fields(solved[i]).items()}
         return Chunk(label, budget, runs, arrays)
+
+    def _executable(self, cache: ExecutableCache, label: str, budget: int, indices: list[int]) -> ClassExecutable:
+        """For the problems of these numbers, which are one size class."""
+        solver = ready_to_trace(self.study.solvers[label])
+        first, *others = (jax.tree.map(_as_input, self.sequences[i]) for i in indices)
+        method, problem = method_for(solver, self.plans[label, budget][indices[0]], first.problem, first.previous)
+        sequences = [first._replace(problem=problem), *others]
+        tags = np.array([name_tag(self.study.cases[i].name) for i in indices], np.uint32)
+        arguments = (jax.tree.map(_as_input, method), sequences, tags, np.uint32(self.study.seed))
+        on_disk = is_built_in(solver) and not any(sequence.problem.calls_python for sequence in sequences)
+        return ClassExecutable(cache, self.chunkings[label], arguments, on_disk)
 
 
 def _as_input(leaf: Any) -> Any:
     return leaf if is_key(leaf) else np.asarray(leaf, working_dtype(leaf))
 
 
-def _fields(result: Result) -> dict[str, Any]:
-    history, fields = result.history, result._asdict()
-    if isinstance(history, Tallied):
-        history, fields["mean_best"] = history
-    fields |= {f"history_{name}": array for name, array in history._asdict().items()}
-    fields["spent"] = fields.pop("evaluations")
-    return {name: array for name, array in fields.items() if name not in ("history", "state", "status")}
+def _fields(outcome: Outcome) -> dict[str, Any]:
+    """The arrays that a study stores."""
+    result = outcome.result
+    fields = {name: getattr(result, name) for name in _STORED_FIELDS} | {"spent": result.evaluations}
+    fields |= {f"history_{name}": array for name, array in result.history._asdict().items()}
+    return fields if outcome.mean_best is None else fields | {"mean_best": outcome.mean_best}

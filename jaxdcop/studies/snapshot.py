@@ -9,8 +9,9 @@ from jaxdcop._support.compilation import memory
 from jaxdcop._support.compilation.snapshot import working_precision
 from jaxdcop._support.errors import InputError
 from jaxdcop._support.trees import take
-from jaxdcop.engine import machine
-from jaxdcop.engine.interface import solve
+from jaxdcop.engine import search as searching
+from jaxdcop.engine.search import SearchState
+from jaxdcop.engine.solve import solve
 from jaxdcop.engine.solver import Solver, as_solver, ready_to_trace
 from jaxdcop.model.evaluation import evaluate_rows
 from jaxdcop.model.preparation import prepare
@@ -48,7 +49,7 @@ def move_snapshot(
         earlier = solve(
             problem, take(schedule, slice(-1)), key=jax.random.key(seed), solver=solver, evaluations=evaluations
         )
-        search = earlier.state.machine
+        search = earlier.state.solver_state
         moved, sensitive = _respond(prepared, take(schedule, -1), solver, search)
         populations = (np.asarray(search.population.x), np.asarray(moved))
         if window is None:
@@ -68,11 +69,9 @@ _evaluate = memory.jit(evaluate_rows)
 
 
 @memory.jit
-def _respond(
-    problem: PreparedProblem, params: Any, solver: Solver, search: machine.Search
-) -> tuple[jax.Array, jax.Array]:
+def _respond(problem: PreparedProblem, params: Any, solver: Solver, search: SearchState) -> tuple[jax.Array, jax.Array]:
     space = space_at(problem, params)
     probe = values_at(problem, space.project(search.best.x), params)
-    changed, change = machine.detect(solver, search, search.best.values, probe, space)
-    moved = machine.respond(solver, search, changed, change, space).population.x
-    return moved, changed & machine.sensitive(solver, change)
+    changed, change = searching.detect(solver, search, search.best.values, probe, space)
+    moved = searching.respond(solver, search, changed, change, space).population.x
+    return moved, changed & searching.sensitive(solver, change)

@@ -57,7 +57,7 @@ def test_a_sweep_over_the_move_compiles_once():
     assert (
         not events
         and swept.f[0] == plain.f[0]
-        and not np.array_equal(swept.state.machine.population.x, plain.state.machine.population.x)
+        and not np.array_equal(swept.state.solver_state.population.x, plain.state.solver_state.population.x)
     )
 
 
@@ -144,7 +144,7 @@ print(jd.solve(flat, [0.0, 1.0], key=jax.random.key(0), solver="mode", runs=2).x
         (lambda: jd.solve(LINE, 1.0, key=KEY), "leading axis"),
         (lambda: jd.solve(LINE, LIMITS, key=0), "jax.random.key"),
         (lambda: jd.solve(LINE, LIMITS, key=KEY, runs=0), "runs must be from 1"),
-        (lambda: jd.solve(LINE, LIMITS, key=KEY, evaluations=1e3), "evaluations must be a whole number"),
+        (lambda: jd.solve(LINE, LIMITS, key=KEY, evaluations=1e3), "evaluations must be an integer"),
         (lambda: jd.solve(LINE, LIMITS, key=KEY, solver="mode", evaluations=99), "evaluations must be at least 100"),
         (lambda: jd.solve(LINE, LIMITS, key=KEY, x0=[6.0]), "variable 0 of point 0 is 6.0"),
         (lambda: jd.solve(LINE, LIMITS, key=KEY, x0=[1.0, 2.0]), r"\(1,\) or \(points, 1\), got \(2,\)"),

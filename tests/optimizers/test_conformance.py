@@ -9,7 +9,7 @@ from support import BELOW, FAMILY, KEY, SOLVERS, schedule, solve, tracing_events
 
 import jaxdcop as jd
 from jaxdcop._support.trees import take
-from jaxdcop.engine import machine
+from jaxdcop.engine import search as searching
 from jaxdcop.engine.solver import ready_to_trace
 from jaxdcop.model.evaluation import evaluate_rows
 from jaxdcop.model.preparation import prepare
@@ -166,12 +166,12 @@ def test_continuing_gives_what_one_long_call_gives(solver):
 
 @pytest.mark.slow
 def test_a_step_keeps_its_state_and_is_the_same_eagerly_and_under_jit_and_vmap(solver):
-    search = solve(solver, BELOW, evaluations=200).state.machine
+    search = solve(solver, BELOW, evaluations=200).state.solver_state
     solver, params = ready_to_trace(jd.Solver(solver)), take(schedule(BELOW), 0)
 
     def step(search):
-        search, x = machine.ask(solver, search)
-        return machine.tell(solver, search, evaluate_rows(prepare(FAMILY, params), params, x))
+        search, x = searching.ask(solver, search)
+        return searching.tell(solver, search, evaluate_rows(prepare(FAMILY, params), params, x))
 
     eager = step(search)
     batched = take(jax.jit(jax.vmap(step))(jax.tree.map(lambda leaf: np.stack([leaf, leaf]), search)), 1)

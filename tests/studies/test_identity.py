@@ -97,14 +97,14 @@ def test_a_callback_gets_float64_and_its_references_are_never_reused(tmp_path):
 @pytest.mark.slow
 def test_chunks_shrink_to_the_memory_and_change_no_result(monkeypatch):
     problem, options = shifted(lambda: 0.0), SMALL | {"runs": 8}
-    whole, call = jd.run(problem, **options), devices.ClassProgram.__call__
+    whole, call = jd.run(problem, **options), devices.ClassExecutable.__call__
 
     def short_of_memory(program, runs):
         if len(runs) > 4:
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: out of memory")
         return call(program, runs)
 
-    monkeypatch.setattr(runner.ClassProgram, "__call__", short_of_memory)
+    monkeypatch.setattr(runner.ClassExecutable, "__call__", short_of_memory)
     parts = jd.run(problem, **options)
     assert len(parts._chunks) > len(whole._chunks) and parts.to_frame().equals(whole.to_frame())
 

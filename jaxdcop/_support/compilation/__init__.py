@@ -7,6 +7,7 @@
 | `jaxprs`, `rewriting` | read a jaxpr, and evaluate it with some equations replaced |
 | `dependence` | find which entries of a linear function's output depend on which inputs |
 | `callbacks` | call Python from compiled code without losing precision |
+| `tracers` | tell under which transformation a call is |
 | `packing` | pass a pytree to an executable as one array |
 
 After an upgrade of JAX, look here first.

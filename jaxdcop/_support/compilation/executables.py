@@ -37,7 +37,7 @@ _CPU_OPTIONS: dict[str, Any] = {
 _FALSE_ALARM = b"Target machine feature +prefer-no-"
 _SHAPE_NO_PROGRAM = ("cache", "log", "traceback", "explain", "num_cpu_devices", "dump")  # words in settings' names
 
-_memory: LRUCache["Program"] = LRUCache(most_entries=256)
+_memory: LRUCache["Executable"] = LRUCache(most_entries=256)
 
 
 def source_checksum(package: Path) -> str:
@@ -79,7 +79,7 @@ def _compiler_options(platform_name: str) -> dict[str, Any]:
     return {name: value for name, value in _CPU_OPTIONS.items() if platform_name == "cpu" and known(name, value)}
 
 
-class Program:
+class Executable:
     """A function of the arguments' leaves that gives the result's leaves. It may still be compiling."""
 
     def __init__(self, result: Any, compiled: "Future[Any]") -> None:
@@ -98,7 +98,7 @@ class Program:
         return self.structure.unflatten(self.flat(*jax.tree.leaves(arguments)))
 
 
-class Library:
+class ExecutableCache:
     """The programs for JAX's present settings and these devices. Make one for each call, since settings change."""
 
     def __init__(self, devices: Sequence[Any] | None = None) -> None:
@@ -111,7 +111,7 @@ class Library:
         self._pool: ThreadPoolExecutor | None = None
 
     @contextlib.contextmanager
-    def side_by_side(self) -> Iterator[None]:
+    def in_parallel(self) -> Iterator[None]:
         """Within this, `get` returns before a program is compiled or loaded, so that several are at once."""
         self._pool = ThreadPoolExecutor(os.cpu_count(), "jaxdcop-compile")
         try:
@@ -125,14 +125,14 @@ class Library:
         function: Callable[..., Any],
         *arguments: Any,
         static: Any = (),
-        keep: bool = True,
-        quickly: bool = False,
+        on_disk: bool = True,
+        fast_compile: bool = False,
         **options: Any,
-    ) -> Program:
-        """`function(*static, *arguments)`, compiled. `keep` is false if something shapes it that no key can cover.
+    ) -> Executable:
+        """`function(*static, *arguments)`, compiled. `on_disk` is false if something shapes it that no key can cover.
 
         `function` is this package's, and the text of `static` tells its values apart. `options` are
-        those of `jax.jit`, for the leaves. They and `quickly`, which optimises less, follow from `static`.
+        those of `jax.jit`, for the leaves. They and `fast_compile`, which optimises less, follow from `static`.
         """
         leaves = jax.tree.leaves(arguments)
         structure: Any = jax.tree.structure(arguments)
@@ -147,15 +147,17 @@ class Library:
             return tuple(jax.tree.leaves(result))
 
         described: list[Any] = []
-        flat.__name__ = function.__name__
+        functions = [function, *(each for each in static if callable(each))]
+        flat.__name__ = functions[-1].__name__
         kinds = [(each.client.platform_version, each.device_kind) for each in self.devices]
-        text = f"{function.__module__}.{function.__name__}{key[1:]}{kinds}{_machine()}"
-        name = hashlib.sha256(text.encode()).hexdigest() if keep and jax.process_count() == 1 else None
+        names = [f"{each.__module__}.{each.__qualname__}" for each in functions]
+        text = f"{names}{[each for each in static if not callable(each)]}{key[2:]}{kinds}{_machine()}"
+        name = hashlib.sha256(text.encode()).hexdigest() if on_disk and jax.process_count() == 1 else None
         if (program := self._load(name)) is None:
             abstract = [_abstract(*each) if type(each) is tuple else each(0) for each in shapes]
             with compiling():
                 lowered = jax.jit(flat, **options).lower(*abstract)
-            program = Program(described[0], self._submit(self._compile, lowered, described[0], name, quickly))
+            program = Executable(described[0], self._submit(self._compile, lowered, described[0], name, fast_compile))
         _memory.put(key, program)
         return program
 
@@ -170,10 +172,12 @@ class Library:
             done.set_result(work(*arguments))
         return done
 
-    def _compile(self, lowered: Any, result: Any, name: str | None, quickly: bool) -> Any:
+    def _compile(self, lowered: Any, result: Any, name: str | None, fast_compile: bool) -> Any:
         options = _compiler_options(self.devices[0].platform)
-        quickly &= not jax.config.values["jax_disable_most_optimizations"]  # which asks for less still
-        compiled = lowered.compile(options | ({"xla_backend_optimization_level": 1} if quickly and options else {}))
+        fast_compile &= not jax.config.values["jax_disable_most_optimizations"]  # which asks for less still
+        compiled = lowered.compile(
+            options | ({"xla_backend_optimization_level": 1} if fast_compile and options else {})
+        )
         if name is not None:
             leaves, structure = jax.tree.flatten(result)
             with contextlib.suppress(*_CANNOT_KEEP):
@@ -181,7 +185,7 @@ class Library:
                 disk.write(name, pickle.dumps((structure, shapes, serialize_executable.serialize(compiled))))
         return compiled
 
-    def _load(self, name: str | None) -> Program | None:
+    def _load(self, name: str | None) -> Executable | None:
         if name is None or (content := disk.read(name)) is None:
             return None
         try:
@@ -194,7 +198,7 @@ class Library:
             loaded.set_result(program)
         except _CANNOT_KEEP:
             return None
-        return Program(structure.unflatten(jax.ShapeDtypeStruct(*each) for each in shapes), loaded)
+        return Executable(structure.unflatten(jax.ShapeDtypeStruct(*each) for each in shapes), loaded)
 
 
 _CANNOT_KEEP = (
@@ -213,7 +217,7 @@ def _abstract(shape: tuple[int, ...], dtype: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(dtype, allow_extended_dtype=True))
 
 
-def _has_failed(program: Program) -> bool:
+def _has_failed(program: Executable) -> bool:
     return program._compiled.done() and program._compiled.exception() is not None
 
 

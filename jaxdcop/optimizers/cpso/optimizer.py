@@ -7,12 +7,12 @@ import jax.numpy as jnp
 
 from jaxdcop._support import loops
 from jaxdcop._support.draws import Draws
-from jaxdcop._support.errors import whole_number
+from jaxdcop._support.errors import checked_integer
 from jaxdcop._support.settings import check_number
-from jaxdcop._support.trees import as_row, choose, join, rows, take
+from jaxdcop._support.trees import as_row, join, take, take_rows, tree_where
 from jaxdcop.model.ranking import Population, best_index, best_of, better
 from jaxdcop.model.space import Space
-from jaxdcop.optimizers.base import CompleteOptimizer
+from jaxdcop.optimizers.base import Optimizer
 from jaxdcop.optimizers.cpso.swarms import NO_SWARM, cluster, membership, merge_overlapping, radii
 
 _ACCELERATION = 1.7
@@ -35,7 +35,7 @@ class CpsoMemory(NamedTuple):
     pace: jax.Array
 
 
-class CPSO(CompleteOptimizer):
+class CPSO(Optimizer):
     """Small swarms formed by clustering, each with its own gbest (Yang and Li 2010).
 
     A reconstruction: the constrained version that the paper ran was not available.
@@ -52,11 +52,12 @@ class CPSO(CompleteOptimizer):
     converged_radius: float = 1e-4
 
     largest_population: ClassVar[int] = 2000  # clustering is cubic
-    ignores_padding = accepts_leaps = True
+    has_own_response = True
+    ignores_padding = accepts_long_mutations = True
 
     def check(self) -> None:
         super().check()
-        whole_number("largest_swarm", self.largest_swarm, 2)
+        checked_integer("largest_swarm", self.largest_swarm, 2)
         check_number("overlap", self.overlap, 0, 1)
         check_number("converged_radius", self.converged_radius, 0)
 
@@ -69,7 +70,7 @@ class CPSO(CompleteOptimizer):
             x, 0 * x, none, none, population, jnp.zeros(len(x)), x[: len(x) // 2], jnp.int32(0), zero, zero
         )
 
-    def respond(
+    def respond_to_change(
         self, key: jax.Array, population: Population, memory: CpsoMemory, space: Space
     ) -> tuple[jax.Array, CpsoMemory]:
         """Keep the best point, the stored points and the gbests; the other particles are random."""
@@ -82,7 +83,7 @@ class CPSO(CompleteOptimizer):
         slots = jnp.where(kept, jnp.cumsum(kept) - 1, size)
         return space.sample(key, size).at[slots].set(candidates, mode="drop"), memory
 
-    def begin(
+    def begin_environment(
         self, key: jax.Array, population: Population, memory: CpsoMemory, space: Space, fresh: jax.Array, steps: Any
     ) -> CpsoMemory:
         memory = memory._replace(
@@ -101,17 +102,17 @@ class CPSO(CompleteOptimizer):
         r1, r2 = draws.uniform(*x.shape), draws.uniform(*x.shape)
         if space.equalities:
             # A draw for each coordinate would throw a swarm off the thin band that it has reached.
-            r1, r2 = choose(gbest.violation == 0, (r1[:, :1], r2[:, :1]), (r1, r2))
+            r1, r2 = tree_where(gbest.violation == 0, (r1[:, :1], r2[:, :1]), (r1, r2))
         pull = r1 * (population.x - x) + r2 * (gbest.x - x)
         velocity = jnp.clip(
             inertia * memory.velocity + _ACCELERATION * pull, -space.width[None] / 5, space.width[None] / 5
         )
-        moved = choose(memory.labels == NO_SWARM, space.at(draws.uniform(*x.shape)), space.project(x + velocity))
+        moved = tree_where(memory.labels == NO_SWARM, space.at(draws.uniform(*x.shape)), space.project(x + velocity))
         moves = memory.lesson == _MOVING
-        position, velocity = choose(moves, (moved, velocity), (x, memory.velocity))
+        position, velocity = tree_where(moves, (moved, velocity), (x, memory.velocity))
         free = space.width > 0
         taught = free[None] & ((jnp.cumsum(free) - 1)[None] == memory.lesson[:, None])
-        points = choose(moves, position, jnp.where(taught, population.x, gbest.x))
+        points = tree_where(moves, position, jnp.where(taught, population.x, gbest.x))
         return points, memory._replace(position=position, velocity=velocity)
 
     def tell(
@@ -119,13 +120,13 @@ class CPSO(CompleteOptimizer):
     ) -> tuple[Population, CpsoMemory]:
         moved, refill = memory.lesson == _MOVING, jnp.all(memory.labels == NO_SWARM)
         improved = moved & better(trials, population)
-        population = choose(improved, trials, population)
+        population = tree_where(improved, trials, population)
         labels = merge_overlapping(population.x, memory.labels, memory.first_radii, jnp.asarray(self.overlap))
         # Each particle speaks for its trial, or for its old gbest if that is better.
         offers = take(memory.gbest, jnp.maximum(memory.labels, 0)).keep_better(trials)
         gbest = take(offers, best_index(as_row(offers), membership(labels)))
         # A particle that has just become its gbest has nothing to teach it.
-        teaches = improved & jnp.any(population.x != rows(gbest.x, jnp.maximum(labels, 0)), axis=1)
+        teaches = improved & jnp.any(population.x != take_rows(gbest.x, jnp.maximum(labels, 0)), axis=1)
         lesson = jnp.where(moved & ~teaches, _MOVING, memory.lesson + 1)
 
         rank = jnp.zeros_like(labels).at[population.order()].set(jnp.arange(len(labels), dtype=jnp.int32))
@@ -135,7 +136,7 @@ class CPSO(CompleteOptimizer):
         slots = jnp.where(
             converged, (memory.stored_count + jnp.cumsum(converged) - 1) % len(memory.stored), len(labels)
         )
-        labels = jnp.where(rows(converged, jnp.maximum(labels, 0)), NO_SWARM, labels)
+        labels = jnp.where(take_rows(converged, jnp.maximum(labels, 0)), NO_SWARM, labels)
         memory = memory._replace(
             labels=labels,
             lesson=jnp.where((labels == NO_SWARM) | (lesson >= jnp.sum(space.width > 0)), _MOVING, lesson),
@@ -145,7 +146,7 @@ class CPSO(CompleteOptimizer):
             elapsed=memory.elapsed + memory.pace,
         )
         # When every swarm is gone, the random points that their particles just tried start anew.
-        population = choose(refill, trials, population)
+        population = tree_where(refill, trials, population)
         return population, loops.cond(refill, lambda: self._form_swarms(population, memory, refill), lambda: memory)
 
     def _form_swarms(self, population: Population, memory: CpsoMemory, wanted: jax.Array) -> CpsoMemory:
@@ -158,4 +159,4 @@ class CPSO(CompleteOptimizer):
             gbest=take(population, best_index(as_row(population), membership(labels))),
             first_radii=radii(population.x, labels),
         )
-        return choose(wanted, formed, memory)
+        return tree_where(wanted, formed, memory)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxdcop._support import loops
-from jaxdcop._support.trees import ratio, rows
+from jaxdcop._support.trees import safe_divide, take_rows
 
 NO_SWARM = -1
 
@@ -21,12 +21,12 @@ def membership(labels: jax.Array) -> jax.Array:
 
 def _swarm_means(values: jax.Array, labels: jax.Array) -> jax.Array:
     totals = jax.ops.segment_sum(values, jnp.where(labels < 0, len(labels), labels), len(labels))
-    return ratio(totals, jnp.sum(membership(labels), axis=1, dtype=values.dtype)[:, None])
+    return safe_divide(totals, jnp.sum(membership(labels), axis=1, dtype=values.dtype)[:, None])
 
 
 def radii(x: jax.Array, labels: jax.Array) -> jax.Array:
     """Each swarm's mean distance from its centre."""
-    own_centre = rows(_swarm_means(x, labels), jnp.maximum(labels, 0))
+    own_centre = take_rows(_swarm_means(x, labels), jnp.maximum(labels, 0))
     return _swarm_means(jnp.linalg.norm(x - own_centre, axis=1, keepdims=True), labels)[:, 0]
 
 
@@ -57,5 +57,5 @@ def merge_overlapping(x: jax.Array, labels: jax.Array, first_radii: jax.Array, o
     share = _swarm_means(within.astype(jnp.float32), labels)
     overlaps = (jnp.minimum(share, share.T) > overlap) | (index[:, None] == index[None])
     target = lax.argmax(overlaps, 0, jnp.int32)
-    target = jnp.where(rows(target, target) == target, target, index)  # a chain waits a step
-    return jnp.where(labels < 0, labels, rows(target, jnp.maximum(labels, 0)))
+    target = jnp.where(take_rows(target, target) == target, target, index)  # a chain waits a step
+    return jnp.where(labels < 0, labels, take_rows(target, jnp.maximum(labels, 0)))

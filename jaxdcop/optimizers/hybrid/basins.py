@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxdcop._support.trees import as_row, choose, ratio, take
+from jaxdcop._support.trees import as_row, safe_divide, take, tree_where
 from jaxdcop.kkt.certificate import tolerances
 from jaxdcop.model.ranking import Population, best_index, better
 from jaxdcop.model.space import Space
@@ -37,7 +37,7 @@ def no_basins(count: int, x: jax.Array, space: Space) -> Basins:
 def separation(basins: Basins, x: jax.Array) -> jax.Array:
     """The largest scaled difference in any variable, along the last axis. Integer variables are not scaled."""
     gap = jnp.abs(jnp.broadcast_to(basins.points.x, x.shape[:-2] + basins.points.x.shape) - x)
-    return jnp.max(ratio(gap, jnp.broadcast_to(basins.models.scale, gap.shape), gap), axis=-1)
+    return jnp.max(safe_divide(gap, jnp.broadcast_to(basins.models.scale, gap.shape), gap), axis=-1)
 
 
 def current(basins: Basins) -> jax.Array:
@@ -73,7 +73,9 @@ def add_basin(basins: Basins, found: Basins) -> Basins:
     proves_more = certified > was_certified
     proves_more |= ~was_checked & (checked | (found.stationary > old.stationary))
     keeps = old.stale | (proves_more & jnp.any(same)) | better(to_beat(found), to_beat(old))
-    return choose(keeps & jnp.isfinite(found.points.violation) & (jnp.arange(len(same)) == slot), as_row(found), basins)
+    return tree_where(
+        keeps & jnp.isfinite(found.points.violation) & (jnp.arange(len(same)) == slot), as_row(found), basins
+    )
 
 
 def conclusion(basins: Basins, best: Any) -> tuple[Population, jax.Array]:
@@ -90,4 +92,4 @@ def conclusion(basins: Basins, best: Any) -> tuple[Population, jax.Array]:
     status = jnp.where(
         describes_best, jnp.where(best.violation > 0, Status.STALLED, leader.status), Status.OUT_OF_BUDGET
     )
-    return choose(certified & ties, leader.points, best), status.astype(jnp.int32)
+    return tree_where(certified & ties, leader.points, best), status.astype(jnp.int32)

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from jaxdcop._support.sparse import times
+from jaxdcop._support.sparse import matvec
 
 _DAMPING = 0.2  # Powell's
 _LEAST_CURVATURE = 0.1  # as a share of the model's; below it a step counts as flat
@@ -53,6 +53,6 @@ def _damped_bfgs(inverse: jax.Array, step: jax.Array, predicted: jax.Array, meas
     sbs, sy = jnp.sum(step * predicted), jnp.sum(step * measured)
     theta = jnp.where(sy < _DAMPING * sbs, (1 - _DAMPING) * sbs / (sbs - sy), 1)
     y = theta * measured + (1 - theta) * predicted
-    sy, hy = jnp.sum(step * y), times(inverse, y)
+    sy, hy = jnp.sum(step * y), matvec(inverse, y)
     half = (0.5 + 0.5 * jnp.sum(y * hy) / sy) * step - hy
     return inverse + (step[:, None] * half[None] + half[:, None] * step[None]) / sy

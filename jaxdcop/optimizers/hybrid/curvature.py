@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxdcop._support.sparse import times
-from jaxdcop._support.trees import ratio
+from jaxdcop._support.sparse import matvec
+from jaxdcop._support.trees import safe_divide
 from jaxdcop.kkt import dense
 from jaxdcop.kkt import scale as scaling
 from jaxdcop.kkt.certificate import Linearisation, confirms, examine, off_bounds
@@ -89,11 +89,11 @@ def measured(
         weights, rank = weights_of(descent), jnp.cumsum(free, dtype=jnp.int32) - 1
         first, second = jnp.maximum(rank[:, None], rank[None]), jnp.minimum(rank[:, None], rank[None])
         row = first * (first + 1) // 2 + second - check.paid
-        rises = times(values - descent.values[None], weights)
+        rises = matvec(values - descent.values[None], weights)
         rises = jnp.where((row >= 0) & (row < rows), jnp.take(rises, row, mode="clip"), check.hessian)
         steps, alone = _second_differences(descent, check, space), jnp.diagonal(rises)
         mixed = (rises - alone[:, None] - alone[None]) / (steps[:, None] * steps[None])
-        pure = 2 * (alone / steps - times(descent.jacobian.T, weights)) / (steps - check.differences)
+        pure = 2 * (alone / steps - matvec(descent.jacobian.T, weights)) / (steps - check.differences)
         hessian = jnp.where(whole, jnp.where(jnp.eye(len(steps), dtype=bool), pure[None], mixed), rises)
     return check._replace(paid=paid, hessian=jnp.where(free[:, None] & free[None], hessian, 0)), whole
 
@@ -103,24 +103,26 @@ def verdict(descent: Descent, check: Check, at_probe: jax.Array, exact: Derivati
     x, jacobian, gradient, error = descent.x, descent.jacobian, descent.jacobian[0], None
     if exact.jacobian is None:
         gradient -= check.differences * jnp.diagonal(check.hessian) / 2  # the bias of forward differences
-        terms = jnp.sum(jnp.abs(weights_of(descent)) * (jnp.abs(descent.values) + times(jnp.abs(jacobian), jnp.abs(x))))
-        terms += jnp.sum(jnp.abs(x) * times(jnp.abs(check.hessian), jnp.abs(check.differences)))
-        error = ratio(jnp.finfo(x.dtype).eps * terms, jnp.abs(check.differences))
+        terms = jnp.sum(
+            jnp.abs(weights_of(descent)) * (jnp.abs(descent.values) + matvec(jnp.abs(jacobian), jnp.abs(x)))
+        )
+        terms += jnp.sum(jnp.abs(x) * matvec(jnp.abs(check.hessian), jnp.abs(check.differences)))
+        error = safe_divide(jnp.finfo(x.dtype).eps * terms, jnp.abs(check.differences))
     point = Linearisation(x, descent.values, gradient, jacobian[1:], check.hessian)
     examined = examine(point, descent.multipliers, space, is_smooth(exact), error, dense.factorise)
     weights = jnp.concatenate([jnp.ones(1), examined.multipliers[: len(descent.margin)]])
-    change = jnp.where(space.continuous, times((at_probe - jacobian).T, weights), 0)
-    at_vertex = jnp.sum(examined.held) >= len(x) + jnp.sum(
-        examined.held[: -len(x)] & jnp.all(jacobian[1:] == 0, axis=1)
+    change = jnp.where(space.continuous, matvec((at_probe - jacobian).T, weights), 0)
+    at_vertex = jnp.sum(examined.working_set) >= len(x) + jnp.sum(
+        examined.working_set[: -len(x)] & jnp.all(jacobian[1:] == 0, axis=1)
     )
-    regular = examined.regular & check.settled  # a descent that was still under way has digits left to gain
+    regular = examined.sufficient & check.settled  # a descent that was still under way has digits left to gain
     probing, other_side = check.phase >= PROBING, check.phase == PROBING_OTHER_SIDE
     holds, kink = confirms(point, examined, other_side.astype(jnp.int32), change)
     regular &= holds | ~probing
     certified = regular & (other_side | (is_smooth(exact) & (probing | at_vertex)))
     stationary = examined.stationary & ~(probing & kink)
 
-    scale = scaling.limited(examined.scaling.lengths, x, space)
+    scale = scaling.limited(examined.scaling.variables, x, space)
     inverse = examined.factors.convex_inverse(scale)
     usable = jnp.all(jnp.isfinite(inverse))
     model = Model(
@@ -128,4 +130,4 @@ def verdict(descent: Descent, check: Check, at_probe: jax.Array, exact: Derivati
     )
     resolution = jnp.where(usable, examined.resolution, 0)
     next_probe = examined.probes[probing.astype(jnp.int32)]
-    return Verdict(model, next_probe, resolution, stationary, examined.exact, regular, certified)
+    return Verdict(model, next_probe, resolution, stationary, examined.negligible_step, regular, certified)

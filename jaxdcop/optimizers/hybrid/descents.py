@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from jaxdcop._support import loops
 from jaxdcop._support.draws import Draws
-from jaxdcop._support.trees import as_row, choose, rows, take
+from jaxdcop._support.trees import as_row, take, take_rows, tree_where
 from jaxdcop.model.evaluation import Derivatives
 from jaxdcop.model.ranking import Population, best_index, best_of, better
 from jaxdcop.model.space import Space
@@ -98,9 +98,9 @@ def descend(
     searching, measuring = check.phase == SEARCHING, check.phase == MEASURING
     judged = sqp.judge(descent, seen.values[0], seen.jacobian, space)
     accepted = searching & (judged.rejections == 0)
-    position = choose(accepted, seen.point, memory.position)
+    position = tree_where(accepted, seen.point, memory.position)
     measured, whole = curvature.measured(descent, check, seen.values, seen.exact, seen.rows, space)
-    check = choose(
+    check = tree_where(
         measuring, measured, check._replace(differences=jnp.where(accepted, seen.differences, check.differences))
     )
 
@@ -125,10 +125,10 @@ def descend(
     affordable = (left >= price + probe_steps) | (left < 0)
     to_certify = leads & timely & affordable
     planned, progress = sqp.plan(
-        choose(searching, judged, renewed), space, to_certify, local and seen.exact.jacobian is None
+        tree_where(searching, judged, renewed), space, to_certify, local and seen.exact.jacobian is None
     )
     moves_on = searching | concluded
-    descent = choose(moves_on, planned, descent)
+    descent = tree_where(moves_on, planned, descent)
 
     # One step with Newton's model comes before the next check.
     settles = searching & progress.stationary
@@ -182,7 +182,7 @@ def descend(
     found = Basins(position, model, no, stationary, status.astype(jnp.int32), jnp.where(due, verdict.resolution, 0))
     useless = progress.broken | (position.violation == 0) & (flat | fails & ~stationary) & ~verdict.certified
     memory = loops.cond(ends, lambda: _end(memory, leader, found, useless), lambda: memory)
-    return choose(joins, as_row(seen.point), population), memory
+    return tree_where(joins, as_row(seen.point), population), memory
 
 
 def _not_worth_finishing(memory: HybridMemory, leader: Basins, progress: Progress, rescued: jax.Array) -> jax.Array:
@@ -259,13 +259,15 @@ def next_descent(
     # The rivals of an optimum near a corner are the neighbouring corners, which variations reach.
     inner = (1 - cornered(best.x, space)) ** 2
     at_random = kind > 1 - _CHANCE_OF_RANDOM * inner
-    urgent = rows(candidates & ahead, member)
+    urgent = take_rows(candidates & ahead, member)
     from_old = jnp.any(basins.stale) & (opens | (~urgent & (revisit < _CHANCE_OF_OLD))) & ~closes
     unfinished = (leader.points.violation == 0) & (leader.status == Status.OUT_OF_BUDGET)
     polishes = closes | (
         ~from_old & ~urgent & unfinished & (memory.repeats >= _REPEATS_BEFORE_POLISH) & ~memory.polishing
     )
-    from_member = ~from_old & ~polishes & (urgent | (rows(candidates, member) & (kind < _CHANCE_OF_MEMBER * inner)))
+    from_member = (
+        ~from_old & ~polishes & (urgent | (take_rows(candidates, member) & (kind < _CHANCE_OF_MEMBER * inner)))
+    )
 
     if local:
         from_old = jnp.any(basins.stale) & opens
@@ -282,12 +284,12 @@ def next_descent(
     x = jnp.where(at_random, random_points(draws, 1, best.x, space), varied)[0]
     x = jnp.where(polishes, leader.points.x, x)
     old = best_index(basins.points, basins.stale)
-    x = jnp.where(from_old, rows(basins.points.x, old), jnp.where(from_member, rows(population.x, member), x))
-    model = choose(polishes, leader.models._replace(trusted=jnp.bool(True)), sqp.blank_model(x, space))
+    x = jnp.where(from_old, take_rows(basins.points.x, old), jnp.where(from_member, take_rows(population.x, member), x))
+    model = tree_where(polishes, leader.models._replace(trusted=jnp.bool(True)), sqp.blank_model(x, space))
     taken, unknown = from_old & (jnp.arange(len(known)) == old), jnp.full_like(best.f, jnp.inf)
     points = basins.points._replace(violation=jnp.where(taken, jnp.inf, basins.points.violation))
     return memory._replace(
-        descent=sqp.start_descent(x, choose(from_old, take(basins.models, old), model), space),
+        descent=sqp.start_descent(x, tree_where(from_old, take(basins.models, old), model), space),
         check=curvature.no_check(x),
         position=Population(x, unknown, unknown),
         running=jnp.bool(True),

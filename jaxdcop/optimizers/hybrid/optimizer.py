@@ -7,16 +7,16 @@ import jax.numpy as jnp
 
 from jaxdcop._support import loops
 from jaxdcop._support.draws import Draws
-from jaxdcop._support.errors import whole_number
+from jaxdcop._support.errors import checked_integer
 from jaxdcop._support.settings import check_number
-from jaxdcop._support.trees import as_row, choose, rows, take
+from jaxdcop._support.trees import as_row, take, take_rows, tree_where
 from jaxdcop.change.move import scatter
 from jaxdcop.model.derivatives import as_vector
 from jaxdcop.model.evaluation import HESSIAN, JACOBIAN, NOTHING, VALUES, Derivatives, Evaluated, Request
 from jaxdcop.model.ranking import Population, best_index, best_of, better
 from jaxdcop.model.space import Space
 from jaxdcop.model.status import Status
-from jaxdcop.optimizers.base import GradientOptimizer
+from jaxdcop.optimizers.base import Optimizer
 from jaxdcop.optimizers.hybrid import curvature, lattice, sampling
 from jaxdcop.optimizers.hybrid.basins import conclusion, leading, no_basins
 from jaxdcop.optimizers.hybrid.curvature import MEASURING, PROBING
@@ -26,7 +26,7 @@ from jaxdcop.optimizers.hybrid.sqp import blank_model, start_descent
 _FEWEST_STEPS = 10  # below this, and below D + 3, a first descent seldom ends
 
 
-class Hybrid(GradientOptimizer):
+class Hybrid(Optimizer):
     """SQP that tracks several local optima, and a population that finds new ones.
 
     Each step spends 1 + D evaluations on a point and its Jacobian, or toward a Hessian, and a few
@@ -42,16 +42,19 @@ class Hybrid(GradientOptimizer):
     """
 
     population_size: int = 16
+    finite_differences: bool = False
     difference_step: float = 0.0
     basins: int = 6
     local: bool = False
 
+    has_own_response = True
+    uses_derivatives = True
     ignores_padding = True
 
     def check(self) -> None:
         super().check()
         check_number("difference_step", self.difference_step, 0, 0.5)
-        whole_number("basins", self.basins, 1, 1000)
+        checked_integer("basins", self.basins, 1, 1000)
 
     def rows(self, dimension: Any) -> Any:
         """In a padded space, the rows beyond those of the problem's own dimension are idle."""
@@ -62,16 +65,19 @@ class Hybrid(GradientOptimizer):
     def members(self, dimension: int, starts: int) -> int:
         return max(1 if self.local else self.population_size, starts)
 
-    def finished(self, memory: HybridMemory) -> jax.Array | None:
+    def has_finished(self, memory: HybridMemory) -> jax.Array | None:
         if not self.local:
             return None
         ended = leading(memory.basins).status != Status.OUT_OF_BUDGET
         return ended & jnp.isfinite(leading(memory.basins).points.violation)
 
+    def wants_exact_derivatives(self) -> bool:
+        return not self.finite_differences
+
     def fewest_steps(self, dimension: int) -> int:
         return min(_FEWEST_STEPS, dimension + 3)
 
-    def first_points(self, key: jax.Array, count: int, space: Space) -> jax.Array:
+    def initial_points(self, key: jax.Array, count: int, space: Space) -> jax.Array:
         if self.local:
             return space.sample(key, count).at[0].set(space.middle)
         return sampling.first_points(Draws(key), count, space)
@@ -90,22 +96,22 @@ class Hybrid(GradientOptimizer):
             **dict.fromkeys(("member", "turn", "cursor", "rest", "failures", "repeats", "steps", "steps_left"), zero),
         )
 
-    def conclude(self, memory: HybridMemory, best: Any) -> tuple[Population, jax.Array]:
+    def final_point(self, memory: HybridMemory, best: Any) -> tuple[Population, jax.Array]:
         return conclusion(memory.basins, best)
 
-    def respond(
+    def respond_to_change(
         self, key: jax.Array, population: Population, memory: HybridMemory, space: Space
     ) -> tuple[jax.Array, HybridMemory]:
         """Keep the best member, scatter some around their places, and draw the others anew."""
-        draws, ranked = Draws(key), rows(population.x, population.order())
+        draws, ranked = Draws(key), take_rows(population.x, population.order())
         if self.local:
             return ranked, memory
         index = jnp.arange(len(ranked))
         anew = sampling.random_points(draws, len(index), space.project(ranked[0]), space)
-        x = choose(index < len(index) // 2, ranked + scatter(draws, len(index), space), anew)
-        return choose(index == 0, ranked, x), memory
+        x = tree_where(index < len(index) // 2, ranked + scatter(draws, len(index), space), anew)
+        return tree_where(index == 0, ranked, x), memory
 
-    def begin(
+    def begin_environment(
         self, key: jax.Array, population: Population, memory: HybridMemory, space: Space, fresh: jax.Array, steps: Any
     ) -> HybridMemory:
         basins, zero, steps = interrupted(memory), jnp.int32(0), jnp.asarray(steps, jnp.int32)
@@ -121,15 +127,15 @@ class Hybrid(GradientOptimizer):
         opened = next_descent(
             Draws(key), population, reset, space, opens=True, closes=jnp.bool(False), local=self.local
         )
-        return choose(fresh, opened, memory)._replace(steps=steps, steps_left=steps)
+        return tree_where(fresh, opened, memory)._replace(steps=steps, steps_left=steps)
 
-    def request(self, memory: HybridMemory, space: Space) -> Request:
+    def derivative_request(self, memory: HybridMemory, space: Space) -> Request:
         check = memory.check
         last = check.paid + space.own_dimension + 1 >= curvature.evaluations_for(memory.descent.x, space)
         kind = jnp.where(check.phase == MEASURING, jnp.where(last, HESSIAN, NOTHING), JACOBIAN)
         return Request(jnp.where(memory.rest > 0, VALUES, kind).astype(jnp.int32), curvature.weights_of(memory.descent))
 
-    def ask_with_order(
+    def ask_with_derivatives(
         self, key: jax.Array, population: Population, memory: HybridMemory, space: Space, order: int
     ) -> tuple[jax.Array, HybridMemory]:
         descent, check, count = memory.descent, memory.check, self.rows(space.dimension)
@@ -145,7 +151,7 @@ class Hybrid(GradientOptimizer):
         trials = sampling.trials(draws, population, self._targets(memory, len(population.x), space), space)
         if memory.lattice is not None:
             trials = lattice.repaired(draws, memory.lattice, trials, best_of(population).x, space)
-        return choose(self._for_descent(memory, space), x, trials), memory
+        return tree_where(self._for_descent(memory, space), x, trials), memory
 
     def tell_with_derivatives(
         self,
@@ -162,7 +168,7 @@ class Hybrid(GradientOptimizer):
         challengers = take(trials.population, best_index(as_row(trials.population), theirs))
         # Ties go to the trial, so that the population drifts across a plateau.
         wins = jnp.any(theirs, axis=1) & ~better(population, challengers) & jnp.isfinite(challengers.violation)
-        old_best, population = best_of(population), choose(wins, challengers, population)
+        old_best, population = best_of(population), tree_where(wins, challengers, population)
         memory = memory._replace(
             tried=memory.tried & ~wins,
             lattice=memory.lattice and lattice.fitted(memory.lattice, trials, space),

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxdcop._support.draws import Draws
-from jaxdcop._support.trees import choose, rows
+from jaxdcop._support.trees import take_rows, tree_where
 from jaxdcop.change.move import scatter
 from jaxdcop.model.ranking import Population, best_of
 from jaxdcop.model.space import Space
@@ -68,11 +68,15 @@ def trials(draws: Draws, population: Population, targets: jax.Array, space: Spac
     r2 = other_than(draws, size, targets, r1)
     r3 = other_than(draws, size, targets, r1, r2)
     greed, scale, rate, novelty = draws.uniform(4, count)
-    base, best, parents = rows(x, r3), best_of(population).x[None], rows(x, targets)
-    mutant = base + _GREED * greed[:, None] * (best - base) + (0.4 + 0.5 * scale[:, None]) * (rows(x, r1) - rows(x, r2))
+    base, best, parents = take_rows(x, r3), best_of(population).x[None], take_rows(x, targets)
+    mutant = (
+        base
+        + _GREED * greed[:, None] * (best - base)
+        + (0.4 + 0.5 * scale[:, None]) * (take_rows(x, r1) - take_rows(x, r2))
+    )
     # Some steps have a length of their own, so that a collapsed population can still move.
-    mutant = choose(novelty < _CHANCE_OF_SCATTER, best + scatter(draws, count, space), mutant)
+    mutant = tree_where(novelty < _CHANCE_OF_SCATTER, best + scatter(draws, count, space), mutant)
     crossed = binomial_crossover(draws, midway_into_box(mutant, parents, space), parents, jnp.sqrt(rate), space)
     # Others redraw one variable of the best point, which finds the next basin of a rugged function.
     redrawn = variations(draws, random_variable(draws, count, space), best[0], space)
-    return choose(novelty > 1 - _CHANCE_OF_REDRAW, redrawn, crossed)
+    return tree_where(novelty > 1 - _CHANCE_OF_REDRAW, redrawn, crossed)

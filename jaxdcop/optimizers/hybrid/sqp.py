@@ -11,8 +11,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxdcop._support.sparse import max_norm, times
-from jaxdcop._support.trees import choose, ratio
+from jaxdcop._support.sparse import matvec, max_norm
+from jaxdcop._support.trees import safe_divide, tree_where
 from jaxdcop.kkt import scale as scaling
 from jaxdcop.kkt.certificate import tolerances
 from jaxdcop.kkt.qp import QPSolution, solve_qp
@@ -154,7 +154,7 @@ def judge(descent: Descent, values: jax.Array, jacobian: jax.Array, space: Space
     values, jacobian = jnp.where(finite, values, 0), jnp.where(finite, jacobian, 0)
     eps, first, restoring = jnp.finfo(values.dtype).eps, descent.age == 0, descent.restoring
     move, decrease = descent.trial - descent.x, descent.predicted_decrease
-    length = max_norm(ratio(move, descent.model.scale))
+    length = max_norm(safe_divide(move, descent.model.scale))
     now, tried, previous = (_merit(descent, v, space) for v in (descent.values, values, descent.previous_values))
     # Looking back one point lets a good step along a curved constraint through.
     reference = jnp.where(restoring, now, jnp.maximum(now, (now + previous) / 2))
@@ -162,7 +162,7 @@ def judge(descent: Descent, values: jax.Array, jacobian: jax.Array, space: Space
     # How far each row is from feasible, to first order.
     norms = max_norm(descent.jacobian[1:] * descent.model.scale[None])
     excess, new_excess = (_excess(each[1:], space, descent.margin) for each in (descent.values, values))
-    gap, new_gap = max_norm(ratio(excess, norms)), max_norm(ratio(new_excess, norms))
+    gap, new_gap = max_norm(safe_divide(excess, norms)), max_norm(safe_divide(new_excess, norms))
     # The merit function refuses two kinds of good step: one along a curved constraint (the Maratos
     # effect), and one toward feasibility while the penalties are still too low.
     multipliers = descent.multipliers[: len(norms)]
@@ -170,13 +170,13 @@ def judge(descent: Descent, values: jax.Array, jacobian: jax.Array, space: Space
     along = (
         change[0] + jnp.sum(jnp.where(multipliers != 0, multipliers * change[1:], descent.penalties * new_excess)) < 0
     )
-    expected = _excess((descent.values + times(descent.jacobian, move))[1:], space, descent.margin)
+    expected = _excess((descent.values + matvec(descent.jacobian, move))[1:], space, descent.margin)
     toward = (gap > _SMALL_GAP * length) & (jnp.sum(excess - new_excess) > _SMALL_GAP * jnp.sum(excess - expected))
     excused = ~restoring & (toward | (along & (new_gap <= _SMALL_GAP * length)))
     runs_away = new_gap > _RUNAWAY * gap + 1  # f may fall faster than any penalty rises
     accepted = first | finite & ~runs_away & (excused | (tried <= reference - _ARMIJO * decrease + rounding))
     to_minimum = jnp.clip(
-        ratio(decrease, 2 * (tried - now + decrease), 0.5), _LEAST_CUT / (1 + descent.rejections) ** 2, 0.5
+        safe_divide(decrease, 2 * (tried - now + decrease), 0.5), _LEAST_CUT / (1 + descent.rejections) ** 2, 0.5
     )
     shorter = length * jnp.where(finite, to_minimum, jnp.where(descent.interior, 0.3, 1))
     longer = jnp.clip(
@@ -184,16 +184,16 @@ def judge(descent: Descent, values: jax.Array, jacobian: jax.Array, space: Space
     )
     poor = jnp.where(restoring, tried > now - decrease / 4, new_gap > jnp.maximum(gap, _POOR_GAP * length))
     longer = jnp.where(poor & (restoring | (length > _SHORT_STEP)), length / 2, longer)
-    error = jnp.where(accepted & ~first, jnp.abs(values - descent.values - times(descent.jacobian, move))[1:], 0)
+    error = jnp.where(accepted & ~first, jnp.abs(values - descent.values - matvec(descent.jacobian, move))[1:], 0)
 
     informative = finite & ~first & ~restoring & (length > 100 * eps)
     model, learnt = _learn(descent, values, jacobian, accepted, informative, space)
     previous_values = jnp.where(first, values, descent.values)
     moved = descent._replace(x=descent.trial, values=values, jacobian=jacobian, previous_values=previous_values)
-    descent = choose(accepted, moved, descent)
+    descent = tree_where(accepted, moved, descent)
     # Aiming inside by the linear model's last error makes the points feasible before they converge.
     normals = jnp.abs(descent.jacobian[1:])
-    margin = _rounding_margin(values.dtype) * times(normals, jnp.abs(descent.x) + eps**0.5 * model.scale)
+    margin = _rounding_margin(values.dtype) * matvec(normals, jnp.abs(descent.x) + eps**0.5 * model.scale)
     margin = margin * (1 << 2 * descent.nudges)
     widest = jnp.where(
         jnp.arange(len(error)) < space.inequalities,
@@ -226,8 +226,8 @@ def _learn(
 
     gradient_norm = max_norm(jacobian[0] * scale)
     gradient_norm = jnp.where(gradient_norm > 0, gradient_norm, 1)
-    inverse, step = scaling.rescaled(inverse, old, scale), ratio(descent.trial - descent.x, scale)
-    measured = scale * times((jacobian - descent.jacobian).T, jnp.concatenate([jnp.ones(1), multipliers]))
+    inverse, step = scaling.rescaled(inverse, old, scale), safe_divide(descent.trial - descent.x, scale)
+    measured = scale * matvec((jacobian - descent.jacobian).T, jnp.concatenate([jnp.ones(1), multipliers]))
     self_scaling = jnp.where(untrained, 0.01, jnp.where(accepted, 0.5, 0.1)), jnp.where(untrained, 3, 2)
     predicted = scale * descent.predicted_gradient_change
     updated = updated_inverse(inverse, step, predicted, measured, gradient_norm, self_scaling, space.continuous)
@@ -282,12 +282,15 @@ def _solve_subproblem(descent: Descent, space: Space) -> _Subproblem:
     down, up = (jnp.where(scale > 0, room * (side - descent.x) / scale, 0) for side in (space.lower, space.upper))
     least, most = jnp.maximum(down, -radius), jnp.minimum(up, radius)
     # One cap for all rows makes the elastic step reduce the violation as the order defines it.
-    pull, norms = jnp.maximum(max_norm(gradient), ratio(1.0, max_norm(jnp.diagonal(inverse)), 1.0)), max_norm(normals)
+    pull, norms = (
+        jnp.maximum(max_norm(gradient), safe_divide(1.0, max_norm(jnp.diagonal(inverse)), 1.0)),
+        max_norm(normals),
+    )
     flattest = jnp.maximum(jnp.min(norms, initial=jnp.inf, where=norms > 0), eps * max_norm(norms))
     cap = _ELASTIC_PENALTY * pull / jnp.where(max_norm(norms) > 0, flattest, 1)
     # However stiff the model is, a row that can be met within the radius must be.
     compliance = jnp.sum(jnp.matmul(normals, inverse, precision="highest") * normals, axis=1)
-    needed = ratio(jnp.minimum(_excess(constraints, space, descent.margin), radius * norms), compliance)
+    needed = safe_divide(jnp.minimum(_excess(constraints, space, descent.margin), radius * norms), compliance)
     cap = jnp.maximum(cap, _STEERING * max_norm(needed))
     low, high = _limits(space, descent.margin)
     solution = solve_qp(
@@ -309,24 +312,24 @@ def _assess(
     """Update the merit function, and say how far the search is from its end."""
     f, count, jacobian, dtype = descent.values[0], len(descent.margin), subproblem.jacobian, descent.x.dtype
     multipliers, at_bounds = jnp.split(subproblem.solution.multipliers, [count])
-    predicted, norms = descent.values + times(jacobian, subproblem.step), max_norm(jacobian[1:])
+    predicted, norms = descent.values + matvec(jacobian, subproblem.step), max_norm(jacobian[1:])
     conflict = jnp.any(subproblem.solution.saturated[:count])
     # Two inequalities that stand for an equality leave no room for margins.
-    remaining = ratio(_excess(predicted[1:], space, descent.margin), norms, jnp.inf * (descent.values[1:] > 0))
-    widest = max_norm(ratio(descent.margin, norms))
+    remaining = safe_divide(_excess(predicted[1:], space, descent.margin), norms, jnp.inf * (descent.values[1:] > 0))
+    widest = max_norm(safe_divide(descent.margin, norms))
     pinched = conflict & (widest > 0) & ~jnp.any(remaining > 4 * widest)
     restoring = conflict & ~pinched
     multipliers = jnp.where(pinched, descent.multipliers[:count], multipliers)
     # Powell's penalties, which forget the huge multipliers of a restoration at once.
     fading = jnp.where(descent.restoring & ~restoring, 0, (descent.penalties + jnp.abs(multipliers)) / 2)
     penalties = jnp.maximum(_PENALTY_FACTOR * jnp.abs(multipliers), fading)
-    penalties = jnp.maximum(penalties, _LEAST_PENALTY * ratio(max_norm(jacobian[0]), norms))
+    penalties = jnp.maximum(penalties, _LEAST_PENALTY * safe_divide(max_norm(jacobian[0]), norms))
     # Far from feasible, the QP's multipliers mostly balance the model's own B p. Weighing the
     # constraints' curvature by them would stiffen B, and so raise them again, without end.
-    own = max_norm(jacobian[0] + times(jacobian[1:].T, multipliers) + at_bounds)
-    trust = jnp.minimum(1, ratio(_MULTIPLIER_TRUST * max_norm(jacobian[0]), own, 1))
+    own = max_norm(jacobian[0] + matvec(jacobian[1:].T, multipliers) + at_bounds)
+    trust = jnp.minimum(1, safe_divide(_MULTIPLIER_TRUST * max_norm(jacobian[0]), own, 1))
     multipliers, at_bounds = (each * jnp.maximum(trust, jnp.finfo(dtype).eps) for each in (multipliers, at_bounds))
-    at_bounds = jnp.where(subproblem.on_bound, ratio(at_bounds, descent.model.scale), 0)
+    at_bounds = jnp.where(subproblem.on_bound, safe_divide(at_bounds, descent.model.scale), 0)
     descent = descent._replace(
         penalties=jnp.minimum(penalties, subproblem.cap),
         multipliers=jnp.concatenate([multipliers, at_bounds]),
@@ -354,21 +357,21 @@ def _aim(descent: Descent, subproblem: _Subproblem, progress: Progress, space: S
     """The next trial: the step, cut to the trust radius, and exactly on the bounds that it runs into."""
     count, scale, jacobian = len(descent.margin), descent.model.scale, subproblem.jacobian
     multipliers, at_bounds = jnp.split(subproblem.solution.multipliers, [count])
-    fraction = jnp.minimum(1, ratio(descent.trust_radius, progress.distance, 1))
+    fraction = jnp.minimum(1, safe_divide(descent.trust_radius, progress.distance, 1))
     # What is cut is the way along the constraints, and not the way back to them.
     normal = subproblem.solution.normal_step * ~descent.restoring
     step = fraction * subproblem.step + (1 - fraction) * normal * jnp.minimum(
-        1, ratio(descent.trust_radius, max_norm(normal), 1)
+        1, safe_divide(descent.trust_radius, max_norm(normal), 1)
     )
     trial, gain = (
         descent.x + step * scale,
-        progress.merit - _merit(descent, descent.values + times(jacobian, step), space),
+        progress.merit - _merit(descent, descent.values + matvec(jacobian, step), space),
     )
     lands = subproblem.on_bound & (fraction == 1) & ~descent.interior
-    change = -(jacobian[0] + times(jacobian[1:].T, multipliers) + at_bounds)
+    change = -(jacobian[0] + matvec(jacobian[1:].T, multipliers) + at_bounds)
     return descent._replace(
         trial=space.project(jnp.where(lands, jnp.where(at_bounds > 0, space.upper, space.lower), trial)),
-        predicted_gradient_change=fraction * ratio(change, scale),
+        predicted_gradient_change=fraction * safe_divide(change, scale),
         predicted_decrease=jnp.maximum(gain, 0),
         model=descent.model._replace(trusted=progress.stationary),
     )

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxdcop._support.trees import ratio
+from jaxdcop._support.trees import safe_divide
 from jaxdcop.kkt.certificate import Scaling
 from jaxdcop.model.space import Space
 from jaxdcop.optimizers.newton.direction import (
@@ -36,16 +36,16 @@ def cold_point(x: jax.Array, space: Space) -> jax.Array:
 def initialised(search: Search, limits: jax.Array, scaling: Scaling, space: Space) -> Search:
     """Slacks and duals near the central path. A warm start keeps the larger of each pair, and raises the other."""
     point, exists, (x, _, duals, multipliers) = search.point, present(space), search.iterate
-    spans = point.absolute().rows_times(scaling.lengths)
+    spans = point.absolute().normals_times(scaling.variables)
     span = by_kind(jnp.where(spans > 0, spans, 1), space, 1)[0]
     share = jnp.where(search.warm, WARM_BARRIER, COLD_BARRIER)
-    barrier = share * scaling.size / jnp.maximum(jnp.sum(exists), 1)
+    barrier = share * scaling.objective / jnp.maximum(jnp.sum(exists), 1)
     least = jnp.where(
-        search.warm, jnp.minimum(barrier / duals, jnp.sqrt(barrier / scaling.size) * span), _PUSH * span / len(x)
+        search.warm, jnp.minimum(barrier / duals, jnp.sqrt(barrier / scaling.objective) * span), _PUSH * span / len(x)
     )
     slacks = jnp.where(jnp.arange(len(span)) < space.inequalities, jnp.maximum(-limits, least), -limits)
     duals = jnp.where(exists, jnp.maximum(jnp.where(search.warm, duals, 0), barrier / slacks), 1)
-    row_scale = ratio(1.0, spans[: len(point.values) - 1], 1.0)
+    row_scale = safe_divide(1.0, spans[: len(point.values) - 1], 1.0)
     iterate = PrimalDual(x, jnp.where(exists, slacks, 1), duals, jnp.where(search.warm, multipliers, 0))
     return search._replace(iterate=iterate, barrier=barrier, row_scale=row_scale, funnel=jnp.inf + barrier)
 
@@ -72,7 +72,7 @@ def next_barrier(search: Search, found: Directions, residuals: Residuals, floor:
     gap = jnp.sum(slacks * duals, where=exists) / count
     reached = jnp.sum((slacks + primal * affine.slacks) * (duals + dual * affine.duals), where=exists) / count
     worth = jnp.sum(jnp.abs(duals * residuals.inequalities)) + jnp.sum(jnp.abs(multipliers * residuals.equalities))
-    barrier = gap * jnp.clip(ratio(reached, gap) ** 3, _FASTEST_FALL, 1)
+    barrier = gap * jnp.clip(safe_divide(reached, gap) ** 3, _FASTEST_FALL, 1)
     barrier = jnp.maximum(barrier, jnp.minimum(search.barrier, _FASTEST_FALL * worth / count))
     # A regularised step is not Newton's, so it says little of how near the minimum is.
     return jnp.maximum(jnp.where(found.regularisation > 0, jnp.maximum(barrier, gap / 2), barrier), floor)

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxdcop._support import loops
-from jaxdcop._support.sparse import times
-from jaxdcop._support.trees import ratio
+from jaxdcop._support.sparse import matvec
+from jaxdcop._support.trees import safe_divide
 from jaxdcop.kkt import condensed
 from jaxdcop.kkt.certificate import Linearisation, Scaling
 from jaxdcop.kkt.cholesky import Cholesky, cholesky
@@ -90,13 +90,15 @@ def directions(
     free, general = space.continuous, jnp.arange(len(slacks)) < space.inequalities
     used = present(space) & ~(restoring & general)
     # No row may be stiffer than rounding allows. This also gives dependent rows multipliers of finite size.
-    squares = jnp.concatenate([condensed.row_sizes(point.jacobian, scaling.lengths), scaling.lengths**2])
-    stiffest, on_equalities = by_kind(ratio(condensed.stiffness(dtype) * scaling.size, squares), space, 1)
+    squares = jnp.concatenate([condensed.squared_row_norms(point.jacobian, scaling.variables), scaling.variables**2])
+    stiffest, on_equalities = by_kind(
+        safe_divide(condensed.penalty_parameter(dtype) * scaling.objective, squares), space, 1
+    )
     barrier_weights = jnp.where(used, duals / slacks, 0)
     on_inequalities = jnp.where(general & (stiffest > 0), 1 / (1 / barrier_weights + 1 / stiffest), barrier_weights)
     weights = by_row(on_inequalities, on_equalities, space, 1)
     weights = weights.at[:count].set(jnp.where(restoring, restoration.curvatures, weights[:count]))
-    unit = scaling.size / scaling.lengths**2
+    unit = scaling.objective / scaling.variables**2
 
     def attempt(regularisation: jax.Array) -> Cholesky:
         diagonal = jnp.where(free, weights[count:] + (regularisation + 10 * jnp.finfo(dtype).eps) * unit, 1)
@@ -130,11 +132,11 @@ def directions(
             """An equality's weight is only a device: each round adds what the last one left of its miss."""
             forces, step, change = carry
             step += factors.solve(jnp.where(free, -forces, 0))
-            missed = jnp.where(restoring, 0, on_equalities * (misses + by_kind(point.rows_times(step), space)[1]))
-            return times(point.jacobian.T, by_row(0 * slacks, missed, space)[:count]), step, change + missed
+            missed = jnp.where(restoring, 0, on_equalities * (misses + by_kind(point.normals_times(step), space)[1]))
+            return matvec(point.jacobian.T, by_row(0 * slacks, missed, space)[:count]), step, change + missed
 
         _, step, change = loops.fori_loop(1 + (space.equalities > 0), refine, (forces, 0 * forces, 0 * misses))
-        moved = by_kind(point.rows_times(step), space)[0]
+        moved = by_kind(point.normals_times(step), space)[0]
         d_duals = on_inequalities * (gaps + moved)
         d_slacks = jnp.where(used, (1 - affine) / duals - slacks * (affine + d_duals / duals), 0)
         return PrimalDual(step, d_slacks, d_duals, change)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxdcop._support import loops
 from jaxdcop._support.sparse import finite, masked
-from jaxdcop._support.trees import choose
+from jaxdcop._support.trees import tree_where
 from jaxdcop.kkt.certificate import Linearisation, confirmed_by_probes, examine
 from jaxdcop.model.evaluation import Evaluated, evaluated_from_vector
 from jaxdcop.model.space import Space
@@ -51,7 +51,7 @@ def _iteration(search: Search, oracle: Oracle, most_iterations: Any, space: Spac
     search = with_best(search, evaluated_from_vector(iterate.x, values, space))._replace(
         point=point,
         ready=search.settled & usable,
-        evaluations=search.evaluations + oracle.price,
+        evaluations=search.evaluations + oracle.derivative_cost,
         iterations=search.iterations + 1,
         status=jnp.where(usable, search.status, Status.STALLED).astype(jnp.int32),
     )
@@ -69,7 +69,7 @@ def _checked(search: Search, oracle: Oracle, space: Space) -> Search:
     examined = examine(point, guess, space, oracle.smooth)
     certified, kink = confirmed_by_probes(point, examined, oracle.gradient, space, oracle.smooth)
     weights = jnp.concatenate([jnp.ones(1), _constraint_weights(search, space)])
-    scales = (examined.scaling.lengths * space.continuous, examined.scaling.size)
+    scales = (examined.scaling.variables * space.continuous, examined.scaling.objective)
     true_derivatives = oracle.matches_products(point.x, weights, (point.jacobian, point.hessian), scales)
     certified &= true_derivatives
     stationary = examined.stationary & true_derivatives & ~kink
@@ -81,23 +81,22 @@ def _checked(search: Search, oracle: Oracle, space: Space) -> Search:
         checks=checks,
         certified=finite(examined.multipliers),
         last_barrier_share=search.last_barrier_share / 100,
-        evaluations=search.evaluations + oracle.probe_price,
+        evaluations=search.evaluations + oracle.check_cost,
         settled=jnp.bool(False),
         ready=jnp.bool(False),
     )
 
 
-def solved(
+def started(
     start: PrimalDual,
     warm: jax.Array,
     best: Evaluated,
-    spent: Any,
     slots: int,
     oracle: Oracle,
     most_iterations: Any,
     space: Space,
 ) -> Search:
-    """Iterate until the certificate holds, or no more can be done. The budget always leaves room to certify."""
+    """The state before the first iteration. The evaluation of `best` has been spent."""
     zero, no, none = jnp.zeros((), float), jnp.bool(False), jnp.int32(0)
 
     def linearised(x: jax.Array) -> Linearisation:
@@ -127,25 +126,38 @@ def solved(
         status=jnp.int32(RUNNING),
         checks=none,
         iterations=none,
-        evaluations=none + spent,
+        evaluations=none + 1,
         best=best,
-        trail=tuple(jnp.full(slots, each) for each in (best.f, best.violation, none + spent)),
+        trail=tuple(jnp.full(slots, each) for each in (best.f, best.violation, none + 1)),
     )
 
-    def goes_on(search: Search) -> jax.Array:
-        affordable = search.evaluations <= oracle.budget - oracle.price - oracle.probe_price
-        return (search.status == RUNNING) & (search.iterations < most_iterations) & affordable
+    return _ended_if_out_of_budget(search, oracle, most_iterations)
 
-    # Two loops, so that under `vmap` the certificate runs when all rows are ready, and not whenever one is.
-    def attempt(search: Search) -> Search:
+
+def _goes_on(search: Search, oracle: Oracle, most_iterations: Any) -> jax.Array:
+    """The budget always leaves enough for the optimality check."""
+    affordable = search.evaluations <= oracle.budget - oracle.derivative_cost - oracle.check_cost
+    return (search.status == RUNNING) & (search.iterations < most_iterations) & affordable
+
+
+def _ended_if_out_of_budget(search: Search, oracle: Oracle, most_iterations: Any) -> Search:
+    out_of_budget = (search.status == RUNNING) & ~_goes_on(search, oracle, most_iterations)
+    return search._replace(status=jnp.where(out_of_budget, Status.OUT_OF_BUDGET, search.status).astype(jnp.int32))
+
+
+def stepped(search: Search, oracle: Oracle, most_iterations: Any, space: Space, single: bool) -> Search:
+    """Iterate until the point is ready for the optimality check, and check it. If `single`, iterate only once.
+
+    With the check outside the loop, under `vmap` it runs when all runs are ready, and not whenever one is.
+    """
+    if single:
+        search = _iteration(search, oracle, most_iterations, space)
+        search = loops.cond(search.ready, lambda: _checked(search, oracle, space), lambda: search)
+    else:
         search = loops.while_loop(
-            lambda each: goes_on(each) & ~each.ready,
+            lambda each: _goes_on(each, oracle, most_iterations) & ~each.ready,
             lambda each: _iteration(each, oracle, most_iterations, space),
             search,
         )
-        return choose(search.ready, _checked(search, oracle, space), search)
-
-    search = loops.while_loop(goes_on, attempt, search)
-    return search._replace(
-        status=jnp.where(search.status == RUNNING, Status.OUT_OF_BUDGET, search.status).astype(jnp.int32)
-    )
+        search = tree_where(search.ready, _checked(search, oracle, space), search)
+    return _ended_if_out_of_budget(search, oracle, most_iterations)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 
-from jaxdcop._support.trees import choose
+from jaxdcop._support.trees import tree_where
 from jaxdcop.kkt.certificate import Linearisation
 from jaxdcop.model.evaluation import Evaluated
 from jaxdcop.model.ranking import better
@@ -43,4 +43,4 @@ class Search(NamedTuple):
 
 
 def with_best(search: Search, latest: Evaluated) -> Search:
-    return search._replace(best=choose(better(latest, search.best), latest, search.best))
+    return search._replace(best=tree_where(better(latest, search.best), latest, search.best))

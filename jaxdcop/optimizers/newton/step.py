@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxdcop._support import loops
-from jaxdcop._support.sparse import max_norm, times
-from jaxdcop._support.trees import choose, ratio
+from jaxdcop._support.sparse import matvec, max_norm
+from jaxdcop._support.trees import safe_divide, tree_where
 from jaxdcop.kkt.certificate import Linearisation, Scaling, scaling_at, tolerances
 from jaxdcop.model.evaluation import evaluated_from_vector
 from jaxdcop.model.space import FARTHEST, Space
@@ -114,10 +114,10 @@ def _subproblem(search: Search, space: Space) -> tuple[Search, _Subproblem, Resi
     point = point._replace(gradient=point.gradient * ~restoring, values=values)
     scaling = scaling_at(point, weights, space)
     # Aiming inside by the rounding of its terms leaves an inequality satisfied.
-    terms = by_kind(point.absolute().rows_times(jnp.abs(point.x)), space, 1)[0]
+    terms = by_kind(point.absolute().normals_times(jnp.abs(point.x)), space, 1)[0]
     margin = jnp.where(general, max(4 * float(jnp.finfo(total.dtype).eps), 1e-14) * terms, 0)
     fresh = initialised(search, inequalities(point.x, values, space) + margin, scaling, space)
-    search = choose(search.fresh, fresh, search)
+    search = tree_where(search.fresh, fresh, search)
     sub = _Subproblem(point, scaling, restoration, margin, exists & ~(restoring & general))
     return search, sub, _residuals(sub, point.x, values, search.iterate.slacks, space)
 
@@ -129,19 +129,21 @@ def _infeasibility(residuals: Residuals, row_scale: jax.Array, search: Search, s
 def _line(search: Search, sub: _Subproblem, residuals: Residuals, found: Directions, space: Space) -> _Line:
     (point, scaling, restoration, _, used), iterate, restoring = sub, search.iterate, search.restoring
     tolerance, sides, eps = tolerances(point.x.dtype), jnp.maximum(jnp.sum(used), 1), jnp.finfo(point.x.dtype).eps
-    gain = jnp.minimum(tolerance.gain * jnp.maximum(jnp.abs(point.values[0]), 1), tolerance.step**2 * scaling.size)
+    gain = jnp.minimum(tolerance.gain * jnp.maximum(jnp.abs(point.values[0]), 1), tolerance.step**2 * scaling.objective)
     floor = search.last_barrier_share * gain / sides
     barrier = jnp.where(restoring, search.smoothing / sides, next_barrier(search, found, residuals, floor, space))
     step = jax.tree.map(lambda affine, centring: affine + barrier * centring, found.affine, found.centring)
     # The first lengths may have been far too short.
-    spans = point.absolute().rows_times(scaling.lengths)[: len(search.row_scale)]
-    row_scale = jnp.minimum(search.row_scale, ratio(1.0, spans, jnp.inf))
+    spans = point.absolute().normals_times(scaling.variables)[: len(search.row_scale)]
+    row_scale = jnp.minimum(search.row_scale, safe_divide(1.0, spans, jnp.inf))
     # Where the linearised equalities conflict, their multipliers would grow without end.
-    misses = residuals.equalities[None] + jnp.stack([0 * step.multipliers, by_kind(point.rows_times(step.x), space)[1]])
+    misses = residuals.equalities[None] + jnp.stack(
+        [0 * step.multipliers, by_kind(point.normals_times(step.x), space)[1]]
+    )
     before, after = jnp.sum(jnp.abs(misses) * row_scale[None, space.inequalities :], axis=1)
-    infeasibility, reach = _infeasibility(residuals, row_scale, search, space), max_norm(step.x / scaling.lengths)
-    descent = jnp.where(restoring, times(point.jacobian.T, restoration.slopes), point.gradient)
-    fraction = jnp.clip(1 - barrier * sides / scaling.size, _FRACTION_TO_BOUNDARY, 1 - 100 * eps)
+    infeasibility, reach = _infeasibility(residuals, row_scale, search, space), max_norm(step.x / scaling.variables)
+    descent = jnp.where(restoring, matvec(point.jacobian.T, restoration.slopes), point.gradient)
+    fraction = jnp.clip(1 - barrier * sides / scaling.objective, _FRACTION_TO_BOUNDARY, 1 - 100 * eps)
     return _Line(
         step=step,
         barrier=barrier,
@@ -151,7 +153,7 @@ def _line(search: Search, sub: _Subproblem, residuals: Residuals, found: Directi
         value=point.values[0],
         infeasibility=infeasibility,
         slope=jnp.sum(descent * step.x) - barrier * jnp.sum(step.slacks / iterate.slacks, where=used),
-        noise=_ROUNDINGS * eps * (jnp.abs(point.values[0]) + scaling.size),
+        noise=_ROUNDINGS * eps * (jnp.abs(point.values[0]) + scaling.objective),
         funnel=jnp.where(jnp.isfinite(search.funnel), search.funnel, 10 * infeasibility + 1),
         reach=reach,
         length=jnp.minimum(to_boundary(iterate.slacks, step.slacks, fraction), search.longest / reach),
@@ -180,7 +182,7 @@ def _concluded(search: Search, sub: _Subproblem, found: Directions, line: _Line,
     old, step, restoring, accepted, length = search.iterate, line.step, search.restoring, trial.accepted, trial.length
     multipliers = old.multipliers + length * ~line.conflict * step.multipliers
     moved = PrimalDual(trial.x, trial.slacks, old.duals + line.dual_length * step.duals, multipliers)
-    iterate, values = choose(accepted, (moved, trial.values), (old, search.point.values))
+    iterate, values = tree_where(accepted, (moved, trial.values), (old, search.point.values))
     latest, eps = evaluated_from_vector(iterate.x, values, space), jnp.finfo(length.dtype).eps
     feasible, size = latest.violation == 0, max_norm(step.x / sub.scaling.reference)
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdcop._support.draws import Draws
-from jaxdcop._support.trees import choose, ratio
+from jaxdcop._support.trees import safe_divide, tree_where
 from jaxdcop.model.ranking import Population, best_of, better
 from jaxdcop.model.space import Space
 
@@ -78,10 +78,10 @@ def evolved(niche: Niche, told: Population, space: Space) -> Niche:
     count, usable = len(told.f), jnp.isfinite(told.violation)
     by_rank = np.maximum(np.log(_PARENTS * count + 0.5) - np.log(np.arange(1, count + 1)), 0)
     weights = jnp.zeros(count).at[_selection_order(told, space)].set(jnp.asarray(by_rank, float)) * usable
-    weights = ratio(weights, jnp.sum(weights))[:, None]
-    mass, free = ratio(1, jnp.sum(weights**2), 1.0), space.width > 0
+    weights = safe_divide(weights, jnp.sum(weights))[:, None]
+    mass, free = safe_divide(1, jnp.sum(weights**2), 1.0), space.width > 0
     size, moves = jnp.maximum(jnp.sum(free), 1), told.x - niche.mean[None]
-    steps = jnp.clip(ratio(moves, _deviations(niche, space)[None]), -_LONGEST_STEP, _LONGEST_STEP)
+    steps = jnp.clip(safe_divide(moves, _deviations(niche, space)[None]), -_LONGEST_STEP, _LONGEST_STEP)
 
     rate = (mass + 2) / (size + mass + 5)
     path = (1 - rate) * niche.path + jnp.sqrt(rate * (2 - rate) * mass) * jnp.sum(weights * steps, axis=0)
@@ -91,9 +91,9 @@ def evolved(niche: Niche, told: Population, space: Space) -> Niche:
     stretch = jnp.minimum(jnp.sum(weights * steps**2, axis=0) + path**2 / 2, _LONGEST_STEP)
     stretch = jnp.where(free, stretch - jnp.sum(stretch * free) / size, 0)
 
-    slopes = ratio(jnp.stack([_spread(told.f, usable), _spread(told.violation, usable)]), niche.step_size)
+    slopes = safe_divide(jnp.stack([_spread(told.f, usable), _spread(told.violation, usable)]), niche.step_size)
     leader = best_of(told)
-    f, violation = choose(better(leader, niche), (leader.f, leader.violation), (niche.f, niche.violation))
+    f, violation = tree_where(better(leader, niche), (leader.f, leader.violation), (niche.f, niche.violation))
     return niche._replace(
         mean=niche.mean + jnp.sum(weights * moves, axis=0),
         step_size=jnp.clip(step_size, jnp.finfo(path.dtype).eps ** 2, 1),
@@ -109,5 +109,5 @@ def evolved(niche: Niche, told: Population, space: Space) -> Niche:
 def distances(a: jax.Array, b: jax.Array, space: Space) -> jax.Array:
     """The root mean square over the variables, as a share of the box."""
     gaps = a - b
-    squares = ratio(gaps, jnp.broadcast_to(space.width, gaps.shape)) ** 2
+    squares = safe_divide(gaps, jnp.broadcast_to(space.width, gaps.shape)) ** 2
     return jnp.sqrt(jnp.sum(squares, axis=-1) / jnp.maximum(jnp.sum(space.width > 0), 1))

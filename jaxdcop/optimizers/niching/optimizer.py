@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 
 from jaxdcop._support.draws import Draws
-from jaxdcop._support.errors import whole_number
-from jaxdcop._support.trees import as_row, choose, ratio, rows, take
+from jaxdcop._support.errors import checked_integer
+from jaxdcop._support.trees import as_row, safe_divide, take, take_rows, tree_where
 from jaxdcop.model.ranking import Population, best_index, best_of, better, order
 from jaxdcop.model.space import Space
-from jaxdcop.optimizers.base import CompleteOptimizer
+from jaxdcop.optimizers.base import Optimizer
 from jaxdcop.optimizers.niching.niches import Niche, distances, evolved, new_niche, trials
 
 _FIRST_STEP_SIZE = 0.12
@@ -39,7 +39,7 @@ class NichingMemory(NamedTuple):
     clock: jax.Array
 
 
-class Niching(CompleteOptimizer):
+class Niching(Optimizer):
     """Many small evolution strategies that each keep one peak, in the feasibility order.
 
     After a change one evaluation of each says where to spend first. Spare steps keep the other peaks
@@ -53,9 +53,11 @@ class Niching(CompleteOptimizer):
     population_size: int = 12
     niches: int = 64
 
+    has_own_response = True
+
     def check(self) -> None:
         super().check()
-        whole_number("niches", self.niches, 2, 1000)
+        checked_integer("niches", self.niches, 2, 1000)
 
     def rows(self, dimension: int) -> int:
         return max(self.population_size, round(5.5 * dimension**0.5))
@@ -69,7 +71,7 @@ class Niching(CompleteOptimizer):
         zero = jnp.int32(0)
         return NichingMemory(niches, zero, zero, jnp.asarray(_FIRST_SHIFT, float), zero, zero)
 
-    def respond(
+    def respond_to_change(
         self, key: jax.Array, population: Population, memory: NichingMemory, space: Space
     ) -> tuple[jax.Array, NichingMemory]:
         """The best point, and the means of the next best niches."""
@@ -78,7 +80,7 @@ class Niching(CompleteOptimizer):
         x = _means_or_samples(key, ranked, ranked.alive, len(population.x), space)
         return x.at[0].set(best), memory._replace(niches=ranked)
 
-    def begin(
+    def begin_environment(
         self, key: jax.Array, population: Population, memory: NichingMemory, space: Space, fresh: jax.Array, steps: Any
     ) -> NichingMemory:
         niches, shift = memory.niches, memory.shift
@@ -95,8 +97,8 @@ class Niching(CompleteOptimizer):
             generations=0 * niches.generations,
         )
         first = _with_new_niche(niches, best_of(population), space)
-        opened = choose(jnp.any(niches.alive), _surveyed(opened, population, space), first)
-        memory = choose(fresh, memory._replace(niches=opened, shift=shift), memory)
+        opened = tree_where(jnp.any(niches.alive), _surveyed(opened, population, space), first)
+        memory = tree_where(fresh, memory._replace(niches=opened, shift=shift), memory)
         return _planned(memory._replace(steps=jnp.asarray(steps, jnp.int32)), space)
 
     def ask(
@@ -116,12 +118,12 @@ class Niching(CompleteOptimizer):
         niche = evolved(take(niches, memory.current), trials, space)
         niche = niche._replace(settled=niche.settled | (niche.step_size < _SETTLED))
         slot = jnp.where(task == EXPLORE, _free_slot(niches), memory.current)
-        niche = choose(task == EXPLORE, new_niche(start, _FIRST_STEP_SIZE, space), niche)
+        niche = tree_where(task == EXPLORE, new_niche(start, _FIRST_STEP_SIZE, space), niche)
         changed = _excluded(_with(niches, slot, niche), slot, space)
-        niches = choose(task == SURVEY, _surveyed(niches, trials, space), changed)
+        niches = tree_where(task == SURVEY, _surveyed(niches, trials, space), changed)
         leader = best_of(trials)
         replaced = (jnp.arange(len(population.f)) == 0) & better(leader, take(population, 0))
-        population = choose(replaced, as_row(leader), population)
+        population = tree_where(replaced, as_row(leader), population)
         return population, _planned(memory._replace(niches=niches, clock=memory.clock + 1), space)
 
 
@@ -146,15 +148,15 @@ def _with_new_niche(niches: Niche, point: Population, space: Space) -> Niche:
 def _means_or_samples(key: jax.Array, niches: Niche, chosen: jax.Array, count: int, space: Space) -> jax.Array:
     """The first chosen niches' means, and random points in the rows that are left."""
     places = jnp.sum(jnp.cumsum(chosen)[None] <= jnp.arange(count)[:, None], axis=1)
-    means = rows(niches.mean, jnp.minimum(places, len(chosen) - 1))
-    return choose(places < len(chosen), means, space.sample(key, count))
+    means = take_rows(niches.mean, jnp.minimum(places, len(chosen) - 1))
+    return tree_where(places < len(chosen), means, space.sample(key, count))
 
 
 def _surveyed(niches: Niche, told: Population, space: Space) -> Niche:
     """Give the stale niches the values that were told at their means."""
     at_mean = jnp.all(space.project(niches.mean)[:, None] == told.x[None], axis=2)
     found, point = niches.stale & jnp.any(at_mean, axis=1), take(told, jnp.argmax(at_mean, axis=1))
-    f, violation = choose(found, (point.f, point.violation), (niches.f, niches.violation))
+    f, violation = tree_where(found, (point.f, point.violation), (niches.f, niches.violation))
     return niches._replace(f=f, violation=violation, stale=niches.stale & ~found)
 
 
@@ -192,7 +194,7 @@ def _planned(memory: NichingMemory, space: Space) -> NichingMemory:
     hopeful = known & within_reach & ((gain > 0) | leads | (untried & ~niches.settled))
     hopeful |= known & ~niches.settled & (niches.violation > 0) & within_reach
     tired = niches.generations > _MOST_GENERATIONS * root
-    rough = step_size > memory.shift * jnp.minimum(ratio(_PATIENCE, memory.steps, 1.0), 0.5)
+    rough = step_size > memory.shift * jnp.minimum(safe_divide(_PATIENCE, memory.steps, 1.0), 0.5)
 
     urgent = hopeful & ~tired & (rough | (niches.violation > 0)) & (niches.settled | leads)
     young = hopeful & ~tired & ~niches.settled

@@ -8,8 +8,8 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from jaxdcop._support.compilation.executables import Library
-from jaxdcop._support.errors import InputError, InputTypeError, one_of, whole_number
+from jaxdcop._support.compilation.executables import ExecutableCache
+from jaxdcop._support.errors import InputError, InputTypeError, checked_integer, one_of
 from jaxdcop._support.files import check_format, read_arrays, write_arrays
 from jaxdcop._support.trees import PRECISIONS
 from jaxdcop.engine import probing
@@ -48,12 +48,12 @@ class Tracker:
     Args:
         bounds: `(lower, upper)`, as for `Problem`.
         solver: a `Solver` or its name. `hybrid` uses finite differences here.
-        seed: a whole number.
+        seed: an integer.
         tolerance: differences up to this between two evaluations of a point are noise, or
             `"auto"`: see `Detector`. By default, the solver's.
         x0: a point, or points as rows, to start from. If it is a pytree, `ask` gives that tree, with
             a row for each point in every leaf.
-        integers: a mask of the variables that take whole values.
+        integers: a mask of the variables that take integer values.
         equality_tolerance: an equality holds where `|h|` is at most this.
         precision: `"float64"` or `"float32"`, whatever JAX's own setting is.
 
@@ -79,7 +79,7 @@ class Tracker:
     ) -> None:
         one_of("precision", precision, PRECISIONS)
         self._solver = as_solver(solver) if tolerance is None else as_solver(solver).replace(tolerance=tolerance)
-        self._seed, self._precision = whole_number("seed", seed, 0, 2**32 - 1), precision
+        self._seed, self._precision = checked_integer("seed", seed, 0, 2**32 - 1), precision
         box = checked_box(bounds, integers, x0)
         self._variables = box.variables  # all else is kept as vectors
         self._options: dict[str, Any] = {
@@ -97,7 +97,7 @@ class Tracker:
         return jax.enable_x64(self._precision == "float64")
 
     def _run(self, function: Any, *arguments: Any) -> Any:
-        return Library()(function, *arguments, keep=is_built_in(self._solver), quickly=True)
+        return ExecutableCache()(function, *arguments, on_disk=is_built_in(self._solver), fast_compile=True)
 
     def _start(self, inequalities: int, equalities: int) -> probing.TrackingState:
         with self._scope():

@@ -1,0 +1,115 @@
+"""The interface between the engine's loops and every solver.
+
+Both loops do the same for each environment of a schedule:
+
+    run = method.start(runner, state, repeats)
+    while not method.finished(run), and for at most method.most_steps(run) steps:
+        run = method.step(runner, run, is_last)
+    outcome, state = method.outcome(run)
+
+`state` lasts from one environment to the next, and `run` lasts for one.
+
+A method computes nothing in `start` and `step` itself. It hands pure functions to a `Runner`, and says of each whether
+it needs the problem. The compiled loop just calls them. The Python loop compiles each by itself, so that the solver's
+part, which is slow to compile, is reused for every problem of the same size.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+
+from jaxdcop.engine.budget import Plan
+from jaxdcop.engine.solver import Solver
+from jaxdcop.model.ranking import Population
+from jaxdcop.model.result import History, Result
+from jaxdcop.model.space import Space
+from jaxdcop.model.status import Status
+
+
+class Runner(Protocol):
+    """Calls a function for each run. A method may only pass on what it returns, and not look inside.
+
+    If the function returns a plain tuple, so does the call.
+    """
+
+    def solver_part(self, function: Callable[..., Any], *values: Any) -> Any:
+        """`function(method, *values)`."""
+
+    def problem_part(self, function: Callable[..., Any], *values: Any, shared: Any = None) -> Any:
+        """`function(environment, shared, *values)`, for the current `Environment`. `shared` is the same in all runs."""
+
+
+class Detection(NamedTuple):
+    """What the change detector has found in one environment."""
+
+    alarms: jax.Array
+    delay: jax.Array  # evaluations up to the first alarm, or -1
+    sensitive: jax.Array
+    repeats: jax.Array  # whether the environment is in fact the same as the one before
+
+
+class Outcome(NamedTuple):
+    """Of one environment, or of a schedule with an axis of environments."""
+
+    result: Result  # x is a vector, and there is no state
+    multipliers: jax.Array | None = None  # of g, h and the bounds, if they name the active set that was checked
+    mean_best: jax.Array | None = None  # the mean over every evaluation of the best f so far, if the plan asks
+
+
+class Method(Protocol):
+    """A solver with its budget, as a pytree. All but `start` and `step` are pure functions of one run."""
+
+    @property
+    def solver(self) -> Solver: ...
+
+    @property
+    def plan(self) -> Plan: ...
+
+    def init(self, key: jax.Array, space: Space, starts: jax.Array | None) -> Any:
+        """The state before the first environment. It has a property `population_size`."""
+
+    def start(self, runner: Runner, state: Any, repeats: Any) -> Any:
+        """Detect a change, respond to it, and give the first `run`."""
+
+    def step(self, runner: Runner, run: Any, is_last: Any) -> Any: ...
+
+    def most_steps(self, run: Any) -> jax.Array: ...
+
+    def finished(self, run: Any) -> jax.Array | None:
+        """None if it always takes every step."""
+
+    def outcome(self, run: Any) -> tuple[Outcome, Any]:
+        """What to report of the environment, and the state for the next."""
+
+
+def detection_at_start(changed: jax.Array, sensitive: jax.Array, repeats: jax.Array) -> Detection:
+    """When changes are announced, an environment's first evaluation decides."""
+    delay = jnp.where(changed, 1, -1).astype(jnp.int32)
+    return Detection(changed.astype(jnp.int32), delay, changed & sensitive, repeats)
+
+
+def result_of(
+    space: Space, best: Population, status: jax.Array, evaluations: jax.Array, history: History, detection: Detection
+) -> Result:
+    violation = jnp.where(space.valid, best.violation, jnp.inf)  # traced bounds could not be checked before
+    status = jnp.where(jnp.isfinite(violation), status, Status.NOT_FINITE).astype(jnp.int32)
+    changed = detection.alarms > 0
+    # A certified point is reported in place of one that was better by rounding alone, so the history must agree.
+    history_f = jnp.where(history.violation == 0, jnp.maximum(history.f, best.f), history.f)
+    return Result(
+        x=best.x,
+        f=best.f,
+        violation=violation,
+        feasible=violation == 0,
+        converged=status == Status.CONVERGED,
+        evaluations=evaluations,
+        changed=changed,
+        sensitive=detection.sensitive & changed,
+        alarms=detection.alarms,
+        delay=detection.delay,
+        history=history._replace(f=history_f),
+        status=status,
+        state=None,
+    )

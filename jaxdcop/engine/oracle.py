@@ -1,0 +1,133 @@
+"""The `Method` for an optimizer that calls the problem itself, such as `newton`.
+
+Each of its parts needs the problem, so it is compiled for each problem.
+"""
+
+import dataclasses
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxdcop._support.errors import InputError
+from jaxdcop._support.trees import as_row, tree_where
+from jaxdcop.change.detection import typical_size
+from jaxdcop.engine import search
+from jaxdcop.engine.budget import LARGEST_BUDGET, Plan
+from jaxdcop.engine.environment import Environment
+from jaxdcop.engine.method import Detection, Outcome, Runner, detection_at_start, result_of
+from jaxdcop.engine.solver import Solver
+from jaxdcop.model.derivatives import gradient_at, vector_at
+from jaxdcop.model.evaluation import Evaluated, evaluated_from_vector, unevaluated
+from jaxdcop.model.prepared import PreparedProblem
+from jaxdcop.model.ranking import Values
+from jaxdcop.model.space import Space
+from jaxdcop.model.sparsity import derivative_costs, first_derivatives, matches_products, second_derivatives
+from jaxdcop.model.status import Status
+from jaxdcop.optimizers.base import Oracle, OracleOptimizer
+
+
+class OracleState(NamedTuple):
+    space: Space
+    best: Evaluated
+    optimizer_state: Any
+    typical_values: Values  # the size of each of f, g and h, by which rounding is told from change
+    started: jax.Array  # whether anything has been evaluated
+
+    @property
+    def population_size(self) -> int:
+        return 0
+
+
+class OracleRun(NamedTuple):
+    state: OracleState  # in the new space, and with the values there of the old best point
+    iteration: Any
+    detection: Detection
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class OracleMethod:
+    solver: Solver
+    plan: Plan
+
+    @property
+    def optimizer(self) -> OracleOptimizer:
+        return self.solver.optimizer
+
+    def init(self, key: jax.Array, space: Space, starts: jax.Array | None) -> OracleState:
+        search.check_starts_fit(starts, 1)
+        space = space.around(space.project(space.centre if starts is None else starts[0]))
+        best = unevaluated(space.middle if starts is None else space.centre, space)
+        typical_values = jax.tree.map(jnp.zeros_like, best.values)
+        return OracleState(space, best, self.optimizer.initial_memory(space), typical_values, jnp.bool(False))
+
+    def start(self, runner: Runner, state: Any, repeats: Any) -> Any:
+        return runner.problem_part(_start, state, repeats, shared=self)
+
+    def step(self, runner: Runner, run: Any, is_last: Any) -> Any:
+        return runner.problem_part(_step, run, shared=self)
+
+    def most_steps(self, run: OracleRun) -> jax.Array:
+        return jnp.int32(LARGEST_BUDGET)  # the optimizer keeps to the budget itself
+
+    def finished(self, run: OracleRun) -> jax.Array:
+        return self.optimizer.finished(run.iteration)
+
+    def outcome(self, run: OracleRun) -> tuple[Outcome, OracleState]:
+        solution, optimizer_state = self.optimizer.solution(run.iteration, run.state.best, run.state.space)
+        state = run.state._replace(best=solution.best, optimizer_state=optimizer_state)
+        point = solution.best.population
+        status = search.final_status(state, point, solution.status, solution.status != Status.OUT_OF_BUDGET)
+        result = result_of(state.space, point, status, solution.evaluations, solution.history, run.detection)
+        return Outcome(result, solution.multipliers), state
+
+
+def check_suitable(solver: Solver, problem: PreparedProblem) -> None:
+    if problem.integers is True or any(problem.integers or ()):
+        raise InputError(f"{solver.name} does not take integer variables. Use the solver 'hybrid'.")
+    if problem.differentiability.order < 2:
+        raise InputError(
+            f"{solver.name} needs second derivatives, which JAX cannot take of this problem. Use the solver 'hybrid'."
+        )
+
+
+def _oracle(environment: Environment, plan: Plan) -> Oracle:
+    problem = environment.problem
+    params = environment.params
+    jacobian_cost, hessian_cost = derivative_costs(problem)
+    smooth = problem.differentiability.smooth
+    # One gradient beside the point, a second if there may be a kink, and a third to check a sparsity pattern.
+    checking_gradients = 1 + (not smooth) + (problem.sparsity is not None)
+    return Oracle(
+        values=partial(vector_at, problem, params),
+        first=partial(first_derivatives, problem, params),
+        second=partial(second_derivatives, problem, params),
+        gradient=partial(gradient_at, problem, params),
+        matches_products=partial(matches_products, problem, params),
+        smooth=smooth,
+        derivative_cost=1 + jacobian_cost + hessian_cost,
+        check_cost=checking_gradients * (1 + jacobian_cost),
+        budget=plan.for_steps,
+    )
+
+
+def _start(environment: Environment, method: OracleMethod, old: OracleState, repeats: jax.Array) -> OracleRun:
+    oracle = _oracle(environment, method.plan)
+    space = environment.space().around(old.space.centre)
+    x = space.project(old.best.x)
+    probe = evaluated_from_vector(x, oracle.values(x), space)
+    changed, change = search.detect(method.solver, old, old.best.values, probe.values, space)
+    changed &= old.started & ~repeats
+    typical_values = tree_where(old.started, old.typical_values, typical_size(as_row(probe.values)))
+    return OracleRun(
+        state=OracleState(space, probe, old.optimizer_state, typical_values, jnp.bool(True)),
+        iteration=method.optimizer.start(oracle, probe, old.optimizer_state, space, method.plan.history),
+        detection=detection_at_start(changed, search.sensitive(method.solver, change), repeats),
+    )
+
+
+def _step(environment: Environment, method: OracleMethod, run: OracleRun) -> OracleRun:
+    oracle = _oracle(environment, method.plan)
+    return run._replace(iteration=method.optimizer.step(oracle, run.iteration, run.state.space, single=False))

@@ -1,0 +1,176 @@
+"""The loop that runs a `Method` from Python, with an executable for each of its parts.
+
+The solver's parts depend only on the problem's sizes, so an edited function costs just its own compilation.
+Calling an executable costs time for each array, so every value that passes between the parts is packed into one.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxdcop._support.compilation.executables import Executable, ExecutableCache
+from jaxdcop._support.compilation.jaxprs import is_key
+from jaxdcop._support.compilation.packing import Packed, pack, unpack
+from jaxdcop._support.trees import working_dtype
+from jaxdcop.engine.environment import Environment, ProblemSequence
+from jaxdcop.engine.method import Method, Outcome
+from jaxdcop.engine.methods import NewRuns, first_state
+from jaxdcop.engine.solver import is_built_in
+from jaxdcop.model.schedule import length_of
+
+
+def run_schedule(
+    method: Method, sequence: ProblemSequence, state: Any, runs: int | None, after_environment: Callable[[], Any] | None
+) -> tuple[Any, Outcome]:
+    """The state after the last environment, and the outcomes with the axes (run, environment) or (environment).
+
+    `state` may be `NewRuns`. With `runs`, the state and `sequence.previous` may have a leading axis of runs.
+    """
+    cache = ExecutableCache()
+    runner = _PythonRunner(cache, method, runs)
+    problem = jax.device_put(sequence.problem)
+    schedule = sequence.schedule
+
+    def environment(t: int) -> Environment:
+        return Environment(problem, jax.device_put(jax.tree.map(lambda leaf: leaf[t, ...], schedule)))
+
+    repeats = _repeats(schedule, sequence.previous, runs)
+    # A pass on shapes alone finds every executable, so that they compile in parallel.
+    runner.environment = environment(0)
+    with cache.in_parallel():
+        runner.unpacked(_run_environment(runner, runner.packed(state), repeats[0])[0])
+    runner.shapes_only = False
+
+    state = runner.packed(state)
+    outcomes = []
+    for t in range(length_of(schedule)):
+        runner.environment = environment(t)
+        state, outcome = _run_environment(runner, state, repeats[t])
+        outcomes.append(outcome.words)
+        if after_environment is not None:
+            outcome.words.block_until_ready()
+            after_environment()
+    words = np.stack([np.asarray(each) for each in outcomes])
+    by_environment = unpack(Packed(words, outcome.layout))
+    by_run = jax.tree.map(lambda leaf: leaf if runs is None else np.swapaxes(leaf, 0, 1), by_environment)
+    return runner.unpacked(state), jax.device_put(by_run)
+
+
+def _run_environment(runner: "_PythonRunner", state: Packed, repeats: np.ndarray) -> tuple[Packed, Packed]:
+    method = runner.method
+    kind = type(method)
+    run = method.start(runner, state, repeats)
+    steps, finished = runner.solver_part(_limits, run)
+    can_finish = bool(finished.layout.leaves)
+    steps = 1 if runner.shapes_only else int(_on_host(steps).max())
+    for index in range(steps):
+        if can_finish and not runner.shapes_only and _on_host(finished).all():
+            break
+        run = method.step(runner, run, is_last=np.bool(index == steps - 1))
+        if can_finish:
+            _, finished = runner.solver_part(_limits, run)
+    outcome, state = runner.solver_part(kind.outcome, run)
+    return state, outcome
+
+
+def _limits(method: Method, run: Any) -> tuple[jax.Array, jax.Array | None]:
+    return method.most_steps(run), method.finished(run)
+
+
+def _on_host(packed: Packed) -> Any:
+    return unpack(Packed(np.asarray(packed.words), packed.layout))
+
+
+def _repeats(schedule: Any, previous: Any, runs: int | None) -> list[np.ndarray]:
+    """For each environment and run, whether the environment is the same as the one before."""
+    shape = () if runs is None else (runs,)
+    first = np.ones(shape, bool)
+    later = np.ones(length_of(schedule) - 1, bool)
+    for leaf, before in zip(jax.tree.leaves(schedule), jax.tree.leaves(previous), strict=True):
+        leaf, before = (np.asarray(jax.random.key_data(each) if is_key(each) else each) for each in (leaf, before))
+        within = tuple(range(1 - leaf.ndim, 0))
+        first &= np.all(before == leaf[0], axis=within)
+        later &= np.all(leaf[1:] == leaf[:-1], axis=within)
+    return [first, *(np.full(shape, each) for each in later)]
+
+
+class _PythonRunner:
+    def __init__(self, cache: ExecutableCache, method: Method, runs: int | None) -> None:
+        self.method = jax.device_put(jax.tree.map(lambda leaf: np.asarray(leaf, working_dtype(leaf)), method))
+        self.shapes_only = True  # nothing runs, and each call gives the shapes of its results
+        self._cache = cache
+        self._runs = runs
+        self._method_leaves = jax.tree.leaves(self.method)
+        self._executables: dict[Callable[..., Any], Executable] = {}
+
+    @property
+    def environment(self) -> Environment:
+        return self._environment
+
+    @environment.setter
+    def environment(self, environment: Environment) -> None:
+        self._environment = environment
+        self._environment_leaves = jax.tree.leaves(environment)
+
+    def solver_part(self, function: Callable[..., Any], *values: Any) -> Any:
+        if self.shapes_only:
+            self._executables[function] = self._of_solver(_for_each_run, (function, self._runs), (self.method,), values)
+        return self._call(function, self._method_leaves, values)
+
+    def problem_part(self, function: Callable[..., Any], *values: Any, shared: Any = None) -> Any:
+        if self.shapes_only:
+            on_disk = not self.environment.problem.calls_python
+            if self.method.solver.optimizer.calls_problem:
+                on_disk &= is_built_in(self.method.solver)
+            self._executables[function] = self._cache.get(
+                _for_each_run, (self.environment, shared), values, static=(function, self._runs), on_disk=on_disk
+            )
+        return self._call(function, self._environment_leaves + jax.tree.leaves(shared), values)
+
+    def packed(self, state: Any) -> Packed:
+        """The state to start from."""
+        if not isinstance(state, NewRuns):
+            return self._once(self._of_solver(pack, (), state), state)
+        on_disk = not self.environment.problem.calls_python
+        space = self._once(self._cache.get(_space, self.environment, on_disk=on_disk), self.environment)
+        arguments = (self.method, state, space)
+        return self._once(self._of_solver(_first_state, (), *arguments), *arguments)
+
+    def unpacked(self, state: Packed) -> Any:
+        return self._once(self._of_solver(unpack, (), state), state)
+
+    def _of_solver(self, function: Callable[..., Any], static: tuple[Any, ...], *arguments: Any) -> Executable:
+        on_disk = is_built_in(self.method.solver)
+        return self._cache.get(function, *arguments, static=static, on_disk=on_disk, fast_compile=True)
+
+    def _once(self, executable: Executable, *arguments: Any) -> Any:
+        return executable.result if self.shapes_only else executable(*arguments)
+
+    def _call(self, function: Callable[..., Any], leaves: list[Any], values: tuple[Any, ...]) -> Any:
+        """This is all of a step's overhead, so it builds no pytree."""
+        executable = self._executables[function]
+        shapes = executable.result
+        if self.shapes_only:
+            return shapes
+        words = executable.flat(*leaves, *[value.words if type(value) is Packed else value for value in values])
+        if type(shapes) is not tuple:
+            return Packed(words[0], shapes.layout)
+        return tuple([Packed(each, like.layout) for each, like in zip(words, shapes, strict=True)])
+
+
+def _for_each_run(function: Callable[..., Any], runs: int | None, shared: tuple[Any, ...], values: Any) -> Any:
+    function = partial(function, *shared)
+    values = [unpack(value) if isinstance(value, Packed) else value for value in values]
+    results = (function if runs is None else jax.vmap(function, axis_size=runs))(*values)
+    return tuple(map(pack, results)) if type(results) is tuple else pack(results)
+
+
+def _space(environment: Environment) -> Packed:
+    return pack(environment.space())
+
+
+def _first_state(method: Method, new: NewRuns, space: Packed) -> Packed:
+    return pack(first_state(method, new, unpack(space)))

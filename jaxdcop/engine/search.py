@@ -1,0 +1,216 @@
+"""The search of an ask/tell optimizer: its population, its own state, and the best point. It never calls a problem.
+
+An environment opens with `detect`, `respond` and `begin`, and goes on with `ask` and `tell`.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxdcop._support.draws import Draws, key_at, seed_of
+from jaxdcop._support.errors import InputError
+from jaxdcop._support.trees import as_row, signature, take, tree_where
+from jaxdcop.change.detection import Change, sensitive_constraints, typical_size
+from jaxdcop.change.responses import revive
+from jaxdcop.engine.solver import Solver
+from jaxdcop.model.evaluation import Derivatives, Evaluated, unevaluated
+from jaxdcop.model.ranking import Population, Values, best_of, better
+from jaxdcop.model.space import FARTHEST, Space
+from jaxdcop.model.status import Status
+from jaxdcop.optimizers.operators import with_long_mutations
+
+# Each step has a random key for each of these purposes.
+_INIT, _RESPOND, _REVIVE, _BEGIN, _ASK, _TELL, _LONG_MUTATIONS = range(1, 8)
+# If x has gone as far as it can, and f has fallen this many times its typical size below 0, f has no minimum.
+_DIVERGED = 1e6
+_NEAR_OVERFLOW = 0.8  # the power of the largest number at which f is taken to have no minimum
+
+
+class SearchState(NamedTuple):
+    seed: jax.Array
+    step: jax.Array  # counts over all environments, and selects the random keys
+    space: Space
+    population: Population
+    optimizer_state: Any
+    best: Evaluated  # of this environment; the next one starts by evaluating it again
+    typical_values: Values  # the size of each of f, g and h, by which rounding is told from change
+    started: jax.Array  # whether anything has been evaluated
+
+    @property
+    def population_size(self) -> int:
+        return self.population.f.shape[-1]
+
+
+def init(
+    solver: Solver, key: jax.Array, space: Space, starts: jax.Array | None = None, multiple_of: int = 1
+) -> SearchState:
+    """A random population, not yet evaluated, whose first members are `starts`."""
+    optimizer = solver.optimizer
+    seed = seed_of(key)
+    step = jnp.uint32(0)
+    size = optimizer.members(space.dimension, 0 if starts is None else len(starts))
+    size += -size % multiple_of
+    check_starts_fit(starts, size)
+    space = space.around(space.project(space.centre if starts is None else starts[0]))
+    x = optimizer.initial_points(key_at(seed, step, _INIT), size, space)
+    if starts is not None:
+        x = x.at[: len(starts)].set(space.project(starts))
+    elif space.unbounded:
+        x = x.at[0].set(jnp.where(space.boxed, x[0], space.centre))
+    members = unevaluated(x, space)
+    return SearchState(
+        seed=seed,
+        step=step,
+        space=space,
+        population=members.population,
+        optimizer_state=jax.tree.map(_strongly_typed, optimizer.init(members.population, space)),
+        best=take(members, 0),
+        typical_values=jax.tree.map(jnp.zeros_like, take(members.values, 0)),
+        started=jnp.bool(False),
+    )
+
+
+def check_starts_fit(starts: jax.Array | None, population_size: int) -> None:
+    if starts is not None and len(starts) > population_size:
+        raise InputError(f"x0 has {len(starts)} points, but population_size (NP) is {population_size}")
+
+
+def detect(solver: Solver, state: Any, before: Values, after: Values, space: Space) -> tuple[jax.Array, Change]:
+    """Compare two evaluations of one point. Moved bounds are a change too.
+
+    `state` has the `space` and the `typical_values` from before.
+    """
+    changed, change = solver.detector.compare(before, after, state.typical_values)
+    bounds_moved = jnp.any((space.lower != state.space.lower) | (space.upper != state.space.upper))
+    return changed | bounds_moved, change._replace(beyond_inequalities=change.beyond_inequalities | bounds_moved)
+
+
+def sensitive(solver: Solver, change: Change) -> jax.Array:
+    """A mask of the inequalities that were sensitive at this change."""
+    if solver.response is None:
+        return sensitive_constraints(change.before.inequalities)
+    return solver.response.sensitive(change)
+
+
+def respond(solver: Solver, search: SearchState, changed: jax.Array, change: Change, space: Space) -> SearchState:
+    """Choose the points that open an environment. They still carry their old values."""
+    space = space.around(search.space.centre)
+    order = search.population.order()
+    # An optimizer without elitism may have dropped the best point. It then replaces the worst member.
+    best_is_absent = ~jnp.any(jnp.all(search.population.x == search.best.x[None], axis=1))
+    replaced = best_is_absent & (jnp.arange(len(order)) == order[-1])
+    population = tree_where(replaced, as_row(search.best.population), search.population)
+
+    key = key_at(search.seed, search.step, _RESPOND)
+    optimizer_state = search.optimizer_state
+    if solver.response is None:
+        x, optimizer_state = solver.optimizer.respond_to_change(key, population, optimizer_state, space)
+    else:
+        ranked = take(population, jnp.where(best_is_absent, jnp.roll(order, 1), order))
+        x = solver.response.respond(key, ranked, change, space)
+        x = _checked_points(x, ranked.x.shape, solver.response, "respond")
+        if solver.response.forgets:
+            optimizer_state = solver.optimizer.init(population._replace(x=x), space)
+        else:
+            x = revive(key_at(search.seed, search.step, _REVIVE), ranked.x, x, change, space)
+    x, optimizer_state = tree_where(changed, (x, optimizer_state), (population.x, search.optimizer_state))
+    return search._replace(
+        step=search.step + 1,
+        space=space,
+        population=population._replace(x=space.project(x)),
+        optimizer_state=optimizer_state,
+    )
+
+
+def begin(solver: Solver, search: SearchState, members: Evaluated, fresh: jax.Array, steps: Any) -> SearchState:
+    """Take the values of the whole population. `steps` is the expected length of the environment."""
+    key = key_at(search.seed, search.step, _BEGIN)
+    optimizer_state = solver.optimizer.begin_environment(
+        key, members.population, search.optimizer_state, search.space, fresh, steps
+    )
+    return search._replace(
+        population=members.population,
+        optimizer_state=optimizer_state,
+        best=best_of(members),
+        typical_values=tree_where(search.started, search.typical_values, typical_size(members.values)),
+        started=jnp.bool(True),
+    )
+
+
+def ask(solver: Solver, search: SearchState, order: int = 0) -> tuple[SearchState, jax.Array]:
+    """The next points to evaluate, as rows, all inside the space. `order` is that of the exact derivatives."""
+    optimizer = solver.optimizer
+    space = search.space
+    key = key_at(search.seed, search.step, _ASK)
+    x, optimizer_state = optimizer.ask_with_derivatives(key, search.population, search.optimizer_state, space, order)
+    x = _checked_points(x, (optimizer.rows(space.dimension), space.dimension), optimizer, "ask")
+    if space.unbounded and optimizer.accepts_long_mutations:
+        x = with_long_mutations(Draws(key_at(search.seed, search.step, _LONG_MUTATIONS)), x, search.best.x, space)
+    optimizer_state = _checked_state(optimizer_state, search.optimizer_state, optimizer)
+    return search._replace(optimizer_state=optimizer_state), space.project(x)
+
+
+def tell(solver: Solver, search: SearchState, trials: Evaluated, exact: Derivatives | None = None) -> SearchState:
+    """Take the values of the points that `ask` gave, and any `exact` derivatives."""
+    key = key_at(search.seed, search.step, _TELL)
+    old = (search.population, search.optimizer_state)
+    new = solver.optimizer.tell_with_derivatives(key, *old, trials, exact or Derivatives(), search.space)
+    population, optimizer_state = _checked_state(new, old, solver.optimizer)
+    best = keep_best(search.best, trials)
+    return search._replace(
+        step=search.step + 1,
+        space=search.space.around(best.x) if search.space.unbounded else search.space,
+        population=population,
+        optimizer_state=optimizer_state,
+        best=best,
+    )
+
+
+def keep_best(best: Evaluated, points: Evaluated) -> Evaluated:
+    """The best of `points`, if it is strictly better than `best`."""
+    challenger = best_of(points)
+    return tree_where(better(challenger, best), challenger, best)
+
+
+def conclude(
+    solver: Solver, search: SearchState, best: Evaluated, up_to_date: Any = True
+) -> tuple[Population, jax.Array]:
+    """The point to report, and its `Status`. `up_to_date` is false if the optimizer has missed a change."""
+    unexamined = (best.population, jnp.int32(Status.OUT_OF_BUDGET))
+    point, status = tree_where(up_to_date, solver.optimizer.final_point(search.optimizer_state, best), unexamined)
+    # A population solver has no other end than that of its budget.
+    searched = (status != Status.OUT_OF_BUDGET) | (not solver.optimizer.uses_derivatives)
+    return point, final_status(search, point, status, searched)
+
+
+def final_status(state: Any, point: Population, status: jax.Array, searched: jax.Array) -> jax.Array:
+    """`status`, unless f has no minimum or the point is infeasible. `searched` is false if the search was cut short.
+
+    `state` has the `space` and the `typical_values`.
+    """
+    fell_far = point.f < -_DIVERGED * jnp.maximum(state.typical_values.f, 1 / _DIVERGED)
+    diverged = fell_far & jnp.any(~state.space.boxed & (jnp.abs(point.x) >= FARTHEST))
+    diverged |= point.f < -(jnp.finfo(point.f.dtype).max ** _NEAR_OVERFLOW)
+    status = jnp.where(diverged & (status != Status.CONVERGED), Status.UNBOUNDED, status)
+    status = jnp.where(point.violation > 0, jnp.where(searched, Status.INFEASIBLE, Status.OUT_OF_BUDGET), status)
+    return status.astype(jnp.int32)
+
+
+def _strongly_typed(leaf: Any) -> jax.Array:
+    """A weak type would make the second step's state differ from the first's."""
+    return jnp.asarray(leaf, jnp.result_type(leaf))
+
+
+def _checked_points(x: Any, shape: tuple[int, ...], owner: Any, method: str) -> jax.Array:
+    if getattr(x, "shape", None) != shape:
+        got = f"shape {x.shape}" if hasattr(x, "shape") else type(x).__name__
+        raise InputError(f"{type(owner).__name__}.{method} must give points of shape {shape}, got {got}")
+    return x.astype(float)
+
+
+def _checked_state(new: Any, old: Any, owner: Any) -> Any:
+    new = jax.tree.map(_strongly_typed, new)
+    if signature(new) != signature(old):
+        raise InputError(f"{type(owner).__name__} must keep its state as {signature(old)}, got {signature(new)}")
+    return new
