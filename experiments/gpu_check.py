@@ -4,6 +4,7 @@ Nothing runs. A wait is a loop or a branch whose course depends on data, so that
 the device which way to go. Each is counted once, with the kernels inside it, however often it turns.
 """
 
+import dataclasses
 import re
 import sys
 from functools import partial
@@ -18,9 +19,10 @@ import jaxdcop as jd
 from jaxdcop._support.compilation.executables import ExecutableCache
 from jaxdcop._support.trees import take
 from jaxdcop.benchmarks.cec.suite import PAPER_PROBLEMS
-from jaxdcop.engine import stages
 from jaxdcop.engine.budget import make_plan
+from jaxdcop.engine.compiled_loop import CompiledRunner
 from jaxdcop.engine.environment import ProblemSequence
+from jaxdcop.engine.methods import method_for
 from jaxdcop.engine.solver import ready_to_trace
 from jaxdcop.model.preparation import prepare
 from jaxdcop.optimizers import BY_NAME
@@ -47,20 +49,16 @@ def step_of(name: str) -> tuple[Any, Any]:
     solver, schedule = ready_to_trace(jd.Solver(name)), jnp.asarray(jd.benchmarks.random_schedule(problem), float)
     if name == "newton":
         return lambda b: jd.solve(problem, b[None], solver=solver).x, schedule[0]
-    sequence, size = ProblemSequence(prepare(problem, schedule[0]), schedule, schedule[0]), len(problem.bounds[0])
+    sequence = ProblemSequence(prepare(problem, schedule[0]), schedule, schedule[0])
+    size = sequence.problem.dimension
     plan = make_plan(solver, size, solver.optimizer.members(size, 0), 1000, 10, True)
+    method, _ = method_for(solver, dataclasses.replace(plan, remainder=0), sequence.problem, schedule[0])
+    runner = CompiledRunner(method, sequence, 0)
 
-    def first() -> stages.Run:
-        search = stages.start(solver, jax.random.key(0), sequence.space(0), None, True)
-        probe = sequence.evaluate(0, search.best.x[None])
-        opened, others = stages.open_(solver, search, sequence.space(0), probe, jnp.bool(False))
-        return stages.begin(solver, plan, opened, sequence.evaluate(0, others))
+    def first() -> Any:
+        return method.start(runner, method.init(jax.random.key(0), sequence.at(0).space(), None), jnp.bool(False))
 
-    def step(run: stages.Run) -> stages.Run:
-        run, query = stages.ask(solver, stages.exact_order(solver, plan, sequence.order()), run)
-        return stages.tell(solver, plan, run.state.step.astype(jnp.int32), run, *sequence.answer(0, query))
-
-    return step, jax.eval_shape(first)
+    return lambda run: method.step(runner, run, is_last=False), jax.eval_shape(first)
 
 
 def report(name: str, device: Any) -> None:
@@ -83,8 +81,9 @@ def least_squares(device: Any) -> None:
     matrix = np.random.default_rng(0).normal(size=(50_000, 10))
     problem = jd.Problem(lambda x, p: jnp.sum((matrix @ x - p) ** 2), bounds=(np.full(10, -5.0), np.full(10, 5.0)))
     solver, schedule = ready_to_trace(jd.Solver("mode")), np.arange(7.0)
-    world = ProblemSequence(prepare(problem, 0.0), schedule, take(schedule, 0))
-    arguments = (solver, [world], make_plan(solver, 10, 100, 1000, 10, True), np.zeros(1, np.uint32), np.uint32(0))
+    sequence = ProblemSequence(prepare(problem, 0.0), schedule, take(schedule, 0))
+    method, _ = method_for(solver, make_plan(solver, 10, 100, 1000, 10, True), sequence.problem, 0.0)
+    arguments = (method, [sequence], np.zeros(1, np.uint32), np.uint32(0))
     chunking, devices.memory_of = devices.Chunking(1000, batch.Layout(1000, True)), lambda _: MEMORY
     while True:
         program = devices.ClassExecutable(

@@ -1,4 +1,4 @@
-"""The package's rooms, and the direction of its imports."""
+"""The package's subpackages, and the direction of its imports."""
 
 import ast
 import graphlib
@@ -6,9 +6,11 @@ import re
 
 from support import ROOT
 
+import jaxdcop as jd
+
 PACKAGE = ROOT / "jaxdcop"
-ROOMS = ["_support", "model", "change", "kkt", "optimizers", "engine", "benchmarks", "studies", "analysis", "cli"]
-FLOORS = ["version", *ROOMS, "tracking", "__init__", "__main__"]
+SUBPACKAGES = ["_support", "model", "change", "kkt", "optimizers", "engine", "benchmarks", "studies", "analysis", "cli"]
+IMPORT_ORDER = ["version", *SUBPACKAGES, "tracking", "__init__", "__main__"]
 
 
 def imports(path):
@@ -20,18 +22,38 @@ def imports(path):
 
 def test_imports_go_one_way_and_only_the_solvers_use_jax():
     modules = {path.relative_to(ROOT).with_suffix("").parts: list(imports(path)) for path in PACKAGE.rglob("*.py")}
-    for (_, floor, *_), names in modules.items():
+    for (_, owner, *_), names in modules.items():
         for name in names:
-            assert name[:2] != ["jax", "_src"] and (floor, name[0]) != ("analysis", "jax"), (floor, name)
-            assert name[0] != "jaxdcop" or FLOORS.index(name[1]) <= FLOORS.index(floor), (floor, name)
+            assert name[:2] != ["jax", "_src"] and (owner, name[0]) != ("analysis", "jax"), (owner, name)
+            assert name[0] != "jaxdcop" or IMPORT_ORDER.index(name[1]) <= IMPORT_ORDER.index(owner), (owner, name)
     graph = {module: {tuple(name[:n]) for name in names for n in (-1, None)} for module, names in modules.items()}
-    graphlib.TopologicalSorter(graph).prepare()  # raises on a cycle within a room
+    graphlib.TopologicalSorter(graph).prepare()  # raises on a cycle within a subpackage
 
 
-def test_the_rooms_are_those_of_the_architecture_page_and_of_the_tests():
-    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(ROOMS)
-    assert {path.stem for path in PACKAGE.glob("*.py")} == set(FLOORS) - set(ROOMS)
-    assert re.findall(r"^\| `(\w+)/` \|", (ROOT / "docs/architecture.md").read_text(), re.MULTILINE) == ROOMS
-    for room in ROOMS:
-        assert ast.get_docstring(ast.parse((PACKAGE / room / "__init__.py").read_text()))
-        assert list((ROOT / "tests" / room).glob("test_*.py"))
+def test_the_subpackages_are_those_of_the_architecture_page_and_of_the_tests():
+    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(SUBPACKAGES)
+    assert {path.stem for path in PACKAGE.glob("*.py")} == set(IMPORT_ORDER) - set(SUBPACKAGES)
+    assert re.findall(r"^\| `(\w+)/` \|", (ROOT / "docs/architecture.md").read_text(), re.MULTILINE) == SUBPACKAGES
+    for subpackage in SUBPACKAGES:
+        assert ast.get_docstring(ast.parse((PACKAGE / subpackage / "__init__.py").read_text()))
+        assert list((ROOT / "tests" / subpackage).glob("test_*.py"))
+
+
+def test_the_engine_knows_no_particular_solver():
+    """Only the table of names imports one, and the tracker's format their tables of stored names."""
+    allowed = {"base", "operators", "BY_NAME", "stored_names"}
+    for path in [*PACKAGE.glob("engine/*.py"), *PACKAGE.glob("studies/*.py")]:
+        of_optimizers = [name for name in imports(path) if name[:2] == ["jaxdcop", "optimizers"]]
+        assert all(allowed & set(name) for name in of_optimizers), path.name
+
+
+def test_only_the_compilation_subpackage_uses_unstable_parts_of_jax():
+    for path in PACKAGE.rglob("*.py"):
+        unstable = re.findall(r"jax\.(?:extend|experimental|interpreters)|\.eqns\b|\.aval\b", path.read_text())
+        assert path.parent.name == "compilation" or not unstable, path.name
+
+
+def test_every_public_name_says_what_it_takes_and_has_an_example():
+    for module in (jd, jd.optimizers, jd.responses, jd.benchmarks, jd.tracking, jd.analysis):
+        for value in filter(callable, (getattr(module, name) for name in module.__all__)):
+            assert ">>>" in value.__doc__ and (isinstance(value, type) or "Returns:" in value.__doc__), value

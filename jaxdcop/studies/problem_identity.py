@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdcop._support.compilation.executables import ExecutableCache
-from jaxdcop._support.compilation.jaxprs import inner_jaxprs, is_key, is_literal
+from jaxdcop._support.compilation.jaxprs import constants_and_literals
 from jaxdcop._support.draws import irregular
 from jaxdcop._support.trees import take
 from jaxdcop.model.bounds import checked_bounds
@@ -97,13 +97,6 @@ def _fingerprint_of_format_1(case: Case) -> str:
         x = jnp.asarray(lower, float)
         return evaluate_functions(functions_of(problem), variables, x, params), upper
 
-    def constants(jaxpr: Any) -> list[Any]:
-        found = [value for value in getattr(jaxpr, "consts", ()) if not is_key(value)]
-        for equation in jaxpr.eqns:
-            found += [variable.val for variable in equation.invars if is_literal(variable)]
-            found += [value for inner in inner_jaxprs(equation) for value in constants(inner)]
-        return found
-
     traced = jax.make_jaxpr(everything)(problem, take(case.schedule, 0))
     text = re.sub(r"0x[0-9a-f]+| at [^\s]+:\d+", "", str(traced))
-    return digest(text, str(problem.integers), *jax.tree.leaves(problem), *constants(traced))
+    return digest(text, str(problem.integers), *jax.tree.leaves(problem), *constants_and_literals(traced))

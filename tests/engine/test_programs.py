@@ -19,7 +19,7 @@ from jaxdcop._support.compilation.packing import Packed, pack, unpack
 from jaxdcop.model.preparation import prepare
 
 pytestmark = pytest.mark.xdist_group("programs")
-SOLVER_PROGRAMS = {"_start", "_open", "_begin", "_step", "_close", "_state"}
+SOLVER_PROGRAMS = {"_first_state", "respond", "begin", "ask", "tell", "outcome", "unpack"}
 
 
 def at_one(objective):
@@ -80,15 +80,15 @@ def test_another_precision_gets_another_program():
     assert (single, at_one(third)) == (float(np.float32(1 / 3)), 1 / 3)
 
 
-def test_both_drivers_give_the_same_run_and_take_each_others_state():
+def test_both_loops_give_the_same_run_and_take_each_others_state():
     environments = schedule(BELOW, BELOW | {"centre": [0, 3]}, BELOW | {"b": [0, 0]})
 
     def run(state=None):
         return jd.solve(FAMILY, environments, key=KEY, state=state, solver="mode", evaluations=300)
 
-    hosted, fused = run(), jax.jit(run)()
-    chex.assert_trees_all_close(hosted, fused, atol=1e-9)
-    chex.assert_trees_all_close(run(fused.state), jax.jit(run)(hosted.state), atol=1e-9)
+    in_python, in_jit = run(), jax.jit(run)()
+    chex.assert_trees_all_close(in_python, in_jit, atol=1e-9)
+    chex.assert_trees_all_close(run(in_jit.state), jax.jit(run)(in_python.state), atol=1e-9)
 
 
 @pytest.mark.slow
@@ -97,7 +97,7 @@ def test_a_plain_gradient_searches_with_the_kept_programs():
     with tracing_events() as events:
         gradient = jax.grad(lambda s: jd.solve(FAMILY, s, key=KEY).f[0])(schedule(BELOW))
     np.testing.assert_allclose(gradient["b"][0], -2, rtol=1e-6)
-    assert not compiled(events) & {*SOLVER_PROGRAMS, "_fused"}
+    assert not compiled(events) & {*SOLVER_PROGRAMS, "_compiled"}
 
 
 @pytest.mark.parametrize("single", [False, True])
@@ -149,7 +149,7 @@ listen = jax.monitoring.register_event_duration_secs_listener
 listen(lambda event, _, **more: "mlir" in event and lowered.append(more["fun_name"]))
 problem = jd.Problem(lambda x, p: jnp.linalg.cholesky(jnp.diag(x))[0, 0], bounds=([4.0], [4.0]))
 result = jd.solve(problem, np.zeros(1), key=jax.random.key(0), solver="de1[population_size=4]", evaluations=8)
-print(np.asarray(result.violation + result.f)[0], "jit(_step)" in lowered, "jit(_answer)" in lowered)
+print(np.asarray(result.violation + result.f)[0], "jit(tell)" in lowered, "jit(_answer)" in lowered)
 """
 
 

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import BELOW, FAMILY, KEY, SOLVERS, schedule, solve, tracing_events
+from support import BELOW, FAMILY, KEY, OPTIMIZERS, SOLVERS, schedule, solve, tracing_events
 
 import jaxdcop as jd
 from jaxdcop._support.trees import take
@@ -15,8 +15,16 @@ from jaxdcop.model.evaluation import evaluate_rows
 from jaxdcop.model.preparation import prepare
 from jaxdcop.model.ranking import better
 
-pytestmark = pytest.mark.parametrize("solver", [pytest.param(s, marks=pytest.mark.xdist_group(s)) for s in SOLVERS])
 close = np.testing.assert_allclose
+# The tests that compile anew cost as much as all others together. What they check is the engine's, so they take one
+# solver of each kind: with a response, with its own, with derivatives, and one that calls the problem itself.
+KINDS = ["mode", "niching", "hybrid", "newton"]
+
+
+def pytest_generate_tests(metafunc):
+    mark = metafunc.definition.get_closest_marker("solvers")
+    solvers = mark.args[0] if mark else [*SOLVERS, "newton"]
+    metafunc.parametrize("solver", [pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in solvers])
 
 
 def test_moving_right_hand_sides(solver):
@@ -58,6 +66,7 @@ def test_moving_equality(solver):
     close(result.x, [[0.5, 0.5], [1, 1], [-0.5, -0.5]], atol=0.02)
 
 
+@pytest.mark.solvers([*OPTIMIZERS, "newton"])
 def test_one_variable_and_no_constraints(solver):
     line = jd.Problem(objective=lambda x, t: (x[0] - t) ** 2 + 10 * t, bounds=([-5], [5]))
     result = jd.solve(line, np.arange(3.0), key=KEY, solver=solver, evaluations=5000)
@@ -120,7 +129,7 @@ def test_one_key_gives_one_result(solver):
     flat = {"weight": [0, 0]}
     first, again, other = (solve(solver, flat, key=jax.random.key(seed), evaluations=300) for seed in (0, 0, 1))
     chex.assert_trees_all_equal(first[:-1], again[:-1])
-    assert not np.array_equal(first.x, other.x) and not first.converged.any()
+    assert np.array_equal(first.x, other.x) == (solver == "newton") and not first.converged.any()  # it draws nothing
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -132,7 +141,8 @@ def test_random_problems_keep_the_box_the_budget_and_the_best_so_far(solver, see
     ]
     budget = 100 * int(rng.integers(1, 20))
     result = solve(solver, *environments, evaluations=budget)
-    assert (budget - 5 * (solver == "hybrid") <= result.evaluations).all() and (result.evaluations <= budget).all()
+    least = {"hybrid": budget - 5, "newton": 1}.get(solver, budget)
+    assert (least <= result.evaluations).all() and (result.evaluations <= budget).all()
     for t, environment in enumerate(environments):
         assert (environment["lower"] <= result.x[t]).all() and (result.x[t] <= 4).all()
         assert FAMILY.evaluate(result.x[t], take(schedule(*environments), t)).f == pytest.approx(
@@ -152,6 +162,7 @@ def test_new_keys_schedules_budgets_and_equal_solvers_compile_nothing(solver):
 
 
 @pytest.mark.slow
+@pytest.mark.solvers(KINDS)
 def test_continuing_gives_what_one_long_call_gives(solver):
     environments = schedule(BELOW, BELOW | {"centre": [0, 3]}, BELOW | {"b": [0, 0]})
     first = jd.solve(FAMILY, environments, key=KEY, solver=solver, evaluations=300)
@@ -165,6 +176,7 @@ def test_continuing_gives_what_one_long_call_gives(solver):
 
 
 @pytest.mark.slow
+@pytest.mark.solvers(OPTIMIZERS)
 def test_a_step_keeps_its_state_and_is_the_same_eagerly_and_under_jit_and_vmap(solver):
     search = solve(solver, BELOW, evaluations=200).state.solver_state
     solver, params = ready_to_trace(jd.Solver(solver)), take(schedule(BELOW), 0)
@@ -181,6 +193,7 @@ def test_a_step_keeps_its_state_and_is_the_same_eagerly_and_under_jit_and_vmap(s
 
 @pytest.mark.parametrize("announced", [True, False])
 @pytest.mark.slow
+@pytest.mark.solvers(OPTIMIZERS)
 def test_every_evaluation_is_counted_and_in_the_space_in_float32(solver, announced):
     """NP = D = K = 5, a budget that ends within a generation, moving bounds and integer variables."""
     log = []

@@ -14,6 +14,7 @@ from jaxdcop.benchmarks import cec2006, random_schedule
 from jaxdcop.benchmarks.cec.suite import PAPER_PROBLEMS
 from jaxdcop.engine.budget import make_plan
 from jaxdcop.engine.environment import ProblemSequence
+from jaxdcop.engine.methods import method_for
 from jaxdcop.engine.solver import ready_to_trace
 from jaxdcop.model.preparation import prepare
 from jaxdcop.studies.batch import Layout, run_key, size_classes, solve_class
@@ -29,7 +30,7 @@ OWN = jd.Problem(
 MIX = ["g12", (OWN, {"target": np.linspace(0.5, 1.5, 7)}), "g06"]  # one size class, padded in D, K and E
 
 
-def world_of(problem):
+def sequence_of(problem):
     b = jnp.asarray(random_schedule(problem))
     return ProblemSequence(prepare(problem, b[0]), b, b[0])
 
@@ -96,9 +97,10 @@ def test_a_sweep_and_its_budgets_compile_once():
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_every_batch_lowers_for_cuda_with_no_callback(solver):
     solver = ready_to_trace(jd.Solver(solver))
-    sequences = [world_of(cec2006(name)) for name in ("g06", "g24")]
+    sequences = [sequence_of(cec2006(name)) for name in ("g06", "g24")]
     plan = make_plan(solver, 2, solver.optimizer.members(2, 0), 1000, 10, True)
-    batch = jax.jit(lambda *arguments: solve_class(Layout(4, True), solver, sequences, plan, *arguments))
+    method, _ = method_for(solver, plan, sequences[0].problem, sequences[0].previous)
+    batch = jax.jit(lambda *arguments: solve_class(Layout(4, True), method, sequences, *arguments))
     text = jax.export.export(batch, platforms=["cuda"])(
         np.zeros(2, "uint32"), np.uint32(0), np.zeros(4, "uint32")
     ).mlir_module()
@@ -177,6 +179,6 @@ def test_optimizers_declare_what_shares_a_program_and_subclasses_do_not_inherit_
     class Mine(jd.optimizers.MODE): ...
 
     problems = [cec2006(name) for name in ("g06", "g12", "g11")]
-    sequences = [world_of(problem) for problem in problems]
+    sequences = [sequence_of(problem) for problem in problems]
     classes = [size_classes(jd.Solver(each), sequences, True) for each in ("de2", "cpso", Mine())]
     assert classes == [[[0, 1, 2]], [[0, 1], [2]], [[0], [1], [2]]]

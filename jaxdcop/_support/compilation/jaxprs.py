@@ -62,6 +62,15 @@ def constants_of(jaxpr: Jaxpr) -> list[Any]:
     return [constant for each in (jaxpr, *inner) for constant in getattr(each, "consts", ())]
 
 
+def constants_and_literals(jaxpr: Jaxpr) -> list[Any]:
+    """Every fixed number but random keys, at any depth, in the order of its use."""
+    found = [value for value in getattr(jaxpr, "consts", ()) if not is_key(value)]
+    for equation in jaxpr.eqns:
+        found += [variable.val for variable in equation.invars if is_literal(variable)]
+        found += [value for inner in inner_jaxprs(equation) for value in constants_and_literals(inner)]
+    return found
+
+
 def primitive_names(jaxpr: Jaxpr) -> set[str]:
     return {equation.primitive.name for equation in equations_of(jaxpr)}
 
