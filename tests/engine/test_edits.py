@@ -216,3 +216,18 @@ def test_no_home_directory(monkeypatch):
 @pytest.mark.slow
 def test_newton_on_a_model_that_is_linear_in_an_iterative_solve():
     close(minimum(lambda x, _: x[0] ** 2 - jax.scipy.sparse.linalg.cg(lambda u: 2 * u, x + 1)[0][0], "newton"), 0.25)
+
+
+@pytest.mark.slow
+def test_a_callback_with_a_rule_of_its_own_in_the_other_precision():
+    """The tests' process is in float64, and so is the thread on which XLA runs a callback."""
+
+    def on_host(function, x):
+        return jax.pure_callback(function, jax.ShapeDtypeStruct((), x.dtype), x, vmap_method="sequential")
+
+    square = jax.custom_jvp(lambda x: on_host(lambda x: np.float64(x) ** 2, x))
+    square.defjvps(lambda tangent, _, x: on_host(lambda x: 2 * np.float64(x), x) * tangent)
+    with jax.enable_x64(False):
+        problem = jd.Problem(lambda x, p: square(x[0] - 1), x0=[0.0])
+        assert prepare(problem, 0.0).differentiability.order == 1
+        close(minimum(problem.objective), 1, rtol=1e-3)

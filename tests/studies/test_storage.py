@@ -133,7 +133,7 @@ def test_a_damaged_chunk_is_named_kept_and_redone(copy, finished, damage):
     ("edit", "message"),
     [
         (lambda text: text[:50], "damaged"),
-        (lambda text: text.replace('"format_version": 1', '"format_version": 2'), "format version 2"),
+        (lambda text: text.replace('"format_version": 2', '"format_version": 3'), "format version 3"),
     ],
 )
 def test_a_damaged_or_newer_manifest_changes_nothing(copy, edit, message):
@@ -233,7 +233,9 @@ def test_two_processes_return_every_run_once_and_one_writes(finished, tmp_path, 
             peer.kill()
     assert [peer.returncode for peer in peers] == [0, 0], outputs
     assert "in 2 processes" in outputs[0][0] and "mean f" not in outputs[1][0] and not (tmp_path / "1").exists()
-    assert_same(tmp_path / "0", finished)
+    if devices == "1":  # the chunks are then the same, and so is the rounding
+        assert_same(tmp_path / "0", finished)
+    pd.testing.assert_frame_equal(jd.load(tmp_path / "0").to_frame(), jd.load(finished).to_frame(), rtol=1e-9)
 
 
 @pytest.mark.slow

@@ -5,7 +5,8 @@ JAX's choice of precision belongs to a thread, and a callback may run on one of 
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from functools import partial
+from typing import Any, NoReturn
 
 import jax
 import numpy as np
@@ -21,6 +22,22 @@ def call_python(
     vmap_method: str | None,
 ) -> list[jax.Array]:
     """Like `jax.pure_callback`, for lists of real arrays. `function` gets NumPy arrays of its own."""
+    # The words are integers, so JAX would take the derivative to be 0, where it should refuse.
+    call = jax.custom_jvp(partial(_call_with_words, function, results, vmap_method))
+    call.defjvp(_refuse_derivative)
+    return call(*arguments)
+
+
+def _refuse_derivative(*_: Any) -> NoReturn:
+    raise ValueError("JAX cannot differentiate a pure_callback. Give it a rule with jax.custom_jvp.")
+
+
+def _call_with_words(
+    function: Callable[..., Sequence[Any]],
+    results: Sequence[jax.ShapeDtypeStruct],
+    vmap_method: str | None,
+    *arguments: jax.Array,
+) -> list[jax.Array]:
     argument_types = [np.dtype(argument.dtype) for argument in arguments]
     result_types = [np.dtype(result.dtype) for result in results]
     in_float64 = jax.config.values["jax_enable_x64"]
