@@ -235,3 +235,9 @@ def test_a_non_finite_derivative_of_something_inactive_has_no_effect(solver, x64
 def test_an_infinite_derivative_of_something_active_is_not_zero():
     problem = jd.Problem(lambda x, p: (x[0] - 2) ** 2, inequalities=lambda x, p: x - jnp.sqrt(p), x0=[0.0])
     assert jax.grad(lambda p: jd.solve(problem, p[None], key=KEY).x[0, 0])(0.0) > 1e15
+
+
+@pytest.mark.slow
+def test_a_cond_on_a_parameter():
+    problem = jd.Problem(lambda x, p: jax.lax.cond(p > 0, lambda: x[0] - p, lambda: x[0] - 2 * p) ** 2, x0=[0.0])
+    close(jax.grad(lambda s: jd.solve(problem, s, key=KEY).x.sum())(jnp.array([1.0, -1.0])), [1, 2], rtol=1e-6)

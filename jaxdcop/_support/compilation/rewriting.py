@@ -79,6 +79,11 @@ def with_finite_derivatives(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def _finite_slopes(equation: Equation, inputs: list[Any]) -> Sequence[Any]:
     name = equation.primitive.name
+    if name == "cond" and not equation.params.get("branches_platforms"):
+        # JAX cannot transpose a derivative that it has batched through a `cond`, so select among all branches.
+        index, *operands = inputs
+        branches = [evaluate(_finite_slopes, branch, *operands) for branch in equation.params["branches"]]
+        return [jax.lax.select_n(index, *outputs) for outputs in zip(*branches, strict=True)]
     if name in _CONTROL_FLOW:
         return bind(equation, inputs, params_with_inner(equation, _retrace_if_nonlinear))
     if name not in _NONLINEAR_ELEMENTWISE or not jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.floating):
@@ -108,7 +113,7 @@ def _finite_slopes(equation: Equation, inputs: list[Any]) -> Sequence[Any]:
 
 
 def _retrace_if_nonlinear(jaxpr: Jaxpr) -> Jaxpr:
-    return retrace(_finite_slopes, jaxpr) if primitive_names(jaxpr) & _NONLINEAR_ELEMENTWISE else jaxpr
+    return retrace(_finite_slopes, jaxpr) if primitive_names(jaxpr) & {"cond", *_NONLINEAR_ELEMENTWISE} else jaxpr
 
 
 def _made_finite(slope: jax.Array) -> jax.Array:
