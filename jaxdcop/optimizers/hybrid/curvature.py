@@ -13,10 +13,10 @@ import jax.numpy as jnp
 from jaxdcop._support.sparse import matvec
 from jaxdcop._support.trees import safe_divide
 from jaxdcop.kkt import dense
-from jaxdcop.kkt import scale as scaling
 from jaxdcop.kkt.certificate import Linearisation, confirms, examine, off_bounds
 from jaxdcop.model.evaluation import Derivatives
 from jaxdcop.model.space import Space
+from jaxdcop.optimizers.hybrid import scaling
 from jaxdcop.optimizers.hybrid.sqp import Descent, Model
 
 SEARCHING, MEASURING, PROBING, PROBING_OTHER_SIDE = range(4)

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 
 from jaxdcop._support.sparse import matvec, max_norm
 from jaxdcop._support.trees import safe_divide, tree_where
-from jaxdcop.kkt import scale as scaling
 from jaxdcop.kkt.certificate import tolerances
 from jaxdcop.kkt.qp import QPSolution, solve_qp
 from jaxdcop.model.space import FARTHEST, Space
+from jaxdcop.optimizers.hybrid import scaling
 from jaxdcop.optimizers.hybrid.bfgs import updated_inverse
 
 # Lengths are in scaled variables.
