@@ -17,11 +17,20 @@ from jaxdcop.model.ranking import Population, best_index, best_of, better
 from jaxdcop.model.space import Space
 from jaxdcop.model.status import Status
 from jaxdcop.optimizers.base import Optimizer
-from jaxdcop.optimizers.hybrid import curvature, lattice, sampling
-from jaxdcop.optimizers.hybrid.basins import conclusion, leading, no_basins
-from jaxdcop.optimizers.hybrid.curvature import MEASURING, PROBING
-from jaxdcop.optimizers.hybrid.descents import HybridMemory, Observation, descend, interrupt, interrupted, next_descent
-from jaxdcop.optimizers.hybrid.sqp import blank_model, start_descent
+from jaxdcop.optimizers.hybrid import integer_repair as lattice
+from jaxdcop.optimizers.hybrid import sampling
+from jaxdcop.optimizers.hybrid import second_order as curvature
+from jaxdcop.optimizers.hybrid.local_search import (
+    HybridMemory,
+    Observation,
+    descend,
+    interrupt,
+    interrupted,
+    next_descent,
+)
+from jaxdcop.optimizers.hybrid.minima import conclusion, leading, no_basins
+from jaxdcop.optimizers.hybrid.second_order import MEASURING, PROBING
+from jaxdcop.optimizers.hybrid.sqp_step import blank_model, start_descent
 
 _FEWEST_STEPS = 10  # below this, and below D + 3, a first descent seldom ends
 

@@ -1,10 +1,10 @@
 """The names under which a saved `Tracker` stores the state of `hybrid`. See `engine/tracker_format.py`."""
 
-from jaxdcop.optimizers.hybrid.basins import Basins
-from jaxdcop.optimizers.hybrid.curvature import Check
-from jaxdcop.optimizers.hybrid.descents import HybridMemory
-from jaxdcop.optimizers.hybrid.lattice import Lattice
-from jaxdcop.optimizers.hybrid.sqp import Descent, Model
+from jaxdcop.optimizers.hybrid.integer_repair import Lattice
+from jaxdcop.optimizers.hybrid.local_search import HybridMemory
+from jaxdcop.optimizers.hybrid.minima import Basins
+from jaxdcop.optimizers.hybrid.second_order import Check
+from jaxdcop.optimizers.hybrid.sqp_step import Descent, Model
 
 # For each class: {stored name: field}. The stored names never change.
 STORED_NAMES: dict[type, dict[str, str]] = {

@@ -15,8 +15,10 @@ from jaxdcop.model.evaluation import Derivatives
 from jaxdcop.model.ranking import Population, best_index, best_of, better
 from jaxdcop.model.space import Space
 from jaxdcop.model.status import Status
-from jaxdcop.optimizers.hybrid import curvature, sqp
-from jaxdcop.optimizers.hybrid.basins import (
+from jaxdcop.optimizers.hybrid import second_order as curvature
+from jaxdcop.optimizers.hybrid import sqp_step as sqp
+from jaxdcop.optimizers.hybrid.integer_repair import Lattice
+from jaxdcop.optimizers.hybrid.minima import (
     SAME_BASIN,
     Basins,
     add_basin,
@@ -26,10 +28,9 @@ from jaxdcop.optimizers.hybrid.basins import (
     to_beat,
     unchecked,
 )
-from jaxdcop.optimizers.hybrid.curvature import MEASURING, PROBING, SEARCHING, Check, Verdict
-from jaxdcop.optimizers.hybrid.lattice import Lattice
 from jaxdcop.optimizers.hybrid.sampling import cornered, random_points, variations
-from jaxdcop.optimizers.hybrid.sqp import Descent, Progress
+from jaxdcop.optimizers.hybrid.second_order import MEASURING, PROBING, SEARCHING, Check, Verdict
+from jaxdcop.optimizers.hybrid.sqp_step import Descent, Progress
 
 _LONGEST_REST = 32  # steps
 _REST_PER_REPEAT = 0.25  # steps, for each descent in a row that found nothing better

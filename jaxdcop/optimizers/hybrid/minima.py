@@ -10,7 +10,7 @@ from jaxdcop.kkt.certificate import tolerances
 from jaxdcop.model.ranking import Population, best_index, better
 from jaxdcop.model.space import Space
 from jaxdcop.model.status import Status
-from jaxdcop.optimizers.hybrid.sqp import Model, blank_model
+from jaxdcop.optimizers.hybrid.sqp_step import Model, blank_model
 
 SAME_BASIN = 1e-2  # points closer than this, in scaled variables, count as one optimum
 

@@ -17,7 +17,7 @@ from jaxdcop.kkt.certificate import Linearisation, confirms, examine, off_bounds
 from jaxdcop.model.evaluation import Derivatives
 from jaxdcop.model.space import Space
 from jaxdcop.optimizers.hybrid import scaling
-from jaxdcop.optimizers.hybrid.sqp import Descent, Model
+from jaxdcop.optimizers.hybrid.sqp_step import Descent, Model
 
 SEARCHING, MEASURING, PROBING, PROBING_OTHER_SIDE = range(4)
 
