@@ -1,10 +1,20 @@
-"""Moves that keep integer variables on the equalities, which rounding a trial would miss.
+"""Rounding of integer variables that keeps a trial on the equalities, which plain rounding would leave.
 
-A linear model of h is fitted to the points that were evaluated anyway. A trial is then projected onto
-its zeros and rounded one variable at a time, the later ones making up for each rounding.
+A linear model h(x) ≈ h₀ + (x − x₀) S is fitted to the points that were evaluated anyway. With their offsets from x₀ as
+the rows of X, and the model's errors there as the rows of R, the least change of S that interpolates them is
+
+    S ← S + Xᵀ (X Xᵀ)⁻¹ R
+
+as in Broyden's update, for several secants at once. A trial is then repaired one variable at a time. With the model's
+residual r, and the rows S_F of S for the variables that have not been set yet, variable i becomes
+
+    xᵢ − r (S_Fᵀ S_F)⁻¹ Sᵢᵀ
+
+rounded and clipped. That is its value in the projection onto the model's zeros, so the later variables make up for each
+rounding. Variables are scaled by the width of the box throughout. The heuristic is our own.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,61 +26,88 @@ from jaxdcop._support.trees import safe_divide, take, tree_where
 from jaxdcop.model.evaluation import Evaluated
 from jaxdcop.model.ranking import best_index
 from jaxdcop.model.space import Space
-
-_CHANCE_OF_REPAIR = 0.8
-_CHANCE_OF_NEIGHBOUR, _NEIGHBOURHOOD = 0.5, 1.5  # a step from the best point, of about this many units
+from jaxdcop.optimizers.hybrid import tuning
 
 
-class Lattice(NamedTuple):
-    """h is about `levels` + (x - `base`) `slopes`."""
+class EqualityModel(NamedTuple):
+    """The linear model of the E equalities."""
 
-    base: jax.Array
-    levels: jax.Array
-    slopes: jax.Array
+    base: jax.Array  # (D,) x₀
+    values: jax.Array  # (E,) h₀
+    slopes: jax.Array  # (D, E) S
 
 
-def no_lattice(x: jax.Array, space: Space) -> Lattice | None:
+class _Repair(NamedTuple):
+    x: jax.Array  # (trials, D)
+    residuals: jax.Array  # (trials, E) r
+    gram: jax.Array  # (E, E) S_Fᵀ S_F
+
+
+def initial_equality_model(x: jax.Array, space: Space) -> EqualityModel | None:
+    """A model that is 0 everywhere, or None unless the problem has both integer variables and equalities."""
     if space.integers is None or not space.equalities:
         return None
-    return Lattice(x, jnp.zeros(space.equalities), jnp.zeros((space.dimension, space.equalities)))
-
-
-def _ridged(gram: jax.Array) -> jax.Array:
-    """For rows of unit length, which may be dependent."""
-    return gram + jnp.finfo(gram.dtype).eps ** 0.6 * jnp.eye(len(gram))
-
-
-def fitted(lattice: Lattice, told: Evaluated, space: Space) -> Lattice:
-    """The least change of the slopes that explains these points."""
-    base, usable = take(told, best_index(told)), jnp.isfinite(told.violation)[:, None]
-    gaps, scale = told.x - base.x[None], space.width[None]
-    misses = told.equalities - base.equalities[None] - matmul(gaps, lattice.slopes)
-    gaps = safe_divide(gaps, scale)
-    weights = usable * safe_divide(1.0, jnp.linalg.norm(gaps, axis=1, keepdims=True))
-    gaps, misses = weights * gaps, jnp.where(weights > 0, weights * misses, 0)
-    change = matmul(gaps.T, jnp.linalg.solve(_ridged(matmul(gaps, gaps.T)), misses))
-    return tree_where(
-        jnp.any(usable), Lattice(base.x, base.equalities, lattice.slopes + safe_divide(change, scale.T)), lattice
+    return EqualityModel(
+        base=x,
+        values=jnp.zeros(space.equalities),
+        slopes=jnp.zeros((space.dimension, space.equalities)),
     )
 
 
-def repaired(draws: Draws, lattice: Lattice, trials: jax.Array, best: jax.Array, space: Space) -> jax.Array:
-    assert space.integers is not None
-    repairs, near = draws.uniform(2, len(trials))
-    steps = _NEIGHBOURHOOD * space.integers[None] * draws.normal(*trials.shape)
-    x = tree_where(near < _CHANCE_OF_NEIGHBOUR, best[None] + steps, trials)
-    normals = lattice.slopes * space.width[:, None]
-    units = safe_divide(1.0, jnp.linalg.norm(normals, axis=0))[None]
-    normals, misses = normals * units, (lattice.levels[None] + matmul(x - lattice.base[None], lattice.slopes)) * units
-    # Integers first, so that continuous variables can take up what is left.
-    turns = jnp.argsort(draws.uniform(space.dimension) + ~space.integers + 2 * (space.width == 0))
+def _regularised(gram: jax.Array) -> jax.Array:
+    return gram + jnp.finfo(gram.dtype).eps ** tuning.RIDGE_EXPONENT * jnp.eye(len(gram))
 
-    def settle(turn: Any, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        (x, misses, gram), i = carry, turns[turn]
-        wanted = x[:, i] - space.width[i] * matvec(misses, jnp.linalg.solve(_ridged(gram), normals[i]))
-        value = jnp.clip(jnp.where(space.integers[i], jnp.round(wanted), wanted), space.lower[i], space.upper[i])  # type: ignore[index]
-        misses += safe_divide(value - x[:, i], space.width[i])[:, None] * normals[i][None]
-        return x.at[:, i].set(value), misses, gram - jnp.outer(normals[i], normals[i])
 
-    x = loops.fori_loop(space.dimension, settle, (x, misses, matmul(normals.T, normals)))[0]
-    return tree_where((repairs < _CHANCE_OF_REPAIR) & jnp.all(jnp.isfinite(x), axis=1), x, trials)
+def update_equality_model(model: EqualityModel, points: Evaluated, space: Space) -> EqualityModel:
+    """Move x₀ to the best of these points, and interpolate those that have finite values."""
+    base = take(points, best_index(points))
+    finite = jnp.isfinite(points.violation)[:, None]
+    scale = space.width[None]
+    offsets = points.x - base.x[None]
+    errors = points.equalities - base.equalities[None] - matmul(offsets, model.slopes)
+
+    # Offsets of unit length let one regularisation serve all problems.
+    offsets = safe_divide(offsets, scale)
+    weights = finite * safe_divide(1.0, jnp.linalg.norm(offsets, axis=1, keepdims=True))
+    offsets = weights * offsets
+    errors = jnp.where(weights > 0, weights * errors, 0)
+
+    gram = _regularised(matmul(offsets, offsets.T))
+    change = matmul(offsets.T, jnp.linalg.solve(gram, errors))
+    updated = EqualityModel(base=base.x, values=base.equalities, slopes=model.slopes + safe_divide(change, scale.T))
+    return tree_where(jnp.any(finite), updated, model)
+
+
+def repair_trials(draws: Draws, model: EqualityModel, trials: jax.Array, best: jax.Array, space: Space) -> jax.Array:
+    """Replace most trials by a repair, either of the trial or of a random neighbour of the best point."""
+    integers = space.integers
+    assert integers is not None
+    repair_draw, neighbour_draw = draws.uniform(2, len(trials))
+    steps = tuning.NEIGHBOUR_DEVIATION * integers[None] * draws.normal(*trials.shape)
+    x = tree_where(neighbour_draw < tuning.NEIGHBOUR_PROBABILITY, best[None] + steps, trials)
+
+    # Each equality is scaled to a gradient of unit length.
+    slopes = model.slopes * space.width[:, None]
+    inverse_norms = safe_divide(1.0, jnp.linalg.norm(slopes, axis=0))[None]
+    slopes = slopes * inverse_norms
+    residuals = (model.values[None] + matmul(x - model.base[None], model.slopes)) * inverse_norms
+    # A random order, but integers first, so that continuous variables can take up what is left. Fixed ones come last.
+    order = jnp.argsort(draws.uniform(space.dimension) + ~integers + 2 * (space.width == 0))
+
+    def set_variable(position: jax.Array, repair: _Repair) -> _Repair:
+        i = order[position]
+        direction = jnp.linalg.solve(_regularised(repair.gram), slopes[i])
+        projected = repair.x[:, i] - space.width[i] * matvec(repair.residuals, direction)
+        value = jnp.where(integers[i], jnp.round(projected), projected)
+        value = jnp.clip(value, space.lower[i], space.upper[i])
+        scaled_change = safe_divide(value - repair.x[:, i], space.width[i])
+        return _Repair(
+            x=repair.x.at[:, i].set(value),
+            residuals=repair.residuals + scaled_change[:, None] * slopes[i][None],
+            gram=repair.gram - jnp.outer(slopes[i], slopes[i]),
+        )
+
+    start = _Repair(x=x, residuals=residuals, gram=matmul(slopes.T, slopes))
+    repaired = loops.fori_loop(space.dimension, set_variable, start).x
+    uses_repair = (repair_draw < tuning.REPAIR_PROBABILITY) & jnp.all(jnp.isfinite(repaired), axis=1)
+    return tree_where(uses_repair, repaired, trials)

@@ -1,302 +1,244 @@
-"""How `hybrid` manages its local searches: where each starts, when it is checked, when it ends, and when to rest.
+"""One local search, as a state machine: SQP iterations, interrupted by second-order checks.
 
-The chances and counts were chosen by measuring: see docs/algorithms.md.
+Each step evaluates what the `Phase` asks for, and `advance` then makes one transition. The first row that fits applies.
+
+| Phase | Evaluates | Condition | Next |
+|---|---|---|---|
+| SQP_ITERATION | the trial and its Jacobian | `termination` ends the search | end |
+| | | `_should_start_check` | MEASURING_HESSIAN |
+| | | otherwise | SQP_ITERATION |
+| MEASURING_HESSIAN | D + 1 points of the stencil | the Hessian is incomplete | MEASURING_HESSIAN |
+| | | the conditions fail | failed check |
+| | | the functions are smooth, and x is a vertex | end, CONVERGED |
+| | | otherwise | FIRST_PROBE |
+| FIRST_PROBE | the Jacobian at a probe | it contradicts the Hessian | failed check |
+| | | the functions are smooth | end, CONVERGED |
+| | | otherwise | OPPOSITE_PROBE |
+| OPPOSITE_PROBE | the same on the other side | it contradicts the Hessian | failed check |
+| | | otherwise | end, CONVERGED |
+
+"The conditions" are the second-order sufficient conditions, at a point where SQP had ended. After a failed check,
+`termination` may end the search as DEGENERATE or STALLED. Otherwise it returns to SQP_ITERATION with the exact Hessian
+as its model. A check that is started only to obtain that model takes the same path.
+
+The phase is a traced value, and differs between the runs of a `vmap`. So every step computes the work of all phases
+and selects by the phase. Only the optimality check and the update of the archive are skipped when not needed.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxdcop._support import loops
-from jaxdcop._support.draws import Draws
-from jaxdcop._support.trees import as_row, take, take_rows, tree_where
+from jaxdcop._support.trees import as_row, tree_where
 from jaxdcop.model.evaluation import Derivatives
-from jaxdcop.model.ranking import Population, best_index, best_of, better
+from jaxdcop.model.ranking import Population, best_of, better
 from jaxdcop.model.space import Space
-from jaxdcop.model.status import Status
-from jaxdcop.optimizers.hybrid import second_order as curvature
-from jaxdcop.optimizers.hybrid import sqp_step as sqp
-from jaxdcop.optimizers.hybrid.integer_repair import Lattice
-from jaxdcop.optimizers.hybrid.minima import (
-    SAME_BASIN,
-    Basins,
-    add_basin,
-    current,
-    leading,
-    separation,
-    to_beat,
-    unchecked,
-)
-from jaxdcop.optimizers.hybrid.sampling import cornered, random_points, variations
-from jaxdcop.optimizers.hybrid.second_order import MEASURING, PROBING, SEARCHING, Check, Verdict
-from jaxdcop.optimizers.hybrid.sqp_step import Descent, Progress
-
-_LONGEST_REST = 32  # steps
-_REST_PER_REPEAT = 0.25  # steps, for each descent in a row that found nothing better
-_REWARD_STEPS = 3  # of rest, for a population whose trial beat the descent
-_REWARDED_GAIN = 1e-3  # by this share of the descent's first gradient
-_ROUNDINGS = 100  # and by more than this many roundings of f
-_EXPLORED_WITHIN = 0.1  # in scaled variables, around a known optimum
-_CHANCE_OF_OLD, _CHANCE_OF_MEMBER, _CHANCE_OF_RANDOM = 0.4, 0.3, 0.3
-_MOST_VARIED = 0.8  # the largest share of the variables that a variation changes
-_STRAIGHT = 1e-3  # a smaller relative change of a gradient may be the error of finite differences
-_NEAR_ITS_END = 0.05  # a step this short says how much a descent has left to gain,
-_GAIN_FACTOR = 5  # which is at most this many times what the step promises
-_CRAWLING_RADIUS = 1e-3
-_REPEATS_BEFORE_POLISH = 2
-_MOST_FAILED_CHECKS = 3
-_MOST_REJECTIONS = 3  # in a row, before second derivatives are bought
-_PATIENCE = 8  # steps of a descent before they are, beyond twice their price
-_RESCUE_SHARE = 1 / 10  # the most of an environment's steps that one Hessian may take, unless it certifies
-_PROMPT_SHARE = 1 / 12  # one that takes more certifies only what still leads after other descents
-_WAGER_SHARE = 1 / 4  # the most that a certificate may take of a point that has not settled, as none does at a kink
-_POLISH_SHARE = 1 / 8  # of the steps, kept for an optimum whose descent was cut short
-_SPARE_STEPS = 4  # beside the Hessian's, to return to an optimum, settle and probe
-
-
-class HybridMemory(NamedTuple):
-    descent: Descent
-    check: Check
-    position: Population  # the descent's last accepted point
-    running: jax.Array  # whether the descent is under way
-    polishing: jax.Array  # whether it goes on from the best optimum, to the last digit
-    member: jax.Array  # the one that holds its best point
-    basins: Basins
-    tried: jax.Array  # members that a descent has started from
-    curved: jax.Array  # variables whose gradients have been seen to change; the others make no basins
-    turn: jax.Array  # counts the variations, which take those variables in turn
-    cursor: jax.Array  # the member that the next trial is for
-    rest: jax.Array  # steps that the population has to itself before the next descent
-    failures: jax.Array  # descents in a row that had no use of the gradient
-    repeats: jax.Array  # descents in a row that found nothing better
-    steps: jax.Array  # expected of this environment
-    steps_left: jax.Array  # negative once it has outlasted that
-    lattice: Lattice | None  # with integers and equalities
+from jaxdcop.optimizers.hybrid import second_order, termination, tuning
+from jaxdcop.optimizers.hybrid.minima import LocalMinima, best_minimum, improvement_threshold
+from jaxdcop.optimizers.hybrid.second_order import CheckResult, CheckState, Phase
+from jaxdcop.optimizers.hybrid.sqp_acceptance import accept_or_reject
+from jaxdcop.optimizers.hybrid.sqp_state import SQPState, reset_model
+from jaxdcop.optimizers.hybrid.sqp_step import Progress, compute_step
+from jaxdcop.optimizers.hybrid.state import HybridState
 
 
 class Observation(NamedTuple):
-    """What a step's first D + 1 rows gave."""
+    """What the first D + 1 points of a batch gave."""
 
-    point: Population  # row 0
-    values: jax.Array  # of each row
-    jacobian: jax.Array
-    differences: jax.Array
+    point: Population  # the first: the trial or the probe
+    values: jax.Array  # (D + 1, 1 + m) f, g and h at each
+    jacobian: jax.Array  # (1 + m, D) at the first, exact or by forward differences
+    difference_steps: jax.Array  # (D,) of those differences; 0 if it is exact
     exact: Derivatives
-    rows: Any
+    point_count: int | jax.Array  # D + 1, not counting the variables that pad the space
 
 
-def _price(x: jax.Array, step_rows: Any, space: Space) -> jax.Array:
-    """Of the Hessian at x, in steps."""
-    return jnp.maximum(-(-curvature.evaluations_for(x, space) // step_rows), 1)
+class _CheckBudget(NamedTuple):
+    """What a second-order check at the iterate would cost, and whether it is wanted."""
+
+    hessian_steps: jax.Array
+    total_steps: jax.Array  # with the probes
+    affordable: jax.Array  # it fits into the rest of the environment
+    certify: jax.Array  # the iterate is to be certified as soon as SQP converges
 
 
-def descend(
-    population: Population, memory: HybridMemory, seen: Observation, space: Space, local: bool
-) -> tuple[Population, HybridMemory]:
-    """Advance the descent, or its check, by one step."""
-    descent, check, leader = memory.descent, memory.check, leading(memory.basins)
-    searching, measuring = check.phase == SEARCHING, check.phase == MEASURING
-    judged = sqp.judge(descent, seen.values[0], seen.jacobian, space)
-    accepted = searching & (judged.rejections == 0)
-    position = tree_where(accepted, seen.point, memory.position)
-    measured, whole = curvature.measured(descent, check, seen.values, seen.exact, seen.rows, space)
-    check = tree_where(
-        measuring, measured, check._replace(differences=jnp.where(accepted, seen.differences, check.differences))
-    )
+def advance(
+    population: Population, state: HybridState, observed: Observation, space: Space, local: bool
+) -> tuple[Population, HybridState]:
+    """Make one transition of the table above. `local` is the setting of `Hybrid`."""
+    iterating = state.check.in_phase(Phase.SQP_ITERATION)
+    incumbent = best_minimum(state.minima)
 
-    due = (measuring & whole) | (check.phase >= PROBING)
-    no, nothing = jnp.bool(False), Verdict(descent.model, descent.x, descent.noise, *[jnp.bool(False)] * 4)
-    verdict = loops.when(
-        due, lambda check: curvature.verdict(descent, check, seen.jacobian, seen.exact, space), check, nothing
-    )
-    probes = due & verdict.regular & ~verdict.certified
-    concluded = due & ~probes
-    renewed = sqp.with_second_derivatives(descent, verdict.model, verdict.resolution)
+    # Each phase takes its evaluations.
+    tested_sqp, accepted, iterate, check = _sqp_iteration_phase(state, observed, iterating, space)
+    check, hessian_completed = _measuring_hessian_phase(state, check, observed, space)
+    has_result = hessian_completed | check.probing
+    result = _check_and_probe_phases(state.sqp, check, observed, has_result, space)
+    needs_probe = has_result & result.sufficient & ~result.certified
+    check_ended = has_result & ~needs_probe
+    check = check._replace(failures=check.failures + (check_ended & check.sqp_had_ended))
 
-    price, left = _price(position.x, seen.rows, space), memory.steps_left
-    leads = memory.polishing | better(position, to_beat(leader))
-    timely = (
-        (price <= jnp.maximum(_PROMPT_SHARE * memory.steps, 1))
-        | memory.polishing
-        | local
-        | (left <= 2 * (price + _SPARE_STEPS))
-    )
-    probe_steps = 2 - curvature.is_smooth(seen.exact)
-    affordable = (left >= price + probe_steps) | (left < 0)
-    to_certify = leads & timely & affordable
-    planned, progress = sqp.plan(
-        tree_where(searching, judged, renewed), space, to_certify, local and seen.exact.jacobian is None
-    )
-    moves_on = searching | concluded
-    descent = tree_where(moves_on, planned, descent)
+    # SQP computes a step after an iteration, and after a check with the model that the check gave.
+    budget = _check_budget(state, iterate, incumbent, observed, space, local)
+    takes_step = iterating | check_ended
+    sqp = tree_where(iterating, tested_sqp, reset_model(state.sqp, result.model, result.resolution))
+    low_accuracy = local and observed.exact.jacobian is None
+    sqp, progress = compute_step(sqp, space, converge_in_x=budget.certify, low_accuracy=low_accuracy)
+    sqp = tree_where(takes_step, sqp, state.sqp)
+    state_before = state
+    state = state._replace(sqp=sqp, iterate=iterate)
 
-    # One step with Newton's model comes before the next check.
-    settles = searching & progress.stationary
-    flat = (descent.first_gradient_norm == 0) & (descent.age == 1)
-    struggles = progress.stalled | (descent.rejections >= _MOST_REJECTIONS)
-    struggles |= descent.age - check.started_at >= jnp.where(check.started_at > 0, 1, 2) * price + jnp.where(
-        check.started_at > 0, 2, _PATIENCE
-    )
-    struggles &= check.moved
-    cheap = (price <= jnp.maximum(_RESCUE_SHARE * memory.steps, 2)) | (left < 0)
-    rescues = searching & struggles & cheap & affordable & ~progress.broken & ~progress.stationary
-    failures = check.failures + (concluded & check.settled)
-    exhausted = failures >= _MOST_FAILED_CHECKS
-    last_chance = (
-        searching
-        & to_certify
-        & (left == price + probe_steps)
-        & (price <= _WAGER_SHARE * memory.steps)
-        & (position.violation == 0)
-        & (progress.distance < _CRAWLING_RADIUS)
-    )
-    begins = ((settles & to_certify) | rescues | last_chance) & ~exhausted
+    # The next phase.
+    starts_check, sqp_has_ended = _should_start_check(state, check, progress, budget, iterating)
     check = check._replace(
-        phase=jnp.where(
-            begins, MEASURING, jnp.where(probes, check.phase + 1, jnp.where(moves_on, SEARCHING, check.phase))
-        ),
-        paid=jnp.where(begins, 0, check.paid),
-        probe=jnp.where(probes, verdict.probe, check.probe),
-        started_at=jnp.where(begins, descent.age, check.started_at),
-        settled=jnp.where(
-            begins, progress.finished | last_chance | (descent.trust_radius < _CRAWLING_RADIUS), check.settled
-        ),
-        failures=failures,
-        moved=(check.moved | accepted) & ~begins,
+        phase=_next_phase(check.phase, starts_check, needs_probe, takes_step),
+        hessian_evaluations=jnp.where(starts_check, 0, check.hessian_evaluations),
+        probe=jnp.where(needs_probe, result.next_probe, check.probe),
+        started_at=jnp.where(starts_check, sqp.iterations, check.started_at),
+        sqp_had_ended=jnp.where(starts_check, sqp_has_ended, check.sqp_had_ended),
+        moved=(check.moved | accepted) & ~starts_check,
+    )
+    state = state._replace(check=check, nonlinear=_nonlinear_variables(state_before, observed, iterating, space))
+    population, state = _share_best_point(population, state, observed.point, iterating)
+
+    transition = termination.Transition(
+        iterated=iterating,
+        progress=progress,
+        starts_check=starts_check,
+        has_result=has_result,
+        result=result,
+        check_ended=check_ended,
+    )
+    return population, termination.end_if_done(state, transition, incumbent, observed.point_count, local)
+
+
+# The phases. Outside its own phase, each leaves the check and the iterate as they are.
+
+
+def _sqp_iteration_phase(
+    state: HybridState, observed: Observation, iterating: jax.Array, space: Space
+) -> tuple[SQPState, jax.Array, Population, CheckState]:
+    """SQP_ITERATION. Gives SQP's state after the acceptance test, whether that passed, the iterate, and the check."""
+    sqp = accept_or_reject(state.sqp, observed.values[0], observed.jacobian, space)
+    accepted = iterating & (sqp.rejections == 0)
+    iterate = tree_where(accepted, observed.point, state.iterate)
+    difference_steps = jnp.where(accepted, observed.difference_steps, state.check.difference_steps)
+    return sqp, accepted, iterate, state.check._replace(difference_steps=difference_steps)
+
+
+def _measuring_hessian_phase(
+    state: HybridState, check: CheckState, observed: Observation, space: Space
+) -> tuple[CheckState, jax.Array]:
+    """MEASURING_HESSIAN. Gives `check` with this step's part of the Hessian, and whether that was the last part."""
+    measuring = state.check.in_phase(Phase.MEASURING_HESSIAN)
+    measured, complete = second_order.accumulate_hessian(
+        state.sqp, state.check, observed.values, observed.exact, observed.point_count, space
+    )
+    return tree_where(measuring, measured, check), measuring & complete
+
+
+def _check_and_probe_phases(
+    sqp: SQPState, check: CheckState, observed: Observation, has_result: jax.Array, space: Space
+) -> CheckResult:
+    """The end of MEASURING_HESSIAN, FIRST_PROBE and OPPOSITE_PROBE. They share one call, so that it compiles once."""
+
+    def check_optimality(check: CheckState) -> CheckResult:
+        return second_order.check_optimality(sqp, check, observed.jacobian, observed.exact, space)
+
+    return loops.when(has_result, check_optimality, check, second_order.no_result(sqp))
+
+
+def _next_phase(phase: jax.Array, starts_check: jax.Array, needs_probe: jax.Array, takes_step: jax.Array) -> jax.Array:
+    next_phase = jnp.where(takes_step, Phase.SQP_ITERATION.value, phase)
+    # FIRST_PROBE follows MEASURING_HESSIAN, and OPPOSITE_PROBE follows FIRST_PROBE.
+    next_phase = jnp.where(needs_probe, phase + 1, next_phase)
+    return jnp.where(starts_check, Phase.MEASURING_HESSIAN.value, next_phase)
+
+
+# When to start a second-order check.
+
+
+def _check_budget(
+    state: HybridState, iterate: Population, incumbent: LocalMinima, observed: Observation, space: Space, local: bool
+) -> _CheckBudget:
+    """Only the best minimum is certified. If its Hessian is expensive, that waits until it is clear which is best."""
+    hessian_steps = second_order.hessian_steps(iterate.x, observed.point_count, space)
+    probe_steps = 2 - second_order.is_smooth(observed.exact)
+    total_steps = hessian_steps + probe_steps
+    affordable = (state.steps_left >= total_steps) | (state.steps_left < 0)
+
+    is_best = state.refining | better(iterate, improvement_threshold(incumbent))
+    immediate_steps = jnp.maximum(tuning.IMMEDIATE_CHECK_SHARE * state.expected_steps, tuning.IMMEDIATE_CHECK_STEPS)
+    near_the_end = state.steps_left <= tuning.POSTPONED_CHECK_WINDOW * (hessian_steps + tuning.SPARE_STEPS)
+    is_due = (hessian_steps <= immediate_steps) | state.refining | local | near_the_end
+    return _CheckBudget(
+        hessian_steps=hessian_steps,
+        total_steps=total_steps,
+        affordable=affordable,
+        certify=is_best & is_due & affordable,
     )
 
-    joins = searching & better(seen.point, best_of(population)) & (jnp.arange(len(population.x)) == memory.member)
-    old = memory.descent
-    bends = jnp.abs(seen.jacobian - old.jacobian) > _STRAIGHT * jnp.max(jnp.abs(old.jacobian), axis=1, keepdims=True)
-    curved = memory.curved | (searching & (old.age > 0) & space.continuous & jnp.any(bends, axis=0))
-    memory = memory._replace(descent=descent, check=check, position=position, tried=memory.tried | joins, curved=curved)
-    degenerate = concluded & verdict.stationary & ((failures >= 2) | flat | (verdict.exact & check.settled))
-    fails = (concluded & (exhausted | flat)) | (searching & progress.finished & ~progress.stationary & ~begins)
-    fails |= searching & (descent.age >= 40 + 10 * seen.rows)
-    ends = verdict.certified | degenerate | fails | (settles & ~begins)
-    ends |= searching & ~settles & _not_worth_finishing(memory, leader, progress, begins) & (not local)
-    status = jnp.where(fails, Status.STALLED, Status.OUT_OF_BUDGET)
-    status = jnp.where(verdict.certified, Status.CONVERGED, jnp.where(degenerate, Status.DEGENERATE, status))
-    stationary = (settles | verdict.stationary) & ~flat
-    model = descent.model._replace(trusted=stationary)
-    found = Basins(position, model, no, stationary, status.astype(jnp.int32), jnp.where(due, verdict.resolution, 0))
-    useless = progress.broken | (position.violation == 0) & (flat | fails & ~stationary) & ~verdict.certified
-    memory = loops.cond(ends, lambda: _end(memory, leader, found, useless), lambda: memory)
-    return tree_where(joins, as_row(seen.point), population), memory
 
+def _should_start_check(
+    state: HybridState, check: CheckState, progress: Progress, budget: _CheckBudget, iterating: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Whether a check starts, and whether SQP then counts as ended, without which the check cannot certify.
 
-def _not_worth_finishing(memory: HybridMemory, leader: Basins, progress: Progress, rescued: jax.Array) -> jax.Array:
-    basins, descent, position = memory.basins, memory.descent, memory.position
-    near_its_end = ~descent.restoring & ~descent.untrained & (progress.distance < _NEAR_ITS_END)
-    at_best = jnp.minimum(progress.merit, position.f) - _GAIN_FACTOR * jnp.maximum(progress.expected_gain, 0)
-    outdone = near_its_end & (leader.points.violation == 0) & (at_best > leader.points.f)
-    near = current(basins) & basins.stationary & (separation(basins, descent.trial[None]) < SAME_BASIN)
-    repeated = jnp.any(near & (to_beat(basins).f <= progress.merit - progress.expected_gain))
-    stuck = descent.restoring & (progress.expected_gain < 0.01 * (progress.merit - descent.values[0]))
-    stuck &= leader.points.violation < 0.9 * position.violation
-    # At a kink the last digits come slowly, so other basins get their turn first.
-    crawls = (descent.trust_radius < _CRAWLING_RADIUS) & (position.violation == 0) & ~descent.untrained & ~rescued
-    crawls &= (descent.rejections != 1) & (descent.age > _PATIENCE)
-    return (outdone | repeated | stuck | crawls) & ~memory.polishing
-
-
-def _end(memory: HybridMemory, leader: Basins, found: Basins, useless: jax.Array) -> HybridMemory:
-    failures = jnp.where(useless, jnp.minimum(memory.failures + 1, 8), 0)
-    repeats = jnp.where(better(found.points, to_beat(leader)) & ~memory.polishing, 0, memory.repeats + 1)
-    # Useless gradients soon leave the budget to the population; fruitless descents, up to half of it.
-    rest = jnp.maximum(
-        jnp.minimum((1 << failures) - 1, _LONGEST_REST),
-        jnp.minimum((repeats * _REST_PER_REPEAT).astype(jnp.int32), memory.descent.age),
-    )
-    basins = add_basin(memory.basins, found)
-    return memory._replace(running=jnp.bool(False), basins=basins, rest=rest, failures=failures, repeats=repeats)
-
-
-def interrupted(memory: HybridMemory) -> Basins:
-    """The optima with the running descent's point, which may be ahead of them all."""
-    point = memory.position._replace(violation=jnp.where(memory.running, memory.position.violation, jnp.inf))
-    return add_basin(memory.basins, unchecked(point, memory.descent.model))
-
-
-def interrupt(
-    memory: HybridMemory, old_best: Population, new_best: Population, step_rows: Any, space: Space
-) -> tuple[HybridMemory, jax.Array]:
-    """Drop the descent for something better to do. Also says whether it is time to certify the best optimum."""
-    descent, leader = memory.descent, leading(memory.basins)
-    # While plain trials leap past what descents achieve, at a fraction of the cost, let them go on.
-    had_its_chance = jnp.isfinite(leader.points.violation) | (descent.age >= 3)
-    promised = jnp.where(memory.running & ~descent.restoring, descent.values[0] - descent.predicted_decrease, jnp.inf)
-    bar = jnp.minimum(old_best.f, promised) - _REWARDED_GAIN * descent.first_gradient_norm
-    bar -= jnp.maximum(leader.resolution, _ROUNDINGS * jnp.finfo(bar.dtype).eps * jnp.abs(bar))
-    leaps = had_its_chance & (old_best.violation == 0) & (new_best.f < bar) & ~(memory.running & memory.polishing)
-    rest = jnp.where(leaps, jnp.maximum(memory.rest, jnp.int32(_REWARD_STEPS)), memory.rest)
-
-    price = _price(leader.points.x, step_rows, space)
-    price *= leader.stationary | (price <= _WAGER_SHARE * memory.steps)
-    need = price + _SPARE_STEPS + jnp.where(leader.stationary, 0, _POLISH_SHARE * memory.steps)
-    waits = (leader.status == Status.OUT_OF_BUDGET) & (leader.points.violation == 0)
-    ahead = memory.running & (memory.polishing | better(memory.position, leader.points))
-    closes = waits & ~ahead & (memory.steps_left > price + 1) & (memory.steps_left <= need)
-    return memory._replace(running=memory.running & ~(leaps | closes), rest=jnp.where(closes, 0, rest)), closes
-
-
-def next_descent(
-    draws: Draws, population: Population, memory: HybridMemory, space: Space, opens: Any, closes: Any, local: bool
-) -> HybridMemory:
-    """Start from an old optimum, a good member, a variation of the best point, or a random point.
-
-    The descent that `opens` an environment starts from the best old optimum. With that basin's
-    model, its first step is the KKT system's prediction of the new optimum. The very first starts
-    from the user's point, if there is one.
+    A check starts only after an SQP iteration, so one step with the exact Hessian lies between any two.
     """
-    basins, known, leader, best = memory.basins, current(memory.basins), leading(memory.basins), best_of(population)
-    explored = known[None] & (separation(basins, population.x[:, None]) < _EXPLORED_WITHIN)
-    ahead = better(population, as_row(to_beat(leader)))
-    candidates = ~memory.tried & (ahead | ~jnp.any(explored, axis=1))
-    is_start = opens & jnp.all(population.x == space.centre[None], axis=1) & jnp.isfinite(population.violation)
-    member = best_index(population, jnp.where(jnp.any(is_start), is_start, candidates))
-    kind, share, revisit = draws.uniform(3)
-    # The rivals of an optimum near a corner are the neighbouring corners, which variations reach.
-    inner = (1 - cornered(best.x, space)) ** 2
-    at_random = kind > 1 - _CHANCE_OF_RANDOM * inner
-    urgent = take_rows(candidates & ahead, member)
-    from_old = jnp.any(basins.stale) & (opens | (~urgent & (revisit < _CHANCE_OF_OLD))) & ~closes
-    unfinished = (leader.points.violation == 0) & (leader.status == Status.OUT_OF_BUDGET)
-    polishes = closes | (
-        ~from_old & ~urgent & unfinished & (memory.repeats >= _REPEATS_BEFORE_POLISH) & ~memory.polishing
-    )
-    from_member = (
-        ~from_old & ~polishes & (urgent | (take_rows(candidates, member) & (kind < _CHANCE_OF_MEMBER * inner)))
-    )
+    certifies = iterating & progress.stationary & budget.certify
+    resets_model = _should_reset_model(state, check, progress, budget, iterating)
+    last_opportunity = _is_last_opportunity(state, progress, budget, iterating)
+    starts = (certifies | resets_model | last_opportunity) & ~termination.checks_exhausted(check)
+    sqp_has_ended = progress.finished | last_opportunity | (state.sqp.trust_radius < tuning.SHORT_STEP_RADIUS)
+    return starts, sqp_has_ended
 
-    if local:
-        from_old = jnp.any(basins.stale) & opens
-        polishes = ~from_old & jnp.isfinite(leader.points.violation)
-        from_member, member = ~from_old & ~polishes & jnp.isfinite(best.violation), best_index(population)
-        at_random = jnp.bool(True)  # if the start has no finite values
 
-    varied = draws.uniform(space.dimension) < _MOST_VARIED * share * inner
-    eligible = (space.width > 0) & (memory.curved | ~space.continuous | ~jnp.any(memory.curved))
-    its_turn = jnp.cumsum(eligible, dtype=jnp.int32) - 1 == memory.turn % jnp.maximum(
-        jnp.sum(eligible, dtype=jnp.int32), 1
-    )
-    varied = variations(draws, ((varied | its_turn) & eligible)[None], best.x, space)
-    x = jnp.where(at_random, random_points(draws, 1, best.x, space), varied)[0]
-    x = jnp.where(polishes, leader.points.x, x)
-    old = best_index(basins.points, basins.stale)
-    x = jnp.where(from_old, take_rows(basins.points.x, old), jnp.where(from_member, take_rows(population.x, member), x))
-    model = tree_where(polishes, leader.models._replace(trusted=jnp.bool(True)), sqp.blank_model(x, space))
-    taken, unknown = from_old & (jnp.arange(len(known)) == old), jnp.full_like(best.f, jnp.inf)
-    points = basins.points._replace(violation=jnp.where(taken, jnp.inf, basins.points.violation))
-    return memory._replace(
-        descent=sqp.start_descent(x, tree_where(from_old, take(basins.models, old), model), space),
-        check=curvature.no_check(x),
-        position=Population(x, unknown, unknown),
-        running=jnp.bool(True),
-        turn=memory.turn + ~(from_old | from_member | polishes | at_random),
-        polishing=polishes,
-        member=jnp.where(from_member, member, memory.cursor),
-        basins=basins._replace(points=points, stale=basins.stale & ~taken),
-        tried=memory.tried | (from_member & (jnp.arange(len(candidates)) == member)),
-    )
+def _should_reset_model(
+    state: HybridState, check: CheckState, progress: Progress, budget: _CheckBudget, iterating: jax.Array
+) -> jax.Array:
+    """Whether SQP stagnates, and the Hessian is cheap enough to replace its BFGS model."""
+    checked_before = check.started_at > 0
+    factor = jnp.where(checked_before, tuning.LATER_RESET_FACTOR, tuning.FIRST_RESET_FACTOR)
+    extra_iterations = jnp.where(checked_before, tuning.LATER_RESET_ITERATIONS, tuning.FIRST_RESET_ITERATIONS)
+    is_slow = state.sqp.iterations - check.started_at >= factor * budget.hessian_steps + extra_iterations
+    keeps_failing = progress.stalled | (state.sqp.rejections >= tuning.REJECTIONS_BEFORE_RESET)
+    stagnates = (keeps_failing | is_slow) & check.moved  # at the same point, the Hessian would be the same
+
+    max_steps = jnp.maximum(tuning.RESET_SHARE * state.expected_steps, tuning.RESET_STEPS)
+    cheap = (budget.hessian_steps <= max_steps) | (state.steps_left < 0)
+    return iterating & stagnates & cheap & budget.affordable & ~progress.start_not_finite & ~progress.stationary
+
+
+def _is_last_opportunity(
+    state: HybridState, progress: Progress, budget: _CheckBudget, iterating: jax.Array
+) -> jax.Array:
+    """Whether just enough steps are left to certify a feasible iterate that has nearly converged."""
+    just_fits = state.steps_left == budget.total_steps
+    cheap = budget.hessian_steps <= tuning.UNCONVERGED_CHECK_SHARE * state.expected_steps
+    feasible = state.iterate.violation == 0
+    nearly_converged = progress.step_length < tuning.SHORT_STEP_RADIUS
+    return iterating & budget.certify & just_fits & cheap & feasible & nearly_converged
+
+
+# What the population and later searches learn from this one.
+
+
+def _share_best_point(
+    population: Population, state: HybridState, point: Population, iterating: jax.Array
+) -> tuple[Population, HybridState]:
+    """A trial of SQP that beats every member replaces the member that belongs to this search."""
+    is_own_member = jnp.arange(len(population.x)) == state.member
+    replaced = iterating & better(point, best_of(population)) & is_own_member
+    population = tree_where(replaced, as_row(point), population)
+    return population, state._replace(used_as_start=state.used_as_start | replaced)
+
+
+def _nonlinear_variables(state: HybridState, observed: Observation, iterating: jax.Array, space: Space) -> jax.Array:
+    """`state.nonlinear`, and the variables whose derivatives differ between the iterate and its trial."""
+    jacobian = state.sqp.jacobian
+    threshold = tuning.NONLINEARITY_THRESHOLD * jnp.max(jnp.abs(jacobian), axis=1, keepdims=True)
+    changed = jnp.any(jnp.abs(observed.jacobian - jacobian) > threshold, axis=0)
+    return state.nonlinear | (iterating & (state.sqp.iterations > 0) & space.continuous & changed)

@@ -1,95 +1,132 @@
-"""The distinct local optima that `hybrid` keeps, since a change can reorder them."""
+"""The archive of distinct local minima. `hybrid` keeps several, since a change can reorder them."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxdcop._support.trees import as_row, safe_divide, take, tree_where
 from jaxdcop.kkt.certificate import tolerances
+from jaxdcop.model.evaluation import Evaluated
 from jaxdcop.model.ranking import Population, best_index, better
 from jaxdcop.model.space import Space
 from jaxdcop.model.status import Status
-from jaxdcop.optimizers.hybrid.sqp_step import Model, blank_model
+from jaxdcop.optimizers.hybrid import tuning
+from jaxdcop.optimizers.hybrid.sqp_state import QuadraticModel, initial_model
 
-SAME_BASIN = 1e-2  # points closer than this, in scaled variables, count as one optimum
 
+class LocalMinima(NamedTuple):
+    """The points at which local searches ended. Each array has a leading axis of slots, or none for one minimum."""
 
-class Basins(NamedTuple):
     points: Population  # an empty slot has infinite violation
-    models: Model
+    models: QuadraticModel
     stale: jax.Array  # found before the last change, and not solved again since
-    stationary: jax.Array  # the descent settled there
-    status: jax.Array  # OUT_OF_BUDGET until it has been checked, or the descent could not go on
+    stationary: jax.Array  # the local search converged there
+    status: jax.Array  # OUT_OF_BUDGET until it has been checked, or the local search could not go on
     resolution: jax.Array  # a smaller difference in f is rounding
 
 
-def unchecked(point: Population, model: Model) -> Basins:
-    return Basins(point, model, jnp.bool(False), jnp.bool(False), jnp.int32(Status.OUT_OF_BUDGET), jnp.zeros((), float))
-
-
-def no_basins(count: int, x: jax.Array, space: Space) -> Basins:
-    worst = jnp.full((), jnp.inf, float)
-    one = unchecked(Population(x, worst, worst), blank_model(x, space))
-    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape)), one)
-
-
-def separation(basins: Basins, x: jax.Array) -> jax.Array:
-    """The largest scaled difference in any variable, along the last axis. Integer variables are not scaled."""
-    gap = jnp.abs(jnp.broadcast_to(basins.points.x, x.shape[:-2] + basins.points.x.shape) - x)
-    return jnp.max(safe_divide(gap, jnp.broadcast_to(basins.models.scale, gap.shape), gap), axis=-1)
-
-
-def current(basins: Basins) -> jax.Array:
-    return ~basins.stale & jnp.isfinite(basins.points.violation)
-
-
-def to_beat(basins: Basins) -> Population:
-    """What a point must be better than, to be more than a rounding of the same optimum."""
-    return basins.points._replace(f=basins.points.f - basins.resolution)
-
-
-def leading(basins: Basins) -> Basins:
-    """The best optimum of this environment. Without one, its violation is infinite."""
-    basins = basins._replace(
-        points=basins.points._replace(violation=jnp.where(basins.stale, jnp.inf, basins.points.violation))
-    )
-    return take(basins, best_index(to_beat(basins)))
-
-
-def add_basin(basins: Basins, found: Basins) -> Basins:
-    """Keep one more optimum, in place of the same one or else of the worst."""
-    points = basins.points
-    same = jnp.isfinite(points.violation) & (separation(basins, found.points.x[None]) < SAME_BASIN)
-    # A stale optimum's values are out of date, so it is dropped only for want of another.
-    standing = points._replace(
-        violation=jnp.where(basins.stale, 0, points.violation), f=jnp.where(basins.stale, -jnp.inf, points.f)
-    )
-    behind = jnp.sum(better(as_row(standing), jax.tree.map(lambda leaf: leaf[:, None], standing)), axis=1)
-    slot = jnp.where(jnp.any(same), jnp.argmax(same), jnp.argmax(behind))
-    old = take(basins._replace(models=None), slot)  # type: ignore[arg-type]
-    checked, was_checked = (each.status != Status.OUT_OF_BUDGET for each in (found, old))
-    certified, was_certified = (each.status == Status.CONVERGED for each in (found, old))
-    proves_more = certified > was_certified
-    proves_more |= ~was_checked & (checked | (found.stationary > old.stationary))
-    keeps = old.stale | (proves_more & jnp.any(same)) | better(to_beat(found), to_beat(old))
-    return tree_where(
-        keeps & jnp.isfinite(found.points.violation) & (jnp.arange(len(same)) == slot), as_row(found), basins
+def unchecked_minimum(point: Population, model: QuadraticModel) -> LocalMinima:
+    return LocalMinima(
+        points=point,
+        models=model,
+        stale=jnp.bool(False),
+        stationary=jnp.bool(False),
+        status=jnp.int32(Status.OUT_OF_BUDGET),
+        resolution=jnp.zeros((), float),
     )
 
 
-def conclusion(basins: Basins, best: Any) -> tuple[Population, jax.Array]:
-    """The point to report, and its status. A certified point stands for one that beats it by rounding alone."""
-    leader, best = leading(basins), Population(best.x, best.f, best.violation)
-    distance, tolerance = separation(as_row(leader), best.x[None])[0], tolerances(best.x.dtype)
-    hidden_rounding = (distance <= tolerance.step) * tolerance.gain * jnp.abs(best.f).clip(1) / 10
-    ties = (leader.points.violation == 0) & (
-        leader.points.f - best.f <= jnp.maximum(leader.resolution, hidden_rounding)
+def empty_archive(slots: int, x: jax.Array, space: Space) -> LocalMinima:
+    infinity = jnp.full((), jnp.inf, float)
+    empty = unchecked_minimum(Population(x=x, f=infinity, violation=infinity), initial_model(x, space))
+    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (slots, *leaf.shape)), empty)
+
+
+def scaled_distances(minima: LocalMinima, x: jax.Array) -> jax.Array:
+    """From x, of shape (..., 1, D), to each minimum, in its scale and the maximum norm. Integers are not scaled."""
+    difference = jnp.abs(jnp.broadcast_to(minima.points.x, x.shape[:-2] + minima.points.x.shape) - x)
+    scale = jnp.broadcast_to(minima.models.scale, difference.shape)
+    return jnp.max(safe_divide(difference, scale, difference), axis=-1)
+
+
+def is_current(minima: LocalMinima) -> jax.Array:
+    """A mask of the slots that hold a minimum of this environment."""
+    return ~minima.stale & jnp.isfinite(minima.points.violation)
+
+
+def improvement_threshold(minima: LocalMinima) -> Population:
+    """What a point must be better than, to improve on each minimum by more than rounding."""
+    return minima.points._replace(f=minima.points.f - minima.resolution)
+
+
+def _with_empty_slots(points: Population, slots: jax.Array) -> Population:
+    return points._replace(violation=jnp.where(slots, jnp.inf, points.violation))
+
+
+def remove_minima(minima: LocalMinima, slots: jax.Array) -> LocalMinima:
+    """Empty the slots that the mask marks."""
+    return minima._replace(points=_with_empty_slots(minima.points, slots), stale=minima.stale & ~slots)
+
+
+def best_minimum(minima: LocalMinima) -> LocalMinima:
+    """The best minimum of this environment. Without one, its violation is infinite."""
+    minima = minima._replace(points=_with_empty_slots(minima.points, minima.stale))
+    return take(minima, best_index(improvement_threshold(minima)))
+
+
+def add_minimum(minima: LocalMinima, new: LocalMinima) -> LocalMinima:
+    """Store one more minimum, in the slot of the same one or else of the worst, unless the old entry is preferable."""
+    occupied = jnp.isfinite(minima.points.violation)
+    same = occupied & (scaled_distances(minima, new.points.x[None]) < tuning.SAME_MINIMUM_DISTANCE)
+    is_known = jnp.any(same)
+    slot = jnp.where(is_known, jnp.argmax(same), _worst_slot(minima))
+    old = take(minima._replace(models=None), slot)  # type: ignore[arg-type]
+
+    improves = better(improvement_threshold(new), improvement_threshold(old))
+    replaces = old.stale | (_is_better_verified(new, old) & is_known) | improves
+    written = replaces & jnp.isfinite(new.points.violation) & (jnp.arange(len(same)) == slot)
+    return tree_where(written, as_row(new), minima)
+
+
+def _worst_slot(minima: LocalMinima) -> jax.Array:
+    # The values of a stale minimum are out of date, so it ranks first, and is dropped only if all are stale.
+    points = minima.points._replace(
+        violation=jnp.where(minima.stale, 0, minima.points.violation),
+        f=jnp.where(minima.stale, -jnp.inf, minima.points.f),
     )
-    certified = leader.status == Status.CONVERGED
-    describes_best = ties | (~certified & jnp.isfinite(leader.points.violation) & (distance < SAME_BASIN))
-    describes_best |= (best.violation > 0) & jnp.any(current(basins) & (basins.status == Status.STALLED))
-    status = jnp.where(
-        describes_best, jnp.where(best.violation > 0, Status.STALLED, leader.status), Status.OUT_OF_BUDGET
-    )
-    return tree_where(certified & ties, leader.points, best), status.astype(jnp.int32)
+    as_column = jax.tree.map(lambda leaf: leaf[:, None], points)
+    better_count = jnp.sum(better(as_row(points), as_column), axis=1)
+    return jnp.argmax(better_count)
+
+
+def _is_better_verified(new: LocalMinima, old: LocalMinima) -> jax.Array:
+    """Whether more is known of `new`. The order is: certified, any other final status, stationary, nothing."""
+    newly_certified = (new.status == Status.CONVERGED) > (old.status == Status.CONVERGED)
+    new_has_status = new.status != Status.OUT_OF_BUDGET
+    old_has_status = old.status != Status.OUT_OF_BUDGET
+    newly_stationary = new.stationary > old.stationary
+    return newly_certified | (~old_has_status & (new_has_status | newly_stationary))
+
+
+def point_to_report(minima: LocalMinima, best_evaluated: Evaluated) -> tuple[Population, jax.Array]:
+    """The point to report, and its status. A certified minimum replaces a point that beats it by rounding alone."""
+    minimum = best_minimum(minima)
+    best = best_evaluated.population
+    tolerance = tolerances(best.x.dtype)
+    distance = scaled_distances(as_row(minimum), best.x[None])[0]
+
+    # f may have more rounding error than its derivatives show, so a point next to the minimum gets a wider tolerance.
+    is_adjacent = distance <= tolerance.step
+    adjacent_tolerance = is_adjacent * tolerance.gain * jnp.abs(best.f).clip(1) / tuning.TIE_TOLERANCE_DIVISOR
+    tie_tolerance = jnp.maximum(minimum.resolution, adjacent_tolerance)
+    ties = (minimum.points.violation == 0) & (minimum.points.f - best.f <= tie_tolerance)
+
+    certified = minimum.status == Status.CONVERGED
+    same_uncertified = ~certified & jnp.isfinite(minimum.points.violation) & (distance < tuning.SAME_MINIMUM_DISTANCE)
+    infeasible = best.violation > 0
+    any_stalled = jnp.any(is_current(minima) & (minima.status == Status.STALLED))
+    status_applies = ties | same_uncertified | (infeasible & any_stalled)
+    status = jnp.where(infeasible, Status.STALLED, minimum.status)
+    status = jnp.where(status_applies, status, Status.OUT_OF_BUDGET)
+    return tree_where(certified & ties, minimum.points, best), status.astype(jnp.int32)

@@ -1,9 +1,20 @@
-"""`Hybrid`: what each step's rows are, and who gets their values."""
+"""`Hybrid`: which points a batch holds, and where their values go.
 
-from typing import Any
+| Points of a batch | In an SQP iteration or a probe | While the Hessian is measured | In a pause |
+|---|---|---|---|
+| 0 | SQP's trial, or the probe | the Hessian's stencil | trials of the population |
+| 1 to D | its forward differences | the Hessian's stencil | trials of the population |
+| the others | trials of the population | trials of the population | trials of the population |
+
+If JAX can differentiate the problem, the engine supplies exact derivatives in place of the differences and the stencil,
+at the same cost in evaluations.
+"""
+
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from jaxdcop._support import loops
 from jaxdcop._support.draws import Draws
@@ -17,37 +28,40 @@ from jaxdcop.model.ranking import Population, best_index, best_of, better
 from jaxdcop.model.space import Space
 from jaxdcop.model.status import Status
 from jaxdcop.optimizers.base import Optimizer
-from jaxdcop.optimizers.hybrid import integer_repair as lattice
-from jaxdcop.optimizers.hybrid import sampling
-from jaxdcop.optimizers.hybrid import second_order as curvature
-from jaxdcop.optimizers.hybrid.local_search import (
-    HybridMemory,
-    Observation,
-    descend,
-    interrupt,
-    interrupted,
-    next_descent,
-)
-from jaxdcop.optimizers.hybrid.minima import conclusion, leading, no_basins
-from jaxdcop.optimizers.hybrid.second_order import MEASURING, PROBING
-from jaxdcop.optimizers.hybrid.sqp_step import blank_model, start_descent
+from jaxdcop.optimizers.hybrid import integer_repair, local_search, multistart, sampling, second_order, tuning
+from jaxdcop.optimizers.hybrid.minima import best_minimum, point_to_report
+from jaxdcop.optimizers.hybrid.second_order import Phase
+from jaxdcop.optimizers.hybrid.sqp_state import lagrangian_weights
+from jaxdcop.optimizers.hybrid.state import HybridState, initial_state
 
-_FEWEST_STEPS = 10  # below this, and below D + 3, a first descent seldom ends
+Count = TypeVar("Count", int, jax.Array)  # the problem's own dimension is traced in a padded space
+
+_MAX_DIFFERENCE_STEP = 0.5  # up to half the width of the box, a step fits on one side of any point
+_MAX_BASINS = 1000  # each stores a D × D matrix
 
 
 class Hybrid(Optimizer):
-    """SQP that tracks several local optima, and a population that finds new ones.
+    """SQP that tracks several local minima, and a population that finds new ones.
 
-    Each step spends 1 + D evaluations on a point and its Jacobian, or toward a Hessian, and a few
+    With D variables, each step spends 1 + D evaluations on a point and its Jacobian, or toward a Hessian, and a few
     on differential evolution. Where gradients are of no use, the population gets whole steps.
 
     Args:
-        population_size: the least number of members.
+        population_size: the least number of members. There are more if there are more starting points.
         finite_differences: use forward differences in place of automatic differentiation.
-        difference_step: their length as a share of the box; 0 means the root of the machine epsilon,
-            relative to each variable's size. For values with relative noise s, take about the root of s.
-        basins: how many distinct local optima to keep.
-        local: follow one optimum, with no population, and stop when it is certified.
+        difference_step: their length as a share of the box; 0 means the square root of the machine epsilon,
+            relative to each variable's magnitude. For values with relative noise s, take about √s.
+        basins: how many distinct local minima to keep.
+        local: follow one minimum, with no population, and stop when it is certified.
+
+    Example:
+        >>> import jaxdcop as jd
+        >>> problem = jd.Problem(lambda x, p: (x[0] - 2) ** 2, inequalities=lambda x, p: x - p, bounds=([-5.0], [5.0]))
+        >>> result = jd.solve(problem, [1.0, 3.0], key=jax.random.key(0), solver=jd.optimizers.Hybrid())
+        >>> result.x.round(3).tolist()
+        [[1.0], [2.0]]
+        >>> result.converged.tolist()
+        [True, True]
     """
 
     population_size: int = 16
@@ -62,161 +76,238 @@ class Hybrid(Optimizer):
 
     def check(self) -> None:
         super().check()
-        check_number("difference_step", self.difference_step, 0, 0.5)
-        checked_integer("basins", self.basins, 1, 1000)
+        check_number("difference_step", self.difference_step, 0, _MAX_DIFFERENCE_STEP)
+        checked_integer("basins", self.basins, 1, _MAX_BASINS)
 
-    def rows(self, dimension: Any) -> Any:
-        """In a padded space, the rows beyond those of the problem's own dimension are idle."""
+    def rows(self, dimension: Count) -> Count:
+        """The batch size. In a padded space, the points beyond the batch size of the problem's own dimension are idle.
+
+        Args:
+            dimension: the number of variables, D.
+
+        Returns:
+            1 + D for the local search, plus max(2, D // 8) for the population unless `local` is set.
+
+        Example:
+            >>> Hybrid().rows(10), Hybrid().rows(40), Hybrid(local=True).rows(10)
+            (13, 46, 11)
+        """
         if self.local:
             return 1 + dimension
-        return 3 + dimension + (dimension >= 24) * (dimension // 8 - 2)
+        # A product in place of a maximum serves both an int and a traced dimension.
+        needs_more = dimension >= (tuning.MIN_TRIALS + 1) * tuning.VARIABLES_PER_TRIAL
+        more_trials = needs_more * (dimension // tuning.VARIABLES_PER_TRIAL - tuning.MIN_TRIALS)
+        return 1 + tuning.MIN_TRIALS + dimension + more_trials
 
     def members(self, dimension: int, starts: int) -> int:
+        """The size of the population.
+
+        Args:
+            dimension: the number of variables, which has no effect.
+            starts: the number of starting points that the user gave.
+
+        Returns:
+            `population_size`, or 1 with `local`; but at least `starts`.
+
+        Example:
+            >>> Hybrid().members(3, starts=1), Hybrid().members(3, starts=20)
+            (16, 20)
+        """
         return max(1 if self.local else self.population_size, starts)
 
-    def has_finished(self, memory: HybridMemory) -> jax.Array | None:
+    def has_finished(self, memory: HybridState) -> jax.Array | None:
+        """With `local`, an environment ends once its minimum has a final status."""
         if not self.local:
             return None
-        ended = leading(memory.basins).status != Status.OUT_OF_BUDGET
-        return ended & jnp.isfinite(leading(memory.basins).points.violation)
+        minimum = best_minimum(memory.minima)
+        return (minimum.status != Status.OUT_OF_BUDGET) & jnp.isfinite(minimum.points.violation)
 
     def wants_exact_derivatives(self) -> bool:
         return not self.finite_differences
 
     def fewest_steps(self, dimension: int) -> int:
-        return min(_FEWEST_STEPS, dimension + 3)
+        return min(tuning.MIN_STEPS, dimension + tuning.MIN_STEPS_BEYOND_DIMENSION)
 
     def initial_points(self, key: jax.Array, count: int, space: Space) -> jax.Array:
         if self.local:
             return space.sample(key, count).at[0].set(space.middle)
-        return sampling.first_points(Draws(key), count, space)
+        return sampling.initial_points(Draws(key), count, space)
 
-    def init(self, population: Population, space: Space) -> HybridMemory:
-        first, zero, no = take(population, 0), jnp.int32(0), jnp.bool(False)
-        return HybridMemory(
-            descent=start_descent(first.x, blank_model(first.x, space), space),
-            check=curvature.no_check(first.x),
-            position=first,
-            basins=no_basins(self.basins, first.x, space),
-            curved=jnp.zeros(space.dimension, bool),
-            lattice=lattice.no_lattice(first.x, space),
-            tried=jnp.zeros(len(population.x), bool),
-            **dict.fromkeys(("running", "polishing"), no),
-            **dict.fromkeys(("member", "turn", "cursor", "rest", "failures", "repeats", "steps", "steps_left"), zero),
-        )
+    def init(self, population: Population, space: Space) -> HybridState:
+        """Make the first state.
 
-    def final_point(self, memory: HybridMemory, best: Any) -> tuple[Population, jax.Array]:
-        return conclusion(memory.basins, best)
+        Args:
+            population: the first members. They have not been evaluated yet.
+            space: the bounds, and the numbers of constraints.
+
+        Returns:
+            A state with no known minimum and no running local search. Its fields are private.
+        """
+        return initial_state(population, self.basins, space)
+
+    def final_point(self, memory: HybridState, best: Evaluated) -> tuple[Population, jax.Array]:
+        return point_to_report(memory.minima, best)
 
     def respond_to_change(
-        self, key: jax.Array, population: Population, memory: HybridMemory, space: Space
-    ) -> tuple[jax.Array, HybridMemory]:
-        """Keep the best member, scatter some around their places, and draw the others anew."""
-        draws, ranked = Draws(key), take_rows(population.x, population.order())
+        self, key: jax.Array, population: Population, memory: HybridState, space: Space
+    ) -> tuple[jax.Array, HybridState]:
+        """Keep the best member, move the rest of the better half by random steps, and draw the others anew."""
+        draws = Draws(key)
+        ranked = take_rows(population.x, population.order())
         if self.local:
             return ranked, memory
-        index = jnp.arange(len(ranked))
-        anew = sampling.random_points(draws, len(index), space.project(ranked[0]), space)
-        x = tree_where(index < len(index) // 2, ranked + scatter(draws, len(index), space), anew)
-        return tree_where(index == 0, ranked, x), memory
+        size = len(ranked)
+        rank = jnp.arange(size)
+        new = sampling.random_points(draws, size, space.project(ranked[0]), space)
+        x = tree_where(rank < size // 2, ranked + scatter(draws, size, space), new)
+        return tree_where(rank == 0, ranked, x), memory
 
     def begin_environment(
-        self, key: jax.Array, population: Population, memory: HybridMemory, space: Space, fresh: jax.Array, steps: Any
-    ) -> HybridMemory:
-        basins, zero, steps = interrupted(memory), jnp.int32(0), jnp.asarray(steps, jnp.int32)
-        basins = basins._replace(
-            points=basins.points._replace(x=space.project(basins.points.x)),
-            stale=jnp.isfinite(basins.points.violation),
+        self,
+        key: jax.Array,
+        population: Population,
+        memory: HybridState,
+        space: Space,
+        fresh: jax.Array,
+        steps: ArrayLike,
+    ) -> HybridState:
+        """After a change, mark all minima as stale, and start a local search from the best of them."""
+        steps = jnp.asarray(steps, jnp.int32)
+        state = memory._replace(
+            minima=multistart.minima_after_change(memory, space, self.local),
+            used_as_start=jnp.zeros_like(memory.used_as_start),
+            pause=jnp.int32(0),
+            unimproved_searches=jnp.int32(0),
         )
-        if self.local:  # the last environment's optimum is the only one
-            others = jnp.arange(self.basins) != best_index(basins.points, ~interrupted(memory).stale)
-            points = basins.points._replace(violation=jnp.where(others, jnp.inf, basins.points.violation))
-            basins = basins._replace(points=points, stale=basins.stale & ~others)
-        reset = memory._replace(basins=basins, tried=jnp.zeros_like(memory.tried), rest=zero, repeats=zero)
-        opened = next_descent(
-            Draws(key), population, reset, space, opens=True, closes=jnp.bool(False), local=self.local
+        state = multistart.start_search(
+            Draws(key), population, state, space, new_environment=True, must_certify=jnp.bool(False), local=self.local
         )
-        return tree_where(fresh, opened, memory)._replace(steps=steps, steps_left=steps)
+        return tree_where(fresh, state, memory)._replace(expected_steps=steps, steps_left=steps)
 
-    def derivative_request(self, memory: HybridMemory, space: Space) -> Request:
+    def derivative_request(self, memory: HybridState, space: Space) -> Request:
+        """The exact Hessian is supplied only in the step that completes its cost."""
         check = memory.check
-        last = check.paid + space.own_dimension + 1 >= curvature.evaluations_for(memory.descent.x, space)
-        kind = jnp.where(check.phase == MEASURING, jnp.where(last, HESSIAN, NOTHING), JACOBIAN)
-        return Request(jnp.where(memory.rest > 0, VALUES, kind).astype(jnp.int32), curvature.weights_of(memory.descent))
+        evaluations = check.hessian_evaluations + space.own_dimension + 1
+        completes_hessian = evaluations >= second_order.hessian_cost(memory.sqp.x, space)
+        while_measuring = jnp.where(completes_hessian, HESSIAN, NOTHING)
+        kind = jnp.where(check.in_phase(Phase.MEASURING_HESSIAN), while_measuring, JACOBIAN)
+        kind = jnp.where(memory.pause > 0, VALUES, kind)
+        return Request(kind.astype(jnp.int32), lagrangian_weights(memory.sqp.constraint_multipliers))
 
     def ask_with_derivatives(
-        self, key: jax.Array, population: Population, memory: HybridMemory, space: Space, order: int
-    ) -> tuple[jax.Array, HybridMemory]:
-        descent, check, count = memory.descent, memory.check, self.rows(space.dimension)
-        measuring = check.phase == MEASURING
-        x = jnp.where(measuring, descent.x, jnp.where(check.phase >= PROBING, check.probe, descent.trial))[None]
-        if order < 1:
-            x += jnp.eye(count, space.dimension, -1) * self._differences(x[0], descent.model.scale, space)[None]
-        if order < 2:
-            x = jnp.where(measuring, curvature.stencil(descent, check, count, space), x)
+        self, key: jax.Array, population: Population, memory: HybridState, space: Space, order: int
+    ) -> tuple[jax.Array, HybridState]:
+        x = self._local_search_points(memory, space, order)
         if self.local:
-            return jnp.broadcast_to(x, (count, space.dimension)), memory
+            return jnp.broadcast_to(x, (self.rows(space.dimension), space.dimension)), memory
         draws = Draws(key)
-        trials = sampling.trials(draws, population, self._targets(memory, len(population.x), space), space)
-        if memory.lattice is not None:
-            trials = lattice.repaired(draws, memory.lattice, trials, best_of(population).x, space)
-        return tree_where(self._for_descent(memory, space), x, trials), memory
+        targets = self._targets(memory, len(population.x), space)
+        trials = sampling.population_trials(draws, population, targets, space)
+        if memory.equality_model is not None:
+            trials = integer_repair.repair_trials(draws, memory.equality_model, trials, best_of(population).x, space)
+        return tree_where(self._is_for_local_search(memory, space), x, trials), memory
 
     def tell_with_derivatives(
         self,
         key: jax.Array,
         population: Population,
-        memory: HybridMemory,
+        memory: HybridState,
         trials: Evaluated,
         exact: Derivatives,
         space: Space,
-    ) -> tuple[Population, HybridMemory]:
-        size, head = len(population.x), space.own_dimension + 1
-        is_trial = ~self._for_descent(memory, space) & (jnp.arange(len(trials.x)) < self.rows(space.own_dimension))
-        theirs = is_trial[None] & (self._targets(memory, size, space)[None] == jnp.arange(size)[:, None])
-        challengers = take(trials.population, best_index(as_row(trials.population), theirs))
-        # Ties go to the trial, so that the population drifts across a plateau.
-        wins = jnp.any(theirs, axis=1) & ~better(population, challengers) & jnp.isfinite(challengers.violation)
-        old_best, population = best_of(population), tree_where(wins, challengers, population)
-        memory = memory._replace(
-            tried=memory.tried & ~wins,
-            lattice=memory.lattice and lattice.fitted(memory.lattice, trials, space),
-            cursor=(memory.cursor + jnp.sum(is_trial, dtype=jnp.int32)) % size,
-            steps_left=jnp.maximum(memory.steps_left - 1, -1),
-        )
-        values, jacobian, differences = (
-            as_vector(trials.values)[: space.dimension + 1],
-            exact.jacobian,
-            jnp.zeros(space.dimension),
-        )
-        if jacobian is None:
-            differences = jnp.diagonal(trials.x[1:]) - trials.x[0]
-            jacobian = ((values[1:] - values[:1]) / jnp.where(differences == 0, 1, differences)[:, None]).T
-        seen = Observation(take(trials.population, 0), values, jacobian, differences, exact, head)
+    ) -> tuple[Population, HybridState]:
+        old_best = best_of(population)
+        population, state = self._select(population, memory, trials, space)
         new_best = best_of(population)
-        population, memory = loops.cond(
-            memory.rest == 0,
-            lambda: descend(population, memory, seen, space, self.local),
-            lambda: (population, memory._replace(rest=memory.rest - 1)),
+        state = state._replace(steps_left=jnp.maximum(state.steps_left - 1, -1))
+        if state.equality_model is not None:
+            equality_model = integer_repair.update_equality_model(state.equality_model, trials, space)
+            state = state._replace(equality_model=equality_model)
+
+        observed = _observe(trials, exact, space)
+        population, state = loops.cond(
+            state.pause == 0,
+            lambda: local_search.advance(population, state, observed, space, self.local),
+            lambda: (population, state._replace(pause=state.pause - 1)),
         )
-        memory, closes = interrupt(memory, old_best, new_best, head, space)
-        memory = memory._replace(rest=0 * memory.rest) if self.local else memory
-        return population, loops.cond(
-            ~memory.running & (memory.rest == 0),
-            lambda: next_descent(Draws(key), population, memory, space, opens=False, closes=closes, local=self.local),
-            lambda: memory,
+        state, must_certify = multistart.interrupt_search(state, old_best, new_best, observed.point_count, space)
+        if self.local:  # there is no population to pause for
+            state = state._replace(pause=0 * state.pause)
+
+        def start_search() -> HybridState:
+            return multistart.start_search(
+                Draws(key), population, state, space, new_environment=False, must_certify=must_certify, local=self.local
+            )
+
+        return population, loops.cond(~state.running & (state.pause == 0), start_search, lambda: state)
+
+    def _local_search_points(self, state: HybridState, space: Space, order: int) -> jax.Array:
+        """The points that the phase asks for, or only the first if `order` says that all derivatives are exact."""
+        sqp = state.sqp
+        check = state.check
+        batch_size = self.rows(space.dimension)
+        measuring = check.in_phase(Phase.MEASURING_HESSIAN)
+        x = jnp.where(check.probing, check.probe, sqp.trial)
+        x = jnp.where(measuring, sqp.x, x)[None]
+        if order < 1:
+            steps = self._difference_steps(x[0], sqp.model.scale, space)
+            x += jnp.eye(batch_size, space.dimension, -1) * steps[None]
+        if order < 2:
+            x = jnp.where(measuring, second_order.stencil_points(sqp, check, batch_size, space), x)
+        return x
+
+    def _select(
+        self, population: Population, state: HybridState, batch: Evaluated, space: Space
+    ) -> tuple[Population, HybridState]:
+        """The selection of differential evolution: each member's best trial replaces it, unless it is worse."""
+        size = len(population.x)
+        in_use = jnp.arange(len(batch.x)) < self.rows(space.own_dimension)
+        is_trial = ~self._is_for_local_search(state, space) & in_use
+        targets = self._targets(state, size, space)
+        trials_of_member = is_trial[None] & (targets[None] == jnp.arange(size)[:, None])  # (NP, batch size)
+        best_trials = take(batch.population, best_index(as_row(batch.population), trials_of_member))
+
+        # Ties go to the trial, so that the population drifts across a plateau.
+        has_trial = jnp.any(trials_of_member, axis=1)
+        replaced = has_trial & ~better(population, best_trials) & jnp.isfinite(best_trials.violation)
+        state = state._replace(
+            used_as_start=state.used_as_start & ~replaced,
+            next_target=(state.next_target + jnp.sum(is_trial, dtype=jnp.int32)) % size,
         )
+        return tree_where(replaced, best_trials, population), state
 
-    def _targets(self, memory: HybridMemory, size: int, space: Space) -> jax.Array:
-        """The member that each row's trial is for. The last rows come first, as they are always trials."""
-        rows = jnp.arange(self.rows(space.dimension), dtype=jnp.int32)
-        return (memory.cursor + self.rows(space.own_dimension) - 1 - rows) % size
+    def _targets(self, state: HybridState, population_size: int, space: Space) -> jax.Array:
+        """The member that each point of the batch is a trial for. The last come first, as they are always trials."""
+        index = jnp.arange(self.rows(space.dimension), dtype=jnp.int32)
+        return (state.next_target + self.rows(space.own_dimension) - 1 - index) % population_size
 
-    def _for_descent(self, memory: HybridMemory, space: Space) -> jax.Array:
-        return (memory.rest == 0) & (jnp.arange(self.rows(space.dimension)) <= space.own_dimension)
+    def _is_for_local_search(self, state: HybridState, space: Space) -> jax.Array:
+        """A mask over the points of the batch."""
+        return (state.pause == 0) & (jnp.arange(self.rows(space.dimension)) <= space.own_dimension)
 
-    def _differences(self, x: jax.Array, scale: jax.Array, space: Space) -> jax.Array:
-        """A step for each continuous variable, toward the inside of the box."""
-        usual = jnp.finfo(x.dtype).eps ** 0.5 * jnp.sqrt(scale) * jnp.sqrt(jnp.maximum(jnp.abs(x), scale / 100))
-        length = jnp.where(self.difference_step > 0, self.difference_step * space.width, usual) * space.continuous
+    def _difference_steps(self, x: jax.Array, scale: jax.Array, space: Space) -> jax.Array:
+        """A forward-difference step for each continuous variable, toward the inside of the box."""
+        # √eps balances rounding and truncation. It is relative to the geometric mean of the scale and |x|.
+        magnitude = jnp.maximum(jnp.abs(x), scale / tuning.MAX_SCALE_OVER_X)
+        default = jnp.finfo(x.dtype).eps ** 0.5 * jnp.sqrt(scale) * jnp.sqrt(magnitude)
+        length = jnp.where(self.difference_step > 0, self.difference_step * space.width, default) * space.continuous
         return jnp.where(x + length <= space.upper, length, -length)
+
+
+def _observe(batch: Evaluated, exact: Derivatives, space: Space) -> local_search.Observation:
+    """The local search's part of the batch, with the Jacobian by forward differences if there is no exact one."""
+    values = as_vector(batch.values)[: space.dimension + 1]
+    jacobian = exact.jacobian
+    steps = jnp.zeros(space.dimension)
+    if jacobian is None:
+        steps = jnp.diagonal(batch.x[1:]) - batch.x[0]
+        divisors = jnp.where(steps == 0, 1, steps)
+        jacobian = ((values[1:] - values[:1]) / divisors[:, None]).T
+    return local_search.Observation(
+        point=take(batch.population, 0),
+        values=values,
+        jacobian=jacobian,
+        difference_steps=steps,
+        exact=exact,
+        point_count=space.own_dimension + 1,
+    )

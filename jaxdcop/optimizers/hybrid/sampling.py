@@ -1,4 +1,16 @@
-"""The random points of `hybrid`: its starts, and its population's trials."""
+"""The random points of `hybrid`: its initial population, its random starts, and its trials.
+
+Most trials are DE/rand/1/bin (Storn and Price, "Differential evolution: a simple and efficient heuristic for global
+optimization over continuous spaces", 1997), with the base vector moved toward the best member:
+
+    v = x_r3 + w (x_best − x_r3) + F (x_r1 − x_r2)
+
+w, F and the crossover rate Cr are drawn anew for each trial. We add two other kinds of trial: one whose v is a random
+step from x_best, and x_best with one variable redrawn.
+
+Points are sampled from the space's window, which is the box where that is bounded. A variable's window is *loose* if it
+is far wider than the variable is large. Samples then favour the region around a centre.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -8,75 +20,89 @@ from jaxdcop._support.trees import take_rows, tree_where
 from jaxdcop.change.move import scatter
 from jaxdcop.model.ranking import Population, best_of
 from jaxdcop.model.space import Space
+from jaxdcop.optimizers.hybrid import tuning
 from jaxdcop.optimizers.operators import binomial_crossover, midway_into_box, other_than, random_variable
 
-_LOOSE = 100.0  # a box this many times as wide as the point is large says little of where to look
-_NEAR = 4.0  # so most samples lie within this many times its size,
-_CHANCE_OF_FAR = 0.2  # and the others at every distance beyond
-_CHANCE_OF_SCATTER, _CHANCE_OF_REDRAW = 0.1, 0.4
-_GREED = 0.3
-_CHANCE_OF_END = 0.3  # that a variation goes near an end of a variable's range, where concave functions have optima
-_INSET_OCTAVES = (-8, -3)  # how near, as powers of 2 times the range
+
+def _share_near_centre(centre: jax.Array, space: Space) -> jax.Array:
+    """For each variable, the share of a loose window that is near the centre, or else 1."""
+    contains_zero = (space.lower <= 0) & (space.upper >= 0)
+    magnitude = jnp.abs(centre) + contains_zero
+    is_loose = space.width > tuning.LOOSE_BOX_RATIO * magnitude
+    return jnp.where(is_loose, tuning.NEAR_SAMPLE_RATIO * magnitude / space.width, 1)
 
 
-def _share_near(centre: jax.Array, space: Space) -> jax.Array:
-    """The share of a loose window that is near the centre, or else 1."""
-    size = jnp.abs(centre) + ((space.lower <= 0) & (space.upper >= 0))
-    return jnp.where(space.width > _LOOSE * size, _NEAR * size / space.width, 1)
+def initial_points(draws: Draws, count: int, space: Space) -> jax.Array:
+    """Random points, of which the last two are contracted toward the centre; in a loose box, the last is the centre.
 
-
-def first_points(draws: Draws, count: int, space: Space) -> jax.Array:
-    """Random points. The last two try whether the variables are far smaller than the box; in a loose one, 0 itself."""
-    centre, x = space.centre[None], random_points(draws, count, space.centre, space)
-    loose = jnp.any(_share_near(space.centre, space) < 1)
-    pull = jnp.ones(count).at[-2:].set(jnp.where(loose, jnp.array([1e-4, 0]), jnp.array([1e-3, 1e-6])))[:, None]
-    shrinks = (pull < 1) & (loose | ((space.lower < 0) & (space.upper > 0)))[None]
-    return jnp.where(shrinks, space.project(centre + pull * (x - centre)), x)
+    These two test whether the variables are far smaller than the box.
+    """
+    centre = space.centre[None]
+    x = random_points(draws, count, space.centre, space)
+    any_loose = jnp.any(_share_near_centre(space.centre, space) < 1)
+    last_two = jnp.where(any_loose, jnp.array(tuning.LOOSE_BOX_CONTRACTIONS), jnp.array(tuning.CONTRACTIONS))
+    contraction = jnp.ones(count).at[-2:].set(last_two)[:, None]
+    spans_zero = (space.lower < 0) & (space.upper > 0)
+    contracted = (contraction < 1) & (any_loose | spans_zero)[None]
+    return jnp.where(contracted, space.project(centre + contraction * (x - centre)), x)
 
 
 def random_points(draws: Draws, count: int, centre: jax.Array, space: Space) -> jax.Array:
     """Uniform in the window, except that loosely bounded variables favour the region around `centre`."""
-    share = _share_near(centre, space)
-    pull = jnp.exp(jnp.log(share)[None] * jnp.minimum(draws.uniform(count, 1) / _CHANCE_OF_FAR, 1))
+    # The contraction is the near share for most points, and log-uniform from that to 1 for the others.
+    exponent = jnp.minimum(draws.uniform(count, 1) / tuning.FAR_SAMPLE_PROBABILITY, 1)
+    contraction = jnp.exp(jnp.log(_share_near_centre(centre, space))[None] * exponent)
     uniform = space.at(draws.uniform(count, space.dimension))
-    return jnp.where(pull < 1, space.project(centre[None] + pull * (uniform - centre[None])), uniform)
+    contracted = space.project(centre[None] + contraction * (uniform - centre[None]))
+    return jnp.where(contraction < 1, contracted, uniform)
 
 
-def cornered(x: jax.Array, space: Space) -> jax.Array:
-    """The share of the variables that are on a bound."""
+def share_on_bounds(x: jax.Array, space: Space) -> jax.Array:
+    """The share of the variables that are on a bound, not counting fixed ones."""
     free = space.upper > space.lower
-    return jnp.sum(free & ((x == space.lower) | (x == space.upper))) / jnp.maximum(jnp.sum(free), 1)
+    on_bound = (x == space.lower) | (x == space.upper)
+    return jnp.sum(free & on_bound) / jnp.maximum(jnp.sum(free), 1)
 
 
-def variations(draws: Draws, varied: jax.Array, best: jax.Array, space: Space) -> jax.Array:
-    """The best point, with the variables that each row marks drawn anew."""
+def redraw_variables(draws: Draws, redrawn: jax.Array, best: jax.Array, space: Space) -> jax.Array:
+    """A copy of the best point for each row of the mask `redrawn`, with the marked variables drawn anew."""
     low, high = space.window
-    chance, side, octave = draws.uniform(3, len(varied))[..., None]
-    downward = jnp.where(((best == low) | (best == high))[None], (best == high)[None], side < 0.5)
-    inset = jnp.exp2(_INSET_OCTAVES[0] + octave * (_INSET_OCTAVES[1] - _INSET_OCTAVES[0])) * space.width[None]
-    near_end = jnp.where(downward, low[None] + inset, high[None] - inset)
-    to_end = (chance < jnp.maximum(_CHANCE_OF_END, cornered(best, space))) & (_share_near(best, space) == 1)[None]
-    return jnp.where(
-        varied, jnp.where(to_end, space.project(near_end), random_points(draws, len(varied), best, space)), best[None]
-    )
+    kind_draw, end_draw, inset_draw = draws.uniform(3, len(redrawn))[..., None]
+
+    # A variable that is at one end of its range goes near the other.
+    at_an_end = (best == low) | (best == high)
+    to_low_end = jnp.where(at_an_end[None], (best == high)[None], end_draw < 0.5)
+    log2_inset = tuning.MIN_LOG2_INSET + inset_draw * (tuning.MAX_LOG2_INSET - tuning.MIN_LOG2_INSET)
+    inset = jnp.exp2(log2_inset) * space.width[None]
+    near_end = jnp.where(to_low_end, low[None] + inset, high[None] - inset)
+
+    probability = jnp.maximum(tuning.NEAR_BOUND_PROBABILITY, share_on_bounds(best, space))
+    is_tight = _share_near_centre(best, space) == 1
+    goes_near_end = (kind_draw < probability) & is_tight[None]
+    new = jnp.where(goes_near_end, space.project(near_end), random_points(draws, len(redrawn), best, space))
+    return jnp.where(redrawn, new, best[None])
 
 
-def trials(draws: Draws, population: Population, targets: jax.Array, space: Space) -> jax.Array:
-    """Differential evolution with random F and Cr, from a base between a random member and the best."""
-    x, size, count = population.x, len(population.x), len(targets)
-    r1 = other_than(draws, size, targets)
-    r2 = other_than(draws, size, targets, r1)
-    r3 = other_than(draws, size, targets, r1, r2)
-    greed, scale, rate, novelty = draws.uniform(4, count)
-    base, best, parents = take_rows(x, r3), best_of(population).x[None], take_rows(x, targets)
-    mutant = (
-        base
-        + _GREED * greed[:, None] * (best - base)
-        + (0.4 + 0.5 * scale[:, None]) * (take_rows(x, r1) - take_rows(x, r2))
-    )
+def population_trials(draws: Draws, population: Population, targets: jax.Array, space: Space) -> jax.Array:
+    """One trial for each member whose index is in `targets`."""
+    x = population.x
+    count = len(targets)
+    r1 = other_than(draws, len(x), targets)
+    r2 = other_than(draws, len(x), targets, r1)
+    r3 = other_than(draws, len(x), targets, r1, r2)
+    base_draw, weight_draw, crossover_draw, kind_draw = draws.uniform(4, count)
+    best = best_of(population).x[None]
+    parents = take_rows(x, targets)
+
+    base = take_rows(x, r3)
+    base += tuning.MAX_WEIGHT_OF_BEST * base_draw[:, None] * (best - base)
+    differential_weight = tuning.MIN_DIFFERENTIAL_WEIGHT + tuning.DIFFERENTIAL_WEIGHT_RANGE * weight_draw[:, None]
+    mutants = base + differential_weight * (take_rows(x, r1) - take_rows(x, r2))
     # Some steps have a length of their own, so that a collapsed population can still move.
-    mutant = tree_where(novelty < _CHANCE_OF_SCATTER, best + scatter(draws, count, space), mutant)
-    crossed = binomial_crossover(draws, midway_into_box(mutant, parents, space), parents, jnp.sqrt(rate), space)
+    mutants = tree_where(kind_draw < tuning.SCATTER_PROBABILITY, best + scatter(draws, count, space), mutants)
+    mutants = midway_into_box(mutants, parents, space)
+    crossed = binomial_crossover(draws, mutants, parents, jnp.sqrt(crossover_draw), space)
+
     # Others redraw one variable of the best point, which finds the next basin of a rugged function.
-    redrawn = variations(draws, random_variable(draws, count, space), best[0], space)
-    return tree_where(novelty > 1 - _CHANCE_OF_REDRAW, redrawn, crossed)
+    redrawn = redraw_variables(draws, random_variable(draws, count, space), best[0], space)
+    return tree_where(kind_draw > 1 - tuning.REDRAW_PROBABILITY, redrawn, crossed)

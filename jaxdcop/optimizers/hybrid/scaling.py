@@ -1,4 +1,14 @@
-"""The typical size of each variable, from the point and its gradients. The box only limits it."""
+"""The variable scaling of the local search: SQP works in the variables xⱼ / sⱼ.
+
+The scale s comes from the point and its gradients. The box only limits it, since a box may be far wider than the region
+of interest. At the start, each function v among f, g and h gives the distance in xⱼ that changes v by the size of its
+terms:
+
+    dⱼ(v) = (|v| + Σₖ |∂v/∂xₖ| |xₖ|) / |∂v/∂xⱼ|
+
+sⱼ is a small multiple of max(|xⱼ|, 1), unless all these distances are far larger or all are far smaller. Later it grows
+with |xⱼ|, and shrinks toward a multiple of the same distance for the Lagrangian. This heuristic is our own.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -6,47 +16,52 @@ import jax.numpy as jnp
 from jaxdcop._support.sparse import matvec
 from jaxdcop._support.trees import safe_divide
 from jaxdcop.model.space import Space
-
-_SPAN = 4.0  # a variable may change by this many times its size in one step
-_TRUST_IN_UNITS = 100.0  # sizes are taken to be about 1, unless the gradients say that this is wrong by such a factor
-_VANISHING = 1e9  # a larger factor comes from a gradient that is zero but for rounding
-_SHRINKS_TO = 30.0  # times the way over which the Lagrangian's terms change by their own size
-_FASTEST_SHRINKING = 0.5  # in one step
+from jaxdcop.optimizers.hybrid import tuning
 
 
-def limited(lengths: jax.Array, x: jax.Array, space: Space) -> jax.Array:
-    """At least the point's own size, and at most the box's. It is 0 for a variable that cannot move."""
-    scale = jnp.minimum(jnp.maximum(lengths, _SPAN * jnp.abs(x)), space.upper - space.lower)
+def clip_scale(scale: jax.Array, x: jax.Array, space: Space) -> jax.Array:
+    """At least a multiple of |x|, and at most the width of the box. It is 0 for integer and fixed variables."""
+    scale = jnp.maximum(scale, tuning.SCALE_OVER_X * jnp.abs(x))
+    scale = jnp.minimum(scale, space.upper - space.lower)
     return jnp.where(space.continuous, scale, 0)
 
 
-def guessed(x: jax.Array, space: Space) -> jax.Array:
-    return limited(jnp.full_like(x, _SPAN), x, space)
+def default_scale(x: jax.Array, space: Space) -> jax.Array:
+    """The scale before any gradient is known."""
+    return clip_scale(jnp.full_like(x, tuning.SCALE_OVER_X), x, space)
 
 
-def from_gradients(x: jax.Array, values: jax.Array, jacobian: jax.Array, space: Space) -> jax.Array:
-    """By how far each variable has to move to change f or some constraint by its own size."""
+def scale_from_gradients(x: jax.Array, values: jax.Array, jacobian: jax.Array, space: Space) -> jax.Array:
+    """The scale at the start of a local search. `values` and `jacobian` are those of f, g and h."""
     slopes = jnp.abs(jacobian)
-    sizes = (matvec(slopes, jnp.abs(x)) + jnp.abs(values))[:, None]
-    lengths, known = sizes / slopes, (slopes > 0) & (sizes > 0)
-    shortest, longest = jnp.min(lengths, 0, initial=jnp.inf, where=known), jnp.max(lengths, 0, initial=0, where=known)
+    term_sizes = (matvec(slopes, jnp.abs(x)) + jnp.abs(values))[:, None]
+    distances = term_sizes / slopes
+    defined = (slopes > 0) & (term_sizes > 0)
+    shortest = jnp.min(distances, 0, initial=jnp.inf, where=defined)
+    longest = jnp.max(distances, 0, initial=0, where=defined)
+
     # Every function has to agree, since one may be flat or zero here by chance.
-    unit = jnp.maximum(jnp.abs(x), 1)
-    larger = (shortest > _TRUST_IN_UNITS * unit) & (shortest < _VANISHING * unit)
-    smaller = (longest < unit / _TRUST_IN_UNITS) & (longest > 0)
-    return limited(jnp.where(larger, shortest, jnp.where(smaller, longest, _SPAN * unit)), x, space)
+    magnitude = jnp.maximum(jnp.abs(x), 1)
+    all_larger = shortest > tuning.SCALE_EVIDENCE_FACTOR * magnitude
+    all_larger &= shortest < tuning.VANISHING_GRADIENT_FACTOR * magnitude
+    all_smaller = (longest < magnitude / tuning.SCALE_EVIDENCE_FACTOR) & (longest > 0)
+    scale = jnp.where(all_smaller, longest, tuning.SCALE_OVER_X * magnitude)
+    scale = jnp.where(all_larger, shortest, scale)
+    return clip_scale(scale, x, space)
 
 
-def followed(
+def scale_after_step(
     scale: jax.Array, x: jax.Array, values: jax.Array, jacobian: jax.Array, multipliers: jax.Array, space: Space
 ) -> jax.Array:
-    """After a step. It grows with the point, and shrinks where the Lagrangian's terms change over a far shorter way."""
-    forces = jnp.abs(jacobian[0]) + matvec(jnp.abs(jacobian[1:]).T, jnp.abs(multipliers))
-    size = jnp.sum(jnp.abs(x) * forces) + jnp.abs(values[0]) + jnp.finfo(x.dtype).eps ** 0.5
-    return limited(jnp.clip(_SHRINKS_TO * size / forces, _FASTEST_SHRINKING * scale, scale), x, space)
+    """The scale at the newly accepted point x. `multipliers` are those of g and h."""
+    gradient_terms = jnp.abs(jacobian[0]) + matvec(jnp.abs(jacobian[1:]).T, jnp.abs(multipliers))
+    # The last term keeps this positive at x = f = 0.
+    lagrangian_terms = jnp.sum(jnp.abs(x) * gradient_terms) + jnp.abs(values[0]) + jnp.finfo(x.dtype).eps ** 0.5
+    target = tuning.SCALE_OVER_CHANGE_LENGTH * lagrangian_terms / gradient_terms
+    return clip_scale(jnp.clip(target, tuning.MIN_SCALE_RATIO * scale, scale), x, space)
 
 
-def rescaled(inverse_hessian: jax.Array, old: jax.Array, new: jax.Array) -> jax.Array:
-    """The same model, for variables divided by the `new` scale."""
-    factors = safe_divide(old, new)
+def rescale_inverse_hessian(inverse_hessian: jax.Array, old_scale: jax.Array, new_scale: jax.Array) -> jax.Array:
+    """The same quadratic model, in the variables of the new scale."""
+    factors = safe_divide(old_scale, new_scale)
     return inverse_hessian * factors[:, None] * factors[None]

@@ -1,11 +1,23 @@
-"""How `hybrid` buys second derivatives, to certify a point or to rescue a quasi-Newton model that fails.
+"""The second-order check: the Hessian of the Lagrangian L, and the certificate of `kkt.certificate` that uses it.
 
-The Hessian over n variables costs n (n + 1) / 2 evaluations, in steps of D + 1. Those rows are its
-finite differences, which a driver that can differentiate the problem leaves out. One more
-Jacobian, at the certificate's probe, completes a check; or two, if the functions may have a kink.
+A check either certifies the iterate, or gives SQP an exact Hessian in place of its BFGS model.
+
+The Hessian over the n variables that are off their bounds costs n (n + 1) / 2 evaluations, at D + 1 in each step. These
+are the points of the stencil below. If the engine can differentiate the problem, it charges for them and leaves them
+out. With steps hᵢ, and the gradient G of L from forward differences with steps δᵢ (δ = 0 if G is exact):
+
+    rᵢᵢ = L(x + hᵢeᵢ) − L(x)              ∇²Lᵢᵢ ≈ 2 (rᵢᵢ / hᵢ − Gᵢ) / (hᵢ − δᵢ)
+    rᵢⱼ = L(x + hᵢeᵢ + hⱼeⱼ) − L(x)       ∇²Lᵢⱼ ≈ (rᵢⱼ − rᵢᵢ − rⱼⱼ) / (hᵢ hⱼ)
+
+The mixed formula is the usual one (Nocedal and Wright, Numerical Optimization, 2006). The diagonal one reuses G in
+place of a second point on each axis.
+
+One more Jacobian completes a check. It is taken at a *probe*, a point near x where the certificate compares the
+gradient with what the Hessian predicts. If the functions may have a kink, a second probe lies on the other side.
 """
 
-from typing import Any, NamedTuple
+import enum
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,121 +25,232 @@ import jax.numpy as jnp
 from jaxdcop._support.sparse import matvec
 from jaxdcop._support.trees import safe_divide
 from jaxdcop.kkt import dense
-from jaxdcop.kkt.certificate import Linearisation, confirms, examine, off_bounds
+from jaxdcop.kkt.certificate import Examination, Linearisation, confirms, examine, off_bounds
 from jaxdcop.model.evaluation import Derivatives
 from jaxdcop.model.space import Space
-from jaxdcop.optimizers.hybrid import scaling
-from jaxdcop.optimizers.hybrid.sqp_step import Descent, Model
-
-SEARCHING, MEASURING, PROBING, PROBING_OTHER_SIDE = range(4)
-
-
-class Check(NamedTuple):
-    phase: jax.Array
-    paid: jax.Array  # evaluations toward the Hessian
-    hessian: jax.Array  # while it is measured by differences, the Lagrangian's values
-    probe: jax.Array
-    differences: jax.Array  # the steps behind the accepted point's Jacobian; 0 if it is exact
-    started_at: jax.Array  # the descent's age when the last one began
-    settled: jax.Array  # whether it had come to an end by then
-    moved: jax.Array  # whether it has moved since
-    failures: jax.Array  # checks that it has failed at such an end
+from jaxdcop.optimizers.hybrid import tuning
+from jaxdcop.optimizers.hybrid.scaling import clip_scale
+from jaxdcop.optimizers.hybrid.sqp_state import QuadraticModel, SQPState, lagrangian_weights
 
 
-class Verdict(NamedTuple):
-    model: Model
-    probe: jax.Array
-    resolution: jax.Array
+class Phase(enum.IntEnum):
+    """What the local search evaluates next. `local_search` has the transitions. Saved trackers store these values.
+
+    Array code uses a member's `value`: JAX takes a plain int as weakly typed, but would promote int32 with a member.
+    """
+
+    SQP_ITERATION = 0
+    MEASURING_HESSIAN = 1
+    FIRST_PROBE = 2
+    OPPOSITE_PROBE = 3
+
+
+class CheckState(NamedTuple):
+    """The phase of a local search, and its current or last second-order check. Fields without a shape are scalars."""
+
+    phase: jax.Array  # a `Phase`, as int32
+    hessian_evaluations: jax.Array  # spent on the Hessian so far
+    hessian: jax.Array  # (D, D) of L; while the stencil is incomplete, it holds r
+    probe: jax.Array  # (D,)
+    difference_steps: jax.Array  # (D,) δ of the iterate's Jacobian
+    started_at: jax.Array  # the SQP iteration at which the check began; 0 before the first
+    sqp_had_ended: jax.Array  # whether SQP had converged or stalled by then
+    moved: jax.Array  # whether SQP has accepted a trial since
+    failures: jax.Array  # checks that have failed although SQP had ended
+
+    def in_phase(self, phase: Phase) -> jax.Array:
+        return self.phase == phase.value
+
+    @property
+    def probing(self) -> jax.Array:
+        return self.phase >= Phase.FIRST_PROBE.value
+
+
+class CheckResult(NamedTuple):
+    """What the Hessian and the probes so far show of the iterate."""
+
+    model: QuadraticModel  # from the Hessian, if that gives a finite one
+    next_probe: jax.Array  # (D,)
+    resolution: jax.Array  # a smaller difference in f is rounding
     stationary: jax.Array
-    exact: jax.Array
-    regular: jax.Array  # but for the probes that are still to come
-    certified: jax.Array
+    negligible_step: jax.Array  # Newton's step is so short that another would not change the result
+    sufficient: jax.Array  # LICQ, strict complementarity and second-order sufficiency hold, as far as is known yet
+    certified: jax.Array  # they hold, and no probe remains
 
 
-def no_check(x: jax.Array) -> Check:
-    zero, no, square = jnp.int32(0), jnp.bool(False), jnp.zeros((len(x),) * 2, x.dtype)
-    return Check(jnp.int32(SEARCHING), zero, square, x, jnp.zeros_like(x), zero, no, no, zero)
+def initial_check(x: jax.Array) -> CheckState:
+    return CheckState(
+        phase=jnp.int32(Phase.SQP_ITERATION.value),
+        hessian_evaluations=jnp.int32(0),
+        hessian=jnp.zeros((len(x), len(x)), x.dtype),
+        probe=x,
+        difference_steps=jnp.zeros_like(x),
+        started_at=jnp.int32(0),
+        sqp_had_ended=jnp.bool(False),
+        moved=jnp.bool(False),
+        failures=jnp.int32(0),
+    )
+
+
+def no_result(sqp: SQPState) -> CheckResult:
+    """The result of a step in which nothing is checked. It leaves the model as it is."""
+    return CheckResult(
+        model=sqp.model,
+        next_probe=sqp.x,
+        resolution=sqp.merit_noise,
+        stationary=jnp.bool(False),
+        negligible_step=jnp.bool(False),
+        sufficient=jnp.bool(False),
+        certified=jnp.bool(False),
+    )
 
 
 def is_smooth(exact: Derivatives) -> jax.Array:
+    """Whether the functions are known to have no kink."""
     return jnp.bool(False) if exact.smooth is None else exact.smooth
 
 
-def evaluations_for(x: jax.Array, space: Space) -> jax.Array:
-    count = jnp.sum(off_bounds(x, space), dtype=jnp.int32)
-    return count * (count + 1) // 2
+def hessian_cost(x: jax.Array, space: Space) -> jax.Array:
+    """The cost of the Hessian at x, in evaluations."""
+    return _triangular(jnp.sum(off_bounds(x, space), dtype=jnp.int32))
 
 
-def weights_of(descent: Descent) -> jax.Array:
-    return jnp.concatenate([jnp.ones(1), descent.multipliers[: len(descent.margin)]])
+def hessian_steps(x: jax.Array, points_per_step: int | jax.Array, space: Space) -> jax.Array:
+    """The cost of the Hessian at x in steps, rounded up, and at least 1."""
+    return jnp.maximum(-(-hessian_cost(x, space) // points_per_step), 1)
 
 
-def _second_differences(descent: Descent, check: Check, space: Space) -> jax.Array:
-    """A step for each variable, toward its farther bound."""
-    usual = jnp.finfo(descent.x.dtype).eps ** 0.25 * descent.model.scale  # it balances rounding and truncation
-    up, down = space.upper - descent.x, descent.x - space.lower
-    length = jnp.minimum(jnp.maximum(usual, 8 * jnp.abs(check.differences)), jnp.maximum(up, down))
-    return (descent.x + jnp.where(up >= down, length, -length)) - descent.x
+def _triangular(n: jax.Array) -> jax.Array:
+    return n * (n + 1) // 2
 
 
-def stencil(descent: Descent, check: Check, rows: int, space: Space) -> jax.Array:
-    """The next rows of the Hessian's stencil. Row k = i (i + 1) / 2 + j moves variables i and j of those off bounds."""
-    free, number = off_bounds(descent.x, space), check.paid + jnp.arange(rows, dtype=jnp.int32)
-    first = ((jnp.sqrt(8.0 * number + 1.5) - 1) / 2).astype(jnp.int32)
+def _stencil_steps(sqp: SQPState, check: CheckState, space: Space) -> jax.Array:
+    """h: a step for each variable, toward its farther bound."""
+    length = jnp.finfo(sqp.x.dtype).eps ** 0.25 * sqp.model.scale  # it balances rounding and truncation
+    length = jnp.maximum(length, tuning.MIN_SECOND_OVER_FIRST_DIFFERENCE * jnp.abs(check.difference_steps))
+    to_upper = space.upper - sqp.x
+    to_lower = sqp.x - space.lower
+    length = jnp.minimum(length, jnp.maximum(to_upper, to_lower))
+    step = jnp.where(to_upper >= to_lower, length, -length)
+    return (sqp.x + step) - sqp.x  # the step that is taken after rounding
+
+
+def stencil_points(sqp: SQPState, check: CheckState, count: int, space: Space) -> jax.Array:
+    """The next `count` points of the stencil.
+
+    Point k = i (i + 1) / 2 + j, with j ≤ i, moves the i-th and the j-th of the variables that are off their bounds.
+    """
+    free = off_bounds(sqp.x, space)
+    k = check.hessian_evaluations + jnp.arange(count, dtype=jnp.int32)
+    # The exact inverse has 8 k + 1. The extra half keeps rounding from taking the root below an integer.
+    i = ((jnp.sqrt(8.0 * k + 1.5) - 1) / 2).astype(jnp.int32)
+    j = k - _triangular(i)
     rank = (jnp.cumsum(free, dtype=jnp.int32) - 1)[None]
-    moves = free[None] & ((rank == first[:, None]) | (rank == (number - first * (first + 1) // 2)[:, None]))
-    return descent.x[None] + jnp.where(moves, _second_differences(descent, check, space)[None], 0)
+    moves = free[None] & ((rank == i[:, None]) | (rank == j[:, None]))
+    return sqp.x[None] + jnp.where(moves, _stencil_steps(sqp, check, space)[None], 0)
 
 
-def measured(
-    descent: Descent, check: Check, values: jax.Array, exact: Derivatives, rows: Any, space: Space
-) -> tuple[Check, jax.Array]:
-    """Take a step's `rows` of the stencil, or the exact Hessian. Also says whether it is now whole."""
-    free, paid = off_bounds(descent.x, space), check.paid + rows
-    whole, hessian = paid >= evaluations_for(descent.x, space), exact.hessian
+def accumulate_hessian(
+    sqp: SQPState, check: CheckState, values: jax.Array, exact: Derivatives, count: int | jax.Array, space: Space
+) -> tuple[CheckState, jax.Array]:
+    """Take the `values` at the next `count` points of the stencil, or the exact Hessian. Also say if it is complete."""
+    free = off_bounds(sqp.x, space)
+    evaluations = check.hessian_evaluations + count
+    complete = evaluations >= hessian_cost(sqp.x, space)
+    hessian = exact.hessian
     if hessian is None:
-        weights, rank = weights_of(descent), jnp.cumsum(free, dtype=jnp.int32) - 1
-        first, second = jnp.maximum(rank[:, None], rank[None]), jnp.minimum(rank[:, None], rank[None])
-        row = first * (first + 1) // 2 + second - check.paid
-        rises = matvec(values - descent.values[None], weights)
-        rises = jnp.where((row >= 0) & (row < rows), jnp.take(rises, row, mode="clip"), check.hessian)
-        steps, alone = _second_differences(descent, check, space), jnp.diagonal(rises)
-        mixed = (rises - alone[:, None] - alone[None]) / (steps[:, None] * steps[None])
-        pure = 2 * (alone / steps - matvec(descent.jacobian.T, weights)) / (steps - check.differences)
-        hessian = jnp.where(whole, jnp.where(jnp.eye(len(steps), dtype=bool), pure[None], mixed), rises)
-    return check._replace(paid=paid, hessian=jnp.where(free[:, None] & free[None], hessian, 0)), whole
+        increments = _record_increments(sqp, check, values, count, free)
+        hessian = jnp.where(complete, _difference_quotients(sqp, check, increments, space), increments)
+    hessian = jnp.where(free[:, None] & free[None], hessian, 0)
+    return check._replace(hessian_evaluations=evaluations, hessian=hessian), complete
 
 
-def verdict(descent: Descent, check: Check, at_probe: jax.Array, exact: Derivatives, space: Space) -> Verdict:
-    """`certified` counts only if `at_probe` is the Jacobian at the probe that an earlier verdict gave."""
-    x, jacobian, gradient, error = descent.x, descent.jacobian, descent.jacobian[0], None
+def _record_increments(
+    sqp: SQPState, check: CheckState, values: jax.Array, count: int | jax.Array, free: jax.Array
+) -> jax.Array:
+    """The matrix r, with the entries of this step's points filled in."""
+    rank = jnp.cumsum(free, dtype=jnp.int32) - 1
+    i = jnp.maximum(rank[:, None], rank[None])
+    j = jnp.minimum(rank[:, None], rank[None])
+    index = _triangular(i) + j - check.hessian_evaluations
+    in_this_step = (index >= 0) & (index < count)
+    increments = matvec(values - sqp.values[None], lagrangian_weights(sqp.constraint_multipliers))
+    return jnp.where(in_this_step, jnp.take(increments, index, mode="clip"), check.hessian)
+
+
+def _difference_quotients(sqp: SQPState, check: CheckState, increments: jax.Array, space: Space) -> jax.Array:
+    """∇²L from the complete matrix r."""
+    steps = _stencil_steps(sqp, check, space)
+    along_axes = jnp.diagonal(increments)
+    gradient = matvec(sqp.jacobian.T, lagrangian_weights(sqp.constraint_multipliers))
+    mixed = (increments - along_axes[:, None] - along_axes[None]) / (steps[:, None] * steps[None])
+    diagonal = 2 * (along_axes / steps - gradient) / (steps - check.difference_steps)
+    return jnp.where(jnp.eye(len(steps), dtype=bool), diagonal[None], mixed)
+
+
+def check_optimality(
+    sqp: SQPState, check: CheckState, probe_jacobian: jax.Array, exact: Derivatives, space: Space
+) -> CheckResult:
+    """Apply the certificate to the iterate, whose Hessian is complete.
+
+    In the two probe phases, `probe_jacobian` is the Jacobian at `check.probe`. Before them it has no effect.
+    """
+    gradient = sqp.jacobian[0]
+    gradient_error = None
     if exact.jacobian is None:
-        gradient -= check.differences * jnp.diagonal(check.hessian) / 2  # the bias of forward differences
-        terms = jnp.sum(
-            jnp.abs(weights_of(descent)) * (jnp.abs(descent.values) + matvec(jnp.abs(jacobian), jnp.abs(x)))
-        )
-        terms += jnp.sum(jnp.abs(x) * matvec(jnp.abs(check.hessian), jnp.abs(check.differences)))
-        error = safe_divide(jnp.finfo(x.dtype).eps * terms, jnp.abs(check.differences))
-    point = Linearisation(x, descent.values, gradient, jacobian[1:], check.hessian)
-    examined = examine(point, descent.multipliers, space, is_smooth(exact), error, dense.factorise)
-    weights = jnp.concatenate([jnp.ones(1), examined.multipliers[: len(descent.margin)]])
-    change = jnp.where(space.continuous, matvec((at_probe - jacobian).T, weights), 0)
-    at_vertex = jnp.sum(examined.working_set) >= len(x) + jnp.sum(
-        examined.working_set[: -len(x)] & jnp.all(jacobian[1:] == 0, axis=1)
-    )
-    regular = examined.sufficient & check.settled  # a descent that was still under way has digits left to gain
-    probing, other_side = check.phase >= PROBING, check.phase == PROBING_OTHER_SIDE
-    holds, kink = confirms(point, examined, other_side.astype(jnp.int32), change)
-    regular &= holds | ~probing
-    certified = regular & (other_side | (is_smooth(exact) & (probing | at_vertex)))
-    stationary = examined.stationary & ~(probing & kink)
+        gradient -= check.difference_steps * jnp.diagonal(check.hessian) / 2  # the bias of forward differences
+        gradient_error = _forward_difference_error(sqp, check)
+    smooth = is_smooth(exact)
+    point = Linearisation(sqp.x, sqp.values, gradient, sqp.jacobian[1:], check.hessian)
+    examined = examine(point, sqp.multipliers, space, smooth, gradient_error, dense.factorise)
 
-    scale = scaling.limited(examined.scaling.variables, x, space)
-    inverse = examined.factors.convex_inverse(scale)
-    usable = jnp.all(jnp.isfinite(inverse))
-    model = Model(
-        jnp.where(usable, inverse, descent.model.inverse_hessian), jnp.where(usable, scale, descent.model.scale), usable
+    probing = check.probing
+    at_opposite_probe = check.in_phase(Phase.OPPOSITE_PROBE)
+    weights = lagrangian_weights(examined.multipliers[: sqp.constraint_count])
+    gradient_change = jnp.where(space.continuous, matvec((probe_jacobian - sqp.jacobian).T, weights), 0)
+    probe_agrees, has_kink = confirms(point, examined, at_opposite_probe.astype(jnp.int32), gradient_change)
+
+    sufficient = examined.sufficient & check.sqp_had_ended  # an SQP that was still under way has digits left to gain
+    sufficient &= probe_agrees | ~probing
+    # Smooth functions need one probe, or none at a vertex, where the constraints alone determine x.
+    probes_done = at_opposite_probe | (smooth & (probing | _at_vertex(sqp, examined)))
+
+    model = _model_from_hessian(sqp, examined, space)
+    return CheckResult(
+        model=model,
+        next_probe=examined.probes[probing.astype(jnp.int32)],
+        resolution=jnp.where(model.trusted, examined.resolution, 0),
+        stationary=examined.stationary & ~(probing & has_kink),
+        negligible_step=examined.negligible_step,
+        sufficient=sufficient,
+        certified=sufficient & probes_done,
     )
-    resolution = jnp.where(usable, examined.resolution, 0)
-    next_probe = examined.probes[probing.astype(jnp.int32)]
-    return Verdict(model, next_probe, resolution, stationary, examined.negligible_step, regular, certified)
+
+
+def _forward_difference_error(sqp: SQPState, check: CheckState) -> jax.Array:
+    """The rounding error of each entry of G: eps times the size of the terms of L, over δ."""
+    weights = jnp.abs(lagrangian_weights(sqp.constraint_multipliers))
+    magnitudes = jnp.abs(sqp.x)
+    steps = jnp.abs(check.difference_steps)
+    terms = jnp.sum(weights * (jnp.abs(sqp.values) + matvec(jnp.abs(sqp.jacobian), magnitudes)))
+    terms += jnp.sum(magnitudes * matvec(jnp.abs(check.hessian), steps))
+    return safe_divide(jnp.finfo(sqp.x.dtype).eps * terms, steps)
+
+
+def _at_vertex(sqp: SQPState, examined: Examination) -> jax.Array:
+    """Whether the working set has D members, not counting constraints without a gradient."""
+    dimension = len(sqp.x)
+    without_gradient = examined.working_set[:-dimension] & jnp.all(sqp.jacobian[1:] == 0, axis=1)
+    return jnp.sum(examined.working_set) >= dimension + jnp.sum(without_gradient)
+
+
+def _model_from_hessian(sqp: SQPState, examined: Examination, space: Space) -> QuadraticModel:
+    """A convex model that gives Newton's step. If that is not finite, it is the old model, and is not trusted."""
+    scale = clip_scale(examined.scaling.variables, sqp.x, space)
+    inverse_hessian = examined.factors.convex_inverse(scale)
+    finite = jnp.all(jnp.isfinite(inverse_hessian))
+    return QuadraticModel(
+        inverse_hessian=jnp.where(finite, inverse_hessian, sqp.model.inverse_hessian),
+        scale=jnp.where(finite, scale, sqp.model.scale),
+        trusted=finite,
+    )

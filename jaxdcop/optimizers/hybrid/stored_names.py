@@ -1,33 +1,33 @@
 """The names under which a saved `Tracker` stores the state of `hybrid`. See `engine/tracker_format.py`."""
 
-from jaxdcop.optimizers.hybrid.integer_repair import Lattice
-from jaxdcop.optimizers.hybrid.local_search import HybridMemory
-from jaxdcop.optimizers.hybrid.minima import Basins
-from jaxdcop.optimizers.hybrid.second_order import Check
-from jaxdcop.optimizers.hybrid.sqp_step import Descent, Model
+from jaxdcop.optimizers.hybrid.integer_repair import EqualityModel
+from jaxdcop.optimizers.hybrid.minima import LocalMinima
+from jaxdcop.optimizers.hybrid.second_order import CheckState
+from jaxdcop.optimizers.hybrid.sqp_state import QuadraticModel, SQPState
+from jaxdcop.optimizers.hybrid.state import HybridState
 
 # For each class: {stored name: field}. The stored names never change.
 STORED_NAMES: dict[type, dict[str, str]] = {
-    HybridMemory: {
-        "descent": "descent",
+    HybridState: {
+        "descent": "sqp",
         "check": "check",
-        "position": "position",
+        "position": "iterate",
         "running": "running",
-        "polishing": "polishing",
+        "polishing": "refining",
         "member": "member",
-        "basins": "basins",
-        "tried": "tried",
-        "curved": "curved",
-        "turn": "turn",
-        "cursor": "cursor",
-        "rest": "rest",
-        "failures": "failures",
-        "repeats": "repeats",
-        "steps": "steps",
+        "basins": "minima",
+        "tried": "used_as_start",
+        "curved": "nonlinear",
+        "turn": "perturbations",
+        "cursor": "next_target",
+        "rest": "pause",
+        "failures": "gradient_failures",
+        "repeats": "unimproved_searches",
+        "steps": "expected_steps",
         "steps_left": "steps_left",
-        "lattice": "lattice",
+        "lattice": "equality_model",
     },
-    Descent: {
+    SQPState: {
         "x": "x",
         "values": "values",
         "jacobian": "jacobian",
@@ -36,33 +36,33 @@ STORED_NAMES: dict[type, dict[str, str]] = {
         "trial": "trial",
         "multipliers": "multipliers",
         "penalties": "penalties",
-        "margin": "margin",
+        "margin": "backoff",
         "predicted_gradient_change": "predicted_gradient_change",
         "predicted_decrease": "predicted_decrease",
-        "noise": "noise",
+        "noise": "merit_noise",
         "trust_radius": "trust_radius",
         "first_gradient_norm": "first_gradient_norm",
-        "nudges": "nudges",
+        "nudges": "backoff_increases",
         "rejections": "rejections",
         "restoring": "restoring",
-        "pinched": "pinched",
-        "interior": "interior",
-        "untrained": "untrained",
-        "age": "age",
+        "pinched": "empty_interior",
+        "interior": "avoids_bounds",
+        "untrained": "model_is_initial",
+        "age": "iterations",
     },
-    Model: {"inverse_hessian": "inverse_hessian", "scale": "scale", "trusted": "trusted"},
-    Check: {
+    QuadraticModel: {"inverse_hessian": "inverse_hessian", "scale": "scale", "trusted": "trusted"},
+    CheckState: {
         "phase": "phase",
-        "paid": "paid",
+        "paid": "hessian_evaluations",
         "hessian": "hessian",
         "probe": "probe",
-        "differences": "differences",
+        "differences": "difference_steps",
         "started_at": "started_at",
-        "settled": "settled",
+        "settled": "sqp_had_ended",
         "moved": "moved",
         "failures": "failures",
     },
-    Basins: {
+    LocalMinima: {
         "points": "points",
         "models": "models",
         "stale": "stale",
@@ -70,5 +70,5 @@ STORED_NAMES: dict[type, dict[str, str]] = {
         "status": "status",
         "resolution": "resolution",
     },
-    Lattice: {"base": "base", "levels": "levels", "slopes": "slopes"},
+    EqualityModel: {"base": "base", "levels": "values", "slopes": "slopes"},
 }

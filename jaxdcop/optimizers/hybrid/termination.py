@@ -1,0 +1,162 @@
+"""When a local search ends, and with which status its point enters the archive. The first row that fits applies.
+
+| Status | Condition |
+|---|---|
+| CONVERGED | a second-order check certified the point |
+| DEGENERATE | a check failed at a stationary point, and another would fail too (`_is_degenerate`) |
+| STALLED | the search cannot go on (`_has_stalled`) |
+| OUT_OF_BUDGET | SQP converged, but no check is due; or the search is not worth finishing (`_should_abandon`) |
+
+A minimum with the last status may be refined and checked later: see `multistart`.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxdcop._support import loops
+from jaxdcop.model.ranking import better
+from jaxdcop.model.status import Status
+from jaxdcop.optimizers.hybrid import tuning
+from jaxdcop.optimizers.hybrid.minima import (
+    LocalMinima,
+    add_minimum,
+    improvement_threshold,
+    is_current,
+    scaled_distances,
+)
+from jaxdcop.optimizers.hybrid.second_order import CheckResult, CheckState
+from jaxdcop.optimizers.hybrid.sqp_step import Progress
+from jaxdcop.optimizers.hybrid.state import HybridState
+
+
+class Transition(NamedTuple):
+    """What happened in one step of the local search."""
+
+    iterated: jax.Array  # it was an SQP iteration
+    progress: Progress
+    starts_check: jax.Array
+    has_result: jax.Array  # it completed the Hessian, or was a probe
+    result: CheckResult  # without one, all its flags are false
+    check_ended: jax.Array  # the check certified the point, or failed
+
+
+def checks_exhausted(check: CheckState) -> jax.Array:
+    return check.failures >= tuning.MAX_FAILED_CHECKS
+
+
+def end_if_done(
+    state: HybridState, transition: Transition, incumbent: LocalMinima, point_count: int | jax.Array, local: bool
+) -> HybridState:
+    """Apply the table above to the state after a transition. `incumbent` is the best minimum, `point_count` D + 1."""
+    result = transition.result
+    sqp_converged = transition.iterated & transition.progress.stationary
+    flat_start = (state.sqp.first_gradient_norm == 0) & (state.sqp.iterations == 1)
+    degenerate = _is_degenerate(state.check, transition, flat_start)
+    stalled = _has_stalled(state, transition, flat_start, point_count)
+    left_unchecked = sqp_converged & ~transition.starts_check
+    abandoned = transition.iterated & ~sqp_converged & _should_abandon(state, transition, incumbent) & (not local)
+    ends = result.certified | degenerate | stalled | left_unchecked | abandoned
+
+    stationary = (sqp_converged | result.stationary) & ~flat_start
+    minimum = LocalMinima(
+        points=state.iterate,
+        models=state.sqp.model._replace(trusted=stationary),
+        stale=jnp.bool(False),
+        stationary=stationary,
+        status=_final_status(result.certified, degenerate, stalled),
+        resolution=jnp.where(transition.has_result, result.resolution, 0),
+    )
+    gradient_misled = (state.iterate.violation == 0) & (flat_start | (stalled & ~stationary)) & ~result.certified
+    gradient_failed = transition.progress.start_not_finite | gradient_misled
+    return loops.cond(ends, lambda: _end_search(state, minimum, incumbent, gradient_failed), lambda: state)
+
+
+def _final_status(certified: jax.Array, degenerate: jax.Array, stalled: jax.Array) -> jax.Array:
+    status = jnp.where(stalled, Status.STALLED, Status.OUT_OF_BUDGET)
+    status = jnp.where(degenerate, Status.DEGENERATE, status)
+    status = jnp.where(certified, Status.CONVERGED, status)
+    return status.astype(jnp.int32)
+
+
+def _is_degenerate(check: CheckState, transition: Transition, flat_start: jax.Array) -> jax.Array:
+    """Whether a check ended at a stationary point, and has failed before or leaves SQP no step to take."""
+    failed_repeatedly = check.failures >= tuning.FAILED_CHECKS_IF_DEGENERATE
+    no_step_left = transition.result.negligible_step & check.sqp_had_ended
+    return transition.check_ended & transition.result.stationary & (failed_repeatedly | flat_start | no_step_left)
+
+
+def _has_stalled(
+    state: HybridState, transition: Transition, flat_start: jax.Array, point_count: int | jax.Array
+) -> jax.Array:
+    """Whether the last possible check has ended, SQP has ended short of a stationary point, or it takes too long."""
+    progress = transition.progress
+    last_check_ended = transition.check_ended & (checks_exhausted(state.check) | flat_start)
+    sqp_failed = transition.iterated & progress.finished & ~progress.stationary & ~transition.starts_check
+    max_iterations = tuning.MAX_ITERATIONS + tuning.MAX_ITERATIONS_PER_VARIABLE * point_count
+    out_of_iterations = transition.iterated & (state.sqp.iterations >= max_iterations)
+    return last_check_ended | sqp_failed | out_of_iterations
+
+
+def _should_abandon(state: HybridState, transition: Transition, incumbent: LocalMinima) -> jax.Array:
+    """Whether the steps that this search still needs are better spent on another."""
+    progress = transition.progress
+    return (
+        _approaches_worse_minimum(state, progress, incumbent)
+        | _approaches_known_minimum(state, progress)
+        | _restoration_is_slow(state, progress, incumbent)
+        | _takes_short_steps(state, transition.starts_check)
+    ) & ~state.refining
+
+
+def _approaches_worse_minimum(state: HybridState, progress: Progress, incumbent: LocalMinima) -> jax.Array:
+    sqp = state.sqp
+    near_convergence = ~sqp.restoring & ~sqp.model_is_initial & (progress.step_length < tuning.NEAR_CONVERGENCE_STEP)
+    remaining_decrease = tuning.REMAINING_DECREASE_FACTOR * jnp.maximum(progress.predicted_decrease, 0)
+    lowest_reachable = jnp.minimum(progress.merit, state.iterate.f) - remaining_decrease
+    return near_convergence & (incumbent.points.violation == 0) & (lowest_reachable > incumbent.points.f)
+
+
+def _approaches_known_minimum(state: HybridState, progress: Progress) -> jax.Array:
+    minima = state.minima
+    near_trial = scaled_distances(minima, state.sqp.trial[None]) < tuning.SAME_MINIMUM_DISTANCE
+    as_good = improvement_threshold(minima).f <= progress.merit - progress.predicted_decrease
+    return jnp.any(is_current(minima) & minima.stationary & near_trial & as_good)
+
+
+def _restoration_is_slow(state: HybridState, progress: Progress, incumbent: LocalMinima) -> jax.Array:
+    penalty_term = progress.merit - state.sqp.values[0]
+    is_slow = progress.predicted_decrease < tuning.SLOW_RESTORATION_FRACTION * penalty_term
+    incumbent_is_better = incumbent.points.violation < tuning.SLOW_RESTORATION_RATIO * state.iterate.violation
+    return state.sqp.restoring & is_slow & incumbent_is_better
+
+
+def _takes_short_steps(state: HybridState, starts_check: jax.Array) -> jax.Array:
+    """At a kink the last digits come slowly, so other basins are searched first."""
+    sqp = state.sqp
+    small_radius = sqp.trust_radius < tuning.SHORT_STEP_RADIUS
+    short_steps = small_radius & (state.iterate.violation == 0) & ~sqp.model_is_initial & ~starts_check
+    persistent = (sqp.rejections != 1) & (sqp.iterations > tuning.SHORT_STEP_ITERATIONS)
+    return short_steps & persistent
+
+
+def _end_search(
+    state: HybridState, minimum: LocalMinima, incumbent: LocalMinima, gradient_failed: jax.Array
+) -> HybridState:
+    """Store the minimum, and set the pause before the next search."""
+    failures = jnp.where(gradient_failed, jnp.minimum(state.gradient_failures + 1, tuning.MAX_GRADIENT_FAILURES), 0)
+    improved = better(minimum.points, improvement_threshold(incumbent)) & ~state.refining
+    unimproved = jnp.where(improved, 0, state.unimproved_searches + 1)
+
+    # Useless gradients soon leave the whole budget to the population. Searches that find nothing leave it up to half.
+    after_failures = jnp.minimum((1 << failures) - 1, tuning.MAX_PAUSE)
+    after_unimproved = (unimproved * tuning.PAUSE_PER_UNIMPROVED_SEARCH).astype(jnp.int32)
+    after_unimproved = jnp.minimum(after_unimproved, state.sqp.iterations)
+    return state._replace(
+        running=jnp.bool(False),
+        minima=add_minimum(state.minima, minimum),
+        pause=jnp.maximum(after_failures, after_unimproved),
+        gradient_failures=failures,
+        unimproved_searches=unimproved,
+    )
