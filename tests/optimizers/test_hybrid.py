@@ -20,10 +20,8 @@ def test_one_step_predicts_the_new_optimum():
 
 
 def test_useless_gradients_fall_back_on_the_population():
-    stairs, kink = (
-        {"weight": [0, 0], "stairs": 1, "lower": [-50, -50]},
-        {"weight": [0, 0], "kink": 1, "centre": [1, -3]},
-    )
+    stairs = {"weight": [0, 0], "stairs": 1, "lower": [-50, -50]}
+    kink = {"weight": [0, 0], "kink": 1, "centre": [1, -3]}
     result = solve("hybrid", stairs, kink, BELOW | stairs | {"b": [-3.5, 9]}, evaluations=1000)
     close(result.f, [0, 0, 5], atol=1e-5)
 
@@ -86,23 +84,26 @@ def test_float32_solves_a_thin_crescent():
 
 @pytest.mark.slow
 def test_a_badly_scaled_problem_with_20_nonlinear_equalities_is_tracked():
-    """The optimum is planted: the objective's gradient there is a sum of the equalities' gradients."""
+    """The optimum is known by construction: the objective's gradient there is a sum of the equalities' gradients."""
     rng = np.random.default_rng(0)
-    units, rows = 10 ** rng.uniform(-3, 3, 30), 10 ** rng.uniform(0, 5, 20)
-    linear, bent, prices = rng.normal(size=(20, 30)), rng.normal(size=(20, 30)) / 5, rng.normal(size=20)
+    units = 10 ** rng.uniform(-3, 3, 30)
+    constraint_scales = 10 ** rng.uniform(0, 5, 20)
+    linear = rng.normal(size=(20, 30))
+    frequencies = rng.normal(size=(20, 30)) / 5
+    multipliers = rng.normal(size=20)
     optima = rng.uniform(-1, 1, 30) + 0.2 * rng.normal(size=(5, 30)).cumsum(axis=0)
 
-    def balances(z):
-        return linear @ z + jnp.sin(bent @ z) + 0.1 * z[:20] ** 2
+    def constraints(z):
+        return linear @ z + jnp.sin(frequencies @ z) + 0.1 * z[:20] ** 2
 
     def objective(x, best):
         z = x / units
-        tangent = jax.jvp(balances, (best,), (z - best,))[1]
-        return 50 + 1e3 * (jnp.sum((z - best) ** 2 + (z - best) ** 4) + 0.3 * prices @ tangent)
+        tangent = jax.jvp(constraints, (best,), (z - best,))[1]
+        return 50 + 1e3 * (jnp.sum((z - best) ** 2 + (z - best) ** 4) + 0.3 * multipliers @ tangent)
 
     problem = jd.Problem(
         objective=objective,
-        equalities=lambda x, best: rows * (balances(x / units) - balances(best)),
+        equalities=lambda x, best: constraint_scales * (constraints(x / units) - constraints(best)),
         bounds=(-5 * units, 5 * units),
     )
     result = jd.solve(problem, optima, key=KEY, evaluations=3000, runs=3)
@@ -112,7 +113,10 @@ def test_a_badly_scaled_problem_with_20_nonlinear_equalities_is_tracked():
 
 @pytest.mark.slow
 def test_integers_travel_along_equalities():
-    rows, sides = np.array([[1, 1, 1, 1], [2, 3, 5, 7]]), np.array([[20.0, 90.0]])
-    problem = jd.Problem(lambda x, _: x @ x, equalities=lambda x, b: rows @ x - b, bounds=(0, [15] * 4), integers=True)
-    results = [jd.solve(problem, sides, key=jax.random.key(seed)) for seed in range(10)]
+    matrix = np.array([[1, 1, 1, 1], [2, 3, 5, 7]])
+    right_hand_sides = np.array([[20.0, 90.0]])
+    problem = jd.Problem(
+        lambda x, _: x @ x, equalities=lambda x, b: matrix @ x - b, bounds=(0, [15] * 4), integers=True
+    )
+    results = [jd.solve(problem, right_hand_sides, key=jax.random.key(seed)) for seed in range(10)]
     assert sum(bool(result.feasible[0] & (result.f[0] == 102)) for result in results) >= 8
