@@ -1,78 +1,105 @@
-"""The barrier problem: a start near its central path, the fall of its parameter, and restoration's objective."""
+"""A start near the central path sᵢzᵢ = μ, and the choice of the barrier parameter μ.
 
-from typing import Any
+Mehrotra's rule (1992) takes the longest step towards μ = 0 that keeps s and z nonnegative. If that would bring the mean
+of sᵢzᵢ from κ to κ_affine, then
+
+    μ = κ (κ_affine / κ)³.
+
+`next_barrier` adds lower limits, which a nonlinear problem needs.
+"""
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from jaxdcop._support.trees import safe_divide
 from jaxdcop.kkt.certificate import Scaling
 from jaxdcop.model.space import Space
-from jaxdcop.optimizers.newton.direction import (
-    Directions,
-    PrimalDual,
+from jaxdcop.optimizers.newton import tuning
+from jaxdcop.optimizers.newton.constraints import (
     Residuals,
-    Restoration,
-    by_kind,
-    present,
+    count_at_least_one,
+    existing_inequalities,
+    general_inequalities,
+    to_barrier_layout,
 )
-from jaxdcop.optimizers.newton.state import Search
-
-# The first barrier parameter, as a share of the Lagrangian's size over all inequalities.
-COLD_BARRIER, WARM_BARRIER = 0.1, 1e-7
-_PUSH = 1e-2  # of a cold start away from its limits, in natural lengths
-_FASTEST_FALL = 1e-4  # of the barrier parameter, in one iteration
+from jaxdcop.optimizers.newton.direction import Directions
+from jaxdcop.optimizers.newton.state import IterationState, PrimalDual
 
 
 def pushed_inside(x: jax.Array, distance: jax.Array, space: Space) -> jax.Array:
-    room = jnp.minimum(jnp.maximum(distance, 4 * jnp.finfo(x.dtype).eps * jnp.abs(x)), (space.upper - space.lower) / 4)
-    return jnp.clip(x, space.lower + room, space.upper - room)
+    """The point nearest x that is about `distance` from its bounds."""
+    rounding = tuning.INTERIOR_ROUNDINGS * jnp.finfo(x.dtype).eps * jnp.abs(x)
+    largest = (space.upper - space.lower) / tuning.PUSH_WIDTH_DIVISOR
+    distance = jnp.minimum(jnp.maximum(distance, rounding), largest)
+    return jnp.clip(x, space.lower + distance, space.upper - distance)
 
 
-def cold_point(x: jax.Array, space: Space) -> jax.Array:
-    return pushed_inside(x, _PUSH * jnp.minimum(jnp.where(x == 0, 1, jnp.abs(x)), space.upper - space.lower), space)
+def cold_start_point(x: jax.Array, space: Space) -> jax.Array:
+    magnitude = jnp.where(x == 0, 1, jnp.abs(x))
+    return pushed_inside(x, tuning.COLD_PUSH * jnp.minimum(magnitude, space.upper - space.lower), space)
 
 
-def initialised(search: Search, limits: jax.Array, scaling: Scaling, space: Space) -> Search:
-    """Slacks and duals near the central path. A warm start keeps the larger of each pair, and raises the other."""
-    point, exists, (x, _, duals, multipliers) = search.point, present(space), search.iterate
-    spans = point.absolute().normals_times(scaling.variables)
-    span = by_kind(jnp.where(spans > 0, spans, 1), space, 1)[0]
-    share = jnp.where(search.warm, WARM_BARRIER, COLD_BARRIER)
-    barrier = share * scaling.objective / jnp.maximum(jnp.sum(exists), 1)
-    least = jnp.where(
-        search.warm, jnp.minimum(barrier / duals, jnp.sqrt(barrier / scaling.objective) * span), _PUSH * span / len(x)
+def initialise(state: IterationState, c: jax.Array, scaling: Scaling, space: Space) -> IterationState:
+    """Choose μ, and slacks and duals near the central path, for the inequality values `c`.
+
+    A warm start keeps the larger of each pair of slack and dual, and raises the other.
+    """
+    old = state.iterate
+    exists = existing_inequalities(space)
+    # How much each constraint can change when every variable moves by its scale.
+    ranges = state.point.absolute().normals_times(scaling.variables)
+    inequality_ranges, _ = to_barrier_layout(jnp.where(ranges > 0, ranges, 1), space, signed=False)
+
+    gap_share = jnp.where(state.warm, tuning.WARM_BARRIER, tuning.COLD_BARRIER)
+    barrier = gap_share * scaling.objective / count_at_least_one(exists)
+
+    warm_slacks = jnp.minimum(barrier / old.duals, jnp.sqrt(barrier / scaling.objective) * inequality_ranges)
+    cold_slacks = tuning.COLD_PUSH * inequality_ranges / space.dimension
+    least_slacks = jnp.where(state.warm, warm_slacks, cold_slacks)
+    # x is strictly inside its bounds, so those take their true slacks.
+    slacks = jnp.where(general_inequalities(space), jnp.maximum(-c, least_slacks), -c)
+    duals = jnp.maximum(jnp.where(state.warm, old.duals, 0), barrier / slacks)
+    return state._replace(
+        iterate=PrimalDual(
+            x=old.x,
+            slacks=jnp.where(exists, slacks, 1),
+            duals=jnp.where(exists, duals, 1),
+            multipliers=jnp.where(state.warm, old.multipliers, 0),
+        ),
+        barrier=barrier,
+        constraint_scale=safe_divide(1.0, ranges[: space.inequalities + space.equalities], 1.0),
+        funnel=jnp.inf + barrier,  # the sum has the type of the other scalars
     )
-    slacks = jnp.where(jnp.arange(len(span)) < space.inequalities, jnp.maximum(-limits, least), -limits)
-    duals = jnp.where(exists, jnp.maximum(jnp.where(search.warm, duals, 0), barrier / slacks), 1)
-    row_scale = safe_divide(1.0, spans[: len(point.values) - 1], 1.0)
-    iterate = PrimalDual(x, jnp.where(exists, slacks, 1), duals, jnp.where(search.warm, multipliers, 0))
-    return search._replace(iterate=iterate, barrier=barrier, row_scale=row_scale, funnel=jnp.inf + barrier)
 
 
-def smoothed(values: jax.Array, smoothing: jax.Array, space: Space) -> tuple[jax.Array, Restoration]:
-    """The violation, with |c| taken as the root of c² + smoothing², and its derivatives by g and h."""
-    c, is_inequality = values[1:], jnp.arange(len(values) - 1) < space.inequalities
-    root = jnp.hypot(c, smoothing)
-    rises = jnp.where(c > 0, root + c, smoothing * (smoothing / (root - c)))  # root + c, without cancellation
-    slopes = jnp.where(is_inequality, rises / (2 * root), c / root)
-    curvatures = jnp.where(is_inequality, slopes / root, 1 / root)
-    return jnp.sum(jnp.where(is_inequality, rises / 2, root)), Restoration(slopes, curvatures)
-
-
-def to_boundary(values: jax.Array, changes: jax.Array, fraction: Any) -> jax.Array:
+def step_to_boundary(values: jax.Array, changes: jax.Array, fraction: ArrayLike) -> jax.Array:
+    """The largest α ≤ 1 with values + α changes ≥ (1 − fraction) values, for positive `values`."""
     return jnp.minimum(1, fraction / jnp.max(-changes / values, initial=0))
 
 
-def next_barrier(search: Search, found: Directions, residuals: Residuals, floor: jax.Array, space: Space) -> jax.Array:
-    """Mehrotra's rule: as low as a step toward μ = 0 suggests, but not far below what infeasibility is worth."""
-    (_, slacks, duals, multipliers), affine, exists = search.iterate, found.affine, present(space)
-    count = jnp.maximum(jnp.sum(exists), 1)
-    primal, dual = to_boundary(slacks, affine.slacks, 1), to_boundary(duals, affine.duals, 1)
-    gap = jnp.sum(slacks * duals, where=exists) / count
-    reached = jnp.sum((slacks + primal * affine.slacks) * (duals + dual * affine.duals), where=exists) / count
-    worth = jnp.sum(jnp.abs(duals * residuals.inequalities)) + jnp.sum(jnp.abs(multipliers * residuals.equalities))
-    barrier = gap * jnp.clip(safe_divide(reached, gap) ** 3, _FASTEST_FALL, 1)
-    barrier = jnp.maximum(barrier, jnp.minimum(search.barrier, _FASTEST_FALL * worth / count))
+def next_barrier(
+    state: IterationState, directions: Directions, residuals: Residuals, floor: jax.Array, space: Space
+) -> jax.Array:
+    """μ by Mehrotra's rule, and at least `floor`."""
+    _, slacks, duals, multipliers = state.iterate
+    affine = directions.affine
+    exists = existing_inequalities(space)
+    count = count_at_least_one(exists)
+
+    affine_slacks = slacks + step_to_boundary(slacks, affine.slacks, 1) * affine.slacks
+    affine_duals = duals + step_to_boundary(duals, affine.duals, 1) * affine.duals
+    complementarity = jnp.sum(slacks * duals, where=exists) / count
+    affine_complementarity = jnp.sum(affine_slacks * affine_duals, where=exists) / count
+    centring = safe_divide(affine_complementarity, complementarity) ** tuning.CENTRING_EXPONENT
+    barrier = complementarity * jnp.clip(centring, tuning.MIN_CENTRING, 1)
+
+    # μ does not fall far below the change in f that removing the primal residuals would cause.
+    residual_effect = jnp.sum(jnp.abs(duals * residuals.inequalities))
+    residual_effect += jnp.sum(jnp.abs(multipliers * residuals.equalities))
+    barrier = jnp.maximum(barrier, jnp.minimum(state.barrier, tuning.MIN_CENTRING * residual_effect / count))
+
     # A regularised step is not Newton's, so it says little of how near the minimum is.
-    return jnp.maximum(jnp.where(found.regularisation > 0, jnp.maximum(barrier, gap / 2), barrier), floor)
+    cautious = jnp.maximum(barrier, complementarity / tuning.REGULARISED_BARRIER_DIVISOR)
+    barrier = jnp.where(directions.regularisation > 0, cautious, barrier)
+    return jnp.maximum(barrier, floor)

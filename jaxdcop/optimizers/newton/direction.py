@@ -1,146 +1,167 @@
-"""Newton's direction for the barrier problem, or while restoring, for the smoothed violation.
+"""Newton's direction, from the condensed system that the package's docstring derives:
 
-Inequalities are g, lower - x and x - upper, each with a slack and a dual variable. The system is
-condensed to the variables, and regularised until it has the inertia of a minimum.
+    (W + Aᵀ D A + Eᵀ P E + δ M) Δx = −(∇L + Aᵀ D (c + μ/z) + Eᵀ P h).
+
+The right-hand side is linear in μ. So two solves with one factorisation give the direction for every μ, and μ can be
+chosen afterwards. In restoration, the curvatures of the smoothed violation replace D and P for g and h, and its slopes
+replace their multipliers.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxdcop._support import loops
 from jaxdcop._support.sparse import matvec
-from jaxdcop._support.trees import safe_divide
+from jaxdcop._support.trees import safe_divide, take
 from jaxdcop.kkt import condensed
-from jaxdcop.kkt.certificate import Linearisation, Scaling
 from jaxdcop.kkt.cholesky import Cholesky, cholesky
 from jaxdcop.model.space import Space
-
-# Added to the curvature, relative to the Lagrangian's size over the variables' natural lengths.
-_FIRST_REGULARISATION, _LARGEST_REGULARISATION = 1e-4, 1e20
-_GROWTH, _DECAY = 8.0, 4.0
-_RESTORATION_REGULARISATION = 1e-6  # the violation has no curvature along the constraints
-
-
-class PrimalDual(NamedTuple):
-    """A point, or a direction."""
-
-    x: jax.Array
-    slacks: jax.Array
-    duals: jax.Array  # of the inequalities
-    multipliers: jax.Array  # of the equalities
-
-
-def present(space: Space) -> jax.Array:
-    """The inequalities that exist: a bound may be infinite, and a fixed variable has none."""
-    bounds = (space.continuous & jnp.isfinite(side) for side in (space.lower, space.upper))
-    return jnp.concatenate([jnp.ones(space.inequalities, bool), *bounds])
-
-
-def inequalities(x: jax.Array, values: jax.Array, space: Space) -> jax.Array:
-    return jnp.where(
-        present(space), jnp.concatenate([values[1 : 1 + space.inequalities], space.lower - x, x - space.upper]), -1
-    )
-
-
-def by_row(on_inequalities: jax.Array, on_equalities: jax.Array, space: Space, sign: int = -1) -> jax.Array:
-    """For the rows g, h and the variables. `sign` is that of a lower bound's entry."""
-    g, lower, upper = jnp.split(on_inequalities, [space.inequalities, space.inequalities + space.dimension])
-    return jnp.concatenate([g, on_equalities, upper + sign * lower])
-
-
-def by_kind(on_rows: jax.Array, space: Space, sign: int = -1) -> tuple[jax.Array, jax.Array]:
-    g, h, x = jnp.split(on_rows, [space.inequalities, space.inequalities + space.equalities])
-    return jnp.concatenate([g, sign * x, x]), h
-
-
-class Residuals(NamedTuple):
-    inequalities: jax.Array  # with their slacks
-    equalities: jax.Array
-
-
-class Restoration(NamedTuple):
-    """The smoothed violation's derivatives by g and h. Curvatures are those of a quadratic that lies above it."""
-
-    slopes: jax.Array
-    curvatures: jax.Array
+from jaxdcop.optimizers.newton import tuning
+from jaxdcop.optimizers.newton.constraints import (
+    Residuals,
+    barrier_inequalities,
+    general_inequalities,
+    to_barrier_layout,
+    to_kkt_layout,
+)
+from jaxdcop.optimizers.newton.state import IterationState, PrimalDual
+from jaxdcop.optimizers.newton.subproblem import Subproblem
 
 
 class Directions(NamedTuple):
-    """Newton's direction is linear in the barrier parameter μ: it is `affine` + μ `centring`."""
+    """Newton's direction for the barrier parameter μ is `affine` + μ `centring`."""
 
     affine: PrimalDual
     centring: PrimalDual
+    regularisation: jax.Array  # δ, or 0 if the first factorisation succeeded
+
+    def at(self, barrier: jax.Array) -> PrimalDual:
+        return jax.tree.map(lambda affine, centring: affine + barrier * centring, self.affine, self.centring)
+
+
+class _Weights(NamedTuple):
+    inequalities: jax.Array  # (m + 2n,) the diagonal of D
+    equalities: jax.Array  # (p,) the diagonal of P
+
+
+class _Attempt(NamedTuple):
+    """The last attempt at a factorisation."""
+
+    factors: Cholesky
     regularisation: jax.Array
-    definite: jax.Array
+    made: jax.Array  # false before the first attempt
 
 
-def directions(
-    point: Linearisation,
-    iterate: PrimalDual,
-    residuals: Residuals,
-    scaling: Scaling,
-    restoring: jax.Array,
-    restoration: Restoration,
-    last_regularisation: jax.Array,
-    space: Space,
-) -> Directions:
-    (_, slacks, duals, multipliers), dtype, count = iterate, point.x.dtype, len(point.values) - 1
-    free, general = space.continuous, jnp.arange(len(slacks)) < space.inequalities
-    used = present(space) & ~(restoring & general)
-    # No row may be stiffer than rounding allows. This also gives dependent rows multipliers of finite size.
-    squares = jnp.concatenate([condensed.squared_row_norms(point.jacobian, scaling.variables), scaling.variables**2])
-    stiffest, on_equalities = by_kind(
-        safe_divide(condensed.penalty_parameter(dtype) * scaling.objective, squares), space, 1
-    )
-    barrier_weights = jnp.where(used, duals / slacks, 0)
-    on_inequalities = jnp.where(general & (stiffest > 0), 1 / (1 / barrier_weights + 1 / stiffest), barrier_weights)
-    weights = by_row(on_inequalities, on_equalities, space, 1)
-    weights = weights.at[:count].set(jnp.where(restoring, restoration.curvatures, weights[:count]))
-    unit = scaling.objective / scaling.variables**2
-
-    def attempt(regularisation: jax.Array) -> Cholesky:
-        diagonal = jnp.where(free, weights[count:] + (regularisation + 10 * jnp.finfo(dtype).eps) * unit, 1)
-        return cholesky(point.hessian, point.jacobian, weights[:count], diagonal)
-
-    def again(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        _, regularisation, tried = carry
-        first = jnp.where(last_regularisation > 0, last_regularisation / _DECAY, _FIRST_REGULARISATION)
-        later = jnp.where(regularisation > least, _GROWTH * regularisation, jnp.maximum(first, _GROWTH * least))
-        return attempt(regularisation := jnp.where(tried, later, least)), regularisation, jnp.bool(True)
-
-    least = jnp.where(restoring, _RESTORATION_REGULARISATION, 0).astype(dtype)
-    blank = jax.tree.map(lambda each: jnp.zeros(each.shape, each.dtype), jax.eval_shape(attempt, least))
-    factors, regularisation, _ = loops.while_loop(
-        lambda carry: ~carry[2] | (~carry[0].definite & (carry[1] < _LARGEST_REGULARISATION)),
-        again,
-        (blank, least, jnp.bool(False)),
-    )
+def newton_directions(state: IterationState, subproblem: Subproblem, residuals: Residuals, space: Space) -> Directions:
+    weights = _weights(state, subproblem, space)
+    factors, regularisation = _factorise(state, subproblem, weights, space)
 
     def solve(affine: jax.Array) -> PrimalDual:
-        """With `affine` 1, the direction for μ = 0; with 0, its derivative by μ."""
-        # A slack's own equation, s Δz + z Δs = μ - s z, makes this the change that its row has to make.
-        gaps = jnp.where(used, affine * (residuals.inequalities - slacks) + (1 - affine) / duals, 0)
-        misses = affine * residuals.equalities
-        known = by_row(jnp.where(used, affine * duals, 0), affine * multipliers, space)
-        known = known.at[:count].set(jnp.where(restoring, affine * restoration.slopes, known[:count]))
-        pulls = by_row(on_inequalities * gaps, jnp.where(restoring, 0, on_equalities * misses), space)
-        forces = point._replace(gradient=affine * point.gradient).lagrangian_gradient(known + pulls)
-
-        def refine(_: Any, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-            """An equality's weight is only a device: each round adds what the last one left of its miss."""
-            forces, step, change = carry
-            step += factors.solve(jnp.where(free, -forces, 0))
-            missed = jnp.where(restoring, 0, on_equalities * (misses + by_kind(point.normals_times(step), space)[1]))
-            return matvec(point.jacobian.T, by_row(0 * slacks, missed, space)[:count]), step, change + missed
-
-        _, step, change = loops.fori_loop(1 + (space.equalities > 0), refine, (forces, 0 * forces, 0 * misses))
-        moved = by_kind(point.normals_times(step), space)[0]
-        d_duals = on_inequalities * (gaps + moved)
-        d_slacks = jnp.where(used, (1 - affine) / duals - slacks * (affine + d_duals / duals), 0)
-        return PrimalDual(step, d_slacks, d_duals, change)
+        return _solve(affine, factors, weights, state, subproblem, residuals, space)
 
     both = jax.vmap(solve)(jnp.array([1.0, 0.0]))
-    affine, centring = (jax.tree.map(lambda leaf, index=index: leaf[index], both) for index in range(2))
-    return Directions(affine, centring, jnp.where(regularisation > least, regularisation, 0), factors.definite)
+    return Directions(affine=take(both, 0), centring=take(both, 1), regularisation=regularisation)
+
+
+def _weights(state: IterationState, subproblem: Subproblem, space: Space) -> _Weights:
+    """D and P. No weight of g or h exceeds the penalty parameter, which is the most that rounding allows.
+
+    This also gives linearly dependent constraints multipliers of finite size.
+    """
+    point = subproblem.point
+    scaling = subproblem.scaling
+    squared_norms = jnp.concatenate(
+        [condensed.squared_row_norms(point.jacobian, scaling.variables), scaling.variables**2]
+    )
+    penalties = safe_divide(condensed.penalty_parameter(point.x.dtype) * scaling.objective, squared_norms)
+    inequality_penalties, equality_penalties = to_barrier_layout(penalties, space, signed=False)
+
+    has_barrier = barrier_inequalities(state.restoring, space)
+    barrier_weights = jnp.where(has_barrier, state.iterate.duals / state.iterate.slacks, 0)
+    limited_weights = 1 / (1 / barrier_weights + 1 / inequality_penalties)
+    is_limited = general_inequalities(space) & (inequality_penalties > 0)
+    return _Weights(jnp.where(is_limited, limited_weights, barrier_weights), equality_penalties)
+
+
+def _factorise(
+    state: IterationState, subproblem: Subproblem, weights: _Weights, space: Space
+) -> tuple[Cholesky, jax.Array]:
+    """Inertia correction: raise δ until the condensed matrix is positive definite.
+
+    Returns the factors, and δ if it had to be raised or else 0.
+    """
+    point = subproblem.point
+    dtype = point.x.dtype
+    count = space.inequalities + space.equalities
+    diagonal = to_kkt_layout(weights.inequalities, weights.equalities, space, signed=False)
+    diagonal = diagonal.at[:count].set(jnp.where(state.restoring, subproblem.violation.curvatures, diagonal[:count]))
+    metric = subproblem.scaling.objective / subproblem.scaling.variables**2  # M
+    least = jnp.where(state.restoring, tuning.RESTORATION_REGULARISATION, 0).astype(dtype)
+
+    def factors_for(regularisation: jax.Array) -> Cholesky:
+        shift = (regularisation + tuning.DIAGONAL_ROUNDINGS * jnp.finfo(dtype).eps) * metric
+        on_variables = jnp.where(space.continuous, diagonal[count:] + shift, 1)
+        return cholesky(point.hessian, point.jacobian, diagonal[:count], on_variables)
+
+    def needs_attempt(last: _Attempt) -> jax.Array:
+        can_retry = ~last.factors.definite & (last.regularisation < tuning.MAX_REGULARISATION)
+        return ~last.made | can_retry
+
+    def attempt(last: _Attempt) -> _Attempt:
+        decayed = state.regularisation / tuning.REGULARISATION_DECAY
+        first_raise = jnp.where(state.regularisation > 0, decayed, tuning.FIRST_REGULARISATION)
+        first_raise = jnp.maximum(first_raise, tuning.REGULARISATION_GROWTH * least)
+        raised = jnp.where(last.regularisation > least, tuning.REGULARISATION_GROWTH * last.regularisation, first_raise)
+        regularisation = jnp.where(last.made, raised, least)
+        return _Attempt(factors_for(regularisation), regularisation, jnp.bool(True))
+
+    # The first attempt is inside the loop too, so that the factorisation is compiled only once.
+    placeholder = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(factors_for, least))
+    final = loops.while_loop(needs_attempt, attempt, _Attempt(placeholder, least, jnp.bool(False)))
+    return final.factors, jnp.where(final.regularisation > least, final.regularisation, 0)
+
+
+def _solve(
+    affine: jax.Array,
+    factors: Cholesky,
+    weights: _Weights,
+    state: IterationState,
+    subproblem: Subproblem,
+    residuals: Residuals,
+    space: Space,
+) -> PrimalDual:
+    """With `affine` = 1, the direction for μ = 0. With `affine` = 0, its derivative by μ."""
+    _, slacks, duals, multipliers = state.iterate
+    point = subproblem.point
+    restoring = state.restoring
+    has_barrier = barrier_inequalities(restoring, space)
+    count = space.inequalities + space.equalities
+    centring = 1 - affine
+
+    shifted_c = jnp.where(has_barrier, affine * (residuals.inequalities - slacks) + centring / duals, 0)  # c + μ/z
+    h = affine * residuals.equalities
+
+    # ∇L + Aᵀ D (c + μ/z) + Eᵀ P h is the gradient of the Lagrangian at shifted multipliers.
+    current = to_kkt_layout(jnp.where(has_barrier, affine * duals, 0), affine * multipliers, space)
+    current = current.at[:count].set(jnp.where(restoring, affine * subproblem.violation.slopes, current[:count]))
+    shift = to_kkt_layout(weights.inequalities * shifted_c, jnp.where(restoring, 0, weights.equalities * h), space)
+    dual_residual = point._replace(gradient=affine * point.gradient).lagrangian_gradient(current + shift)
+
+    def refine(_: jax.Array, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        """A finite P leaves a residual in E Δx = −h. Each round moves it into Δy, and the next one solves for it."""
+        dual_residual, d_x, d_multipliers = carry
+        d_x += factors.solve(jnp.where(space.continuous, -dual_residual, 0))
+        d_h = to_barrier_layout(point.normals_times(d_x), space)[1]
+        correction = jnp.where(restoring, 0, weights.equalities * (h + d_h))
+        dual_residual = matvec(point.jacobian.T, to_kkt_layout(0 * slacks, correction, space)[:count])
+        return dual_residual, d_x, d_multipliers + correction
+
+    rounds = 2 if space.equalities else 1
+    _, d_x, d_multipliers = loops.fori_loop(rounds, refine, (dual_residual, 0 * dual_residual, 0 * h))
+
+    d_c, _ = to_barrier_layout(point.normals_times(d_x), space)
+    d_duals = weights.inequalities * (shifted_c + d_c)
+    d_slacks = jnp.where(has_barrier, centring / duals - slacks * (affine + d_duals / duals), 0)
+    return PrimalDual(x=d_x, slacks=d_slacks, duals=d_duals, multipliers=d_multipliers)

@@ -1,6 +1,6 @@
 """`Newton`: where each environment's search starts, and which point it reports."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,29 +13,49 @@ from jaxdcop.model.ranking import better
 from jaxdcop.model.result import History
 from jaxdcop.model.space import Space
 from jaxdcop.model.status import Status
-from jaxdcop.optimizers.base import LocalSolution, Optimizer, Oracle
-from jaxdcop.optimizers.newton import search
-from jaxdcop.optimizers.newton.barrier import WARM_BARRIER, cold_point, pushed_inside
-from jaxdcop.optimizers.newton.direction import PrimalDual, by_row, present
-from jaxdcop.optimizers.newton.state import RUNNING, Search
+from jaxdcop.optimizers.base import LocalSolution, Optimizer, Oracle, OracleOptimizer
+from jaxdcop.optimizers.newton import tuning
+from jaxdcop.optimizers.newton.barrier import cold_start_point, pushed_inside
+from jaxdcop.optimizers.newton.constraints import (
+    count_at_least_one,
+    existing_inequalities,
+    kkt_multipliers,
+    to_kkt_layout,
+)
+from jaxdcop.optimizers.newton.iteration import advance, initial_state
+from jaxdcop.optimizers.newton.state import RUNNING, IterationState, PrimalDual
 
 
-class NewtonMemory(NamedTuple):
-    duals: jax.Array
-    multipliers: jax.Array
-    lengths: jax.Array  # of the variables, and the Lagrangian's size, at the last solution
-    size: jax.Array
-    warm: jax.Array  # whether that was stationary
+class WarmStart(NamedTuple):
+    """What one environment's solution passes to the next, for n variables, m inequalities and p equalities."""
+
+    duals: jax.Array  # (m + 2n,) z
+    multipliers: jax.Array  # (p,) y
+    variable_scales: jax.Array  # (n,)
+    objective_scale: jax.Array
+    valid: jax.Array  # whether that solution was stationary
 
 
 class Newton(Optimizer):
-    """A primal-dual interior-point method with exact, sparse second derivatives, for one basin.
+    """A primal-dual interior-point method with exact, sparse second derivatives. It finds a local minimum.
 
-    After a change it starts from the last solution and its multipliers, so its first step is the KKT
-    system's prediction. It stops when the certificate holds, and draws no random numbers.
+    After a change it starts from the last solution and its multipliers, so its first step is the KKT system's
+    prediction of the new solution. It stops when the optimality certificate holds, and draws no random numbers.
+    The problem's functions must be differentiable by JAX.
+
+    It calls the problem itself, through the `OracleOptimizer` protocol, and so has no `ask` or `tell`.
+    The docstring of `jaxdcop.optimizers.newton` gives the equations.
 
     Args:
-        iterations: the most in one environment.
+        population_size: must be 1, since the method has a single iterate.
+        iterations: the largest number of iterations in one environment.
+
+    Example:
+        >>> import jaxdcop as jd
+        >>> problem = jd.Problem(lambda x, p: (x[0] - 2) ** 2, inequalities=lambda x, p: x - p, bounds=([-5.0], [5.0]))
+        >>> result = jd.solve(problem, [1.0, 3.0], solver=jd.optimizers.Newton(iterations=50))
+        >>> result.x.round(3).tolist()
+        [[1.0], [2.0]]
     """
 
     population_size: int = 1
@@ -50,45 +70,80 @@ class Newton(Optimizer):
         checked_integer("population_size (NP)", self.population_size, 1, 1)
         checked_integer("iterations", self.iterations, 1, 1_000_000)
 
-    def initial_memory(self, space: Space) -> NewtonMemory:
+    def initial_memory(self, space: Space) -> WarmStart:
+        """Placeholders, which lead to a cold start."""
         ones = jnp.ones(space.inequalities + 2 * space.dimension)
-        return NewtonMemory(ones, jnp.zeros(space.equalities), jnp.ones(space.dimension), ones[0], jnp.bool(False))
+        return WarmStart(
+            duals=ones,
+            multipliers=jnp.zeros(space.equalities),
+            variable_scales=jnp.ones(space.dimension),
+            objective_scale=ones[0],
+            valid=jnp.bool(False),
+        )
 
-    def start(self, oracle: Oracle, first: Evaluated, memory: NewtonMemory, space: Space, history: int) -> Search:
-        x, exists = first.x, present(space)
-        warm = memory.warm & jnp.isfinite(first.violation)
-        # A variable steps off its bound as far as the central path is, for the multiplier that it had.
-        barrier = WARM_BARRIER * memory.size / jnp.maximum(jnp.sum(exists), 1)
-        price = by_row(jnp.where(exists, memory.duals, 0), memory.multipliers, space, 1)[-len(x) :]
-        distance = jnp.minimum(barrier / price, jnp.sqrt(barrier / memory.size) * memory.lengths)
-        inside = jnp.where(warm, pushed_inside(x, distance, space), cold_point(x, space))
-        iterate = PrimalDual(inside, jnp.ones_like(memory.duals), memory.duals, memory.multipliers)
-        return search.started(iterate, warm, first, history, oracle, self.iterations, space)
+    def start(self, oracle: Oracle, first: Evaluated, memory: WarmStart, space: Space, history: int) -> IterationState:
+        """Start from the point `first`, moved strictly inside the bounds."""
+        warm = memory.valid & jnp.isfinite(first.violation)
+        iterate = PrimalDual(
+            x=jnp.where(warm, _warm_start_point(first.x, memory, space), cold_start_point(first.x, space)),
+            slacks=jnp.ones_like(memory.duals),
+            duals=memory.duals,
+            multipliers=memory.multipliers,
+        )
+        return initial_state(iterate, warm, first, history, oracle, self.iterations)
 
-    def step(self, oracle: Oracle, iteration: Search, space: Space, single: bool) -> Search:
-        return search.stepped(iteration, oracle, self.iterations, space, single)
+    def step(self, oracle: Oracle, iteration: IterationState, space: Space, single: bool) -> IterationState:
+        """Take one iteration if `single`, and otherwise all up to and including the next optimality check."""
+        return advance(iteration, oracle, self.iterations, space, single)
 
-    def finished(self, iteration: Search) -> jax.Array:
+    def finished(self, iteration: IterationState) -> jax.Array:
         return iteration.status != RUNNING
 
-    def solution(self, iteration: Search, first: Evaluated, space: Space) -> tuple[LocalSolution, NewtonMemory]:
-        end, x = iteration, first.x
-        point, (_, _, duals, multipliers) = end.point, end.iterate
-        stationary = (end.status == Status.CONVERGED) | (end.status == Status.DEGENERATE)
-        found = jnp.where(stationary, end.certified, by_row(jnp.where(end.active, duals, 0), multipliers, space))
-        scaling, best = (
-            scaling_at(point, found, space),
-            tree_where(stationary, evaluated_from_vector(point.x, point.values, space), end.best),
-        )
-        # The start is never lost, unless its f is lower only by its use of the equalities' bands.
-        earned = first._replace(f=first.f + 2 * jnp.sum(jnp.abs(multipliers * first.equalities)))
-        keeps_start = stationary & better(earned, best)
-        same = jnp.all(jnp.abs(x - best.x) <= tolerances(x.dtype).step * scaling.reference)
-        status = jnp.where(keeps_start & ~same, Status.STALLED, end.status)
+    def solution(self, iteration: IterationState, first: Evaluated, space: Space) -> tuple[LocalSolution, WarmStart]:
+        """Report the last iterate if it is stationary, and otherwise the best point that was evaluated."""
+        point = iteration.point
+        iterate = iteration.iterate
+        stationary = (iteration.status == Status.CONVERGED) | (iteration.status == Status.DEGENERATE)
+        estimates = kkt_multipliers(iterate, iteration.active, space)
+        multipliers = jnp.where(stationary, iteration.checked_multipliers, estimates)
+        scaling = scaling_at(point, multipliers, space)
+        best = tree_where(stationary, evaluated_from_vector(point.x, point.values, space), iteration.best)
+
+        # A better start is reported instead, unless its f is lower only by its use of the equality tolerance.
+        penalty = tuning.EQUALITY_PENALTY_FACTOR * jnp.sum(jnp.abs(iterate.multipliers * first.equalities))
+        keeps_start = stationary & better(first._replace(f=first.f + penalty), best)
+        # The status and the multipliers hold for the start only if it is the same point, within the tolerance.
+        same_point = jnp.all(jnp.abs(first.x - best.x) <= tolerances(first.x.dtype).step * scaling.reference)
+        reports_other_point = keeps_start & ~same_point
         best = tree_where(keeps_start, first, best)
-        last = (best.f, best.violation, end.evaluations)
-        trail = History(*(each.at[-1:].set(new) for each, new in zip(end.trail, last, strict=True)))
-        outcome = LocalSolution(best, status.astype(jnp.int32), end.evaluations, trail, found)
-        return outcome, NewtonMemory(
-            duals, multipliers, scaling.variables, scaling.objective, stationary & ~(keeps_start & ~same)
+
+        final_entry = History(best.f, best.violation, iteration.evaluations)
+        solution = LocalSolution(
+            best=best,
+            status=jnp.where(reports_other_point, Status.STALLED, iteration.status).astype(jnp.int32),
+            evaluations=iteration.evaluations,
+            history=jax.tree.map(lambda entries, final: entries.at[-1:].set(final), iteration.history, final_entry),
+            multipliers=multipliers,
         )
+        warm_start = WarmStart(
+            duals=iterate.duals,
+            multipliers=iterate.multipliers,
+            variable_scales=scaling.variables,
+            objective_scale=scaling.objective,
+            valid=stationary & ~reports_other_point,
+        )
+        return solution, warm_start
+
+
+def _warm_start_point(x: jax.Array, last: WarmStart, space: Space) -> jax.Array:
+    """Move each variable off its bound as far as the central path is, μ / z, for the dual that it had."""
+    exists = existing_inequalities(space)
+    barrier = tuning.WARM_BARRIER * last.objective_scale / count_at_least_one(exists)
+    duals = jnp.where(exists, last.duals, 0)
+    bound_duals = to_kkt_layout(duals, last.multipliers, space, signed=False)[-len(x) :]
+    largest = jnp.sqrt(barrier / last.objective_scale) * last.variable_scales
+    return pushed_inside(x, jnp.minimum(barrier / bound_duals, largest), space)
+
+
+if TYPE_CHECKING:
+    _implements_protocol: type[OracleOptimizer] = Newton

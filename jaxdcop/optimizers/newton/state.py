@@ -1,4 +1,7 @@
-"""What the interior-point search carries from one iteration to the next."""
+"""What the interior-point method carries from one iteration to the next.
+
+In the shapes, n, m and p count the variables, the inequalities g and the equalities h.
+"""
 
 from typing import NamedTuple
 
@@ -8,39 +11,55 @@ from jaxdcop._support.trees import tree_where
 from jaxdcop.kkt.certificate import Linearisation
 from jaxdcop.model.evaluation import Evaluated
 from jaxdcop.model.ranking import better
-from jaxdcop.optimizers.newton.direction import (
-    PrimalDual,
-)
+from jaxdcop.model.result import History
 
-RUNNING = -1  # in place of a status
+RUNNING = -1  # in place of a `Status`, until the search has ended
 
 
-class Search(NamedTuple):
+class PrimalDual(NamedTuple):
+    """A point (x, s, z, y), or a direction (Δx, Δs, Δz, Δy)."""
+
+    x: jax.Array  # (n,)
+    slacks: jax.Array  # (m + 2n,) s
+    duals: jax.Array  # (m + 2n,) z, the multipliers of the inequalities and the bounds
+    multipliers: jax.Array  # (p,) y, the multipliers of the equalities
+
+
+class IterationState(NamedTuple):
+    """The state within one environment. An array without a stated shape is a scalar."""
+
     iterate: PrimalDual
-    point: Linearisation  # at the iterate, once `step` has been there
-    barrier: jax.Array
-    last_barrier_share: jax.Array  # of the certificate's tolerance, which falls after a failed check
-    regularisation: jax.Array
-    row_scale: jax.Array  # of g and h in the measure of infeasibility
-    funnel: jax.Array  # the most infeasibility that a trial may have
-    longest: jax.Array
-    active: jax.Array  # inequalities whose slacks fall faster than their duals
-    certified: jax.Array  # the multipliers of g, h and the variables, as the last check corrected them
-    fresh: jax.Array  # slacks and duals have yet to be chosen
-    warm: jax.Array  # from those that the iterate has
-    restoring: jax.Array
-    smoothing: jax.Array  # of the violation's kinks, while restoring
-    to_restore: jax.Array  # the violation at which restoration ends
+    point: Linearisation  # the values and derivatives at the iterate from which the last iteration started
+    barrier: jax.Array  # μ
+    final_gap_share: jax.Array  # sets the least μ; see `tuning.FINAL_GAP_SHARE`
+    regularisation: jax.Array  # δ of the last step, or 0 if it needed none
+    constraint_scale: jax.Array  # (m + p,) the weights of g and h in the infeasibility
+    funnel: jax.Array  # the largest infeasibility that a trial point may have; infinite until it has been chosen
+    step_limit: jax.Array  # in variable scales
+    active: jax.Array  # (m + 2n,) the estimated active set: inequalities whose slacks fall faster than their duals
+    checked_multipliers: jax.Array  # (m + p + n,) of g, h and x, as the last optimality check corrected them
+    needs_initialisation: jax.Array  # the slacks and duals have yet to be chosen for this phase
+    warm: jax.Array  # they are to be chosen from the duals that the iterate has
+    restoring: jax.Array  # the phase is feasibility restoration
+    smoothing: jax.Array  # σ of `restoration.py`
+    restoration_target: jax.Array  # the violation at which restoration ends
+    # How many short steps came in a row. It is -1 after an accepted step that predicted a negligible decrease.
     short_steps: jax.Array
-    settled: jax.Array  # the last step was whole and negligible
-    ready: jax.Array  # for the certificate
+    wants_check: jax.Array  # the main iteration has converged, or has stalled at a feasible point
+    ready_for_check: jax.Array  # and `point` now holds the derivatives at that iterate
     status: jax.Array
-    checks: jax.Array
+    checks: jax.Array  # how many optimality checks have run
     iterations: jax.Array
     evaluations: jax.Array
     best: Evaluated
-    trail: tuple[jax.Array, ...]  # the best f and violation, and the evaluations, after each of the first iterations
+    history: History  # an entry for each of the first iterations
+
+    @property
+    def has_multipliers(self) -> jax.Array:
+        """Whether the iterate's duals and multipliers are estimates, and not placeholders."""
+        return self.warm | ~self.needs_initialisation
 
 
-def with_best(search: Search, latest: Evaluated) -> Search:
-    return search._replace(best=tree_where(better(latest, search.best), latest, search.best))
+def with_best(state: IterationState, candidate: Evaluated) -> IterationState:
+    """The state with `candidate` as its best point, if that is strictly better."""
+    return state._replace(best=tree_where(better(candidate, state.best), candidate, state.best))
