@@ -5,32 +5,32 @@ from jaxdcop.optimizers.cpso.optimizer import CpsoMemory
 from jaxdcop.optimizers.dycode import DycodeMemory
 from jaxdcop.optimizers.mode import ModeMemory
 from jaxdcop.optimizers.niching.niches import Niche
-from jaxdcop.optimizers.niching.optimizer import NichingMemory
+from jaxdcop.optimizers.niching.scheduling import NichingState
 from jaxdcop.optimizers.operators import Archive
 from jaxdcop.optimizers.shade import ShadeMemory
 
 # For each class: {stored name: field}. The stored names never change.
 STORED_NAMES: dict[type, dict[str, str]] = {
-    NichingMemory: {
+    NichingState: {
         "niches": "niches",
         "task": "task",
         "current": "current",
         "shift": "shift",
-        "steps": "steps",
-        "clock": "clock",
+        "steps": "expected_steps",
+        "clock": "step",
     },
     Niche: {
         "mean": "mean",
         "step_size": "step_size",
         "scales": "scales",
-        "path": "path",
+        "path": "evolution_path",
         "f": "f",
         "violation": "violation",
-        "slopes": "slopes",
-        "anchor": "anchor",
-        "anchored": "anchored",
-        "alive": "alive",
-        "settled": "settled",
+        "slopes": "relative_spreads",
+        "anchor": "previous_mean",
+        "anchored": "previous_mean_accurate",
+        "alive": "in_use",
+        "settled": "on_peak",
         "stale": "stale",
         "generations": "generations",
     },

@@ -1,1 +1,12 @@
-"""Our solver for rugged and noisy black boxes: many small evolution strategies, one on each peak."""
+"""`Niching`: many small evolution strategies, each on one local optimum, for rugged and noisy black boxes.
+
+As is usual in dynamic optimization, a local optimum is called a peak, although f is minimised. A niche is the evolution
+strategy that tracks one peak. Each step of the optimizer does one of three tasks:
+
+- Evolve: run one generation of one niche (`niches.py`).
+- Re-evaluate: after a change, evaluate the means of the niches whose values are out of date.
+- Explore: sample the box, and start a niche at the point that is likeliest to lie on an unknown peak.
+
+`scheduling.py` chooses the task, `pool.py` adds and removes niches, and `tuning.py` has the constants. Distances and
+step sizes are shares of the box's width, and "better" means the feasibility order.
+"""

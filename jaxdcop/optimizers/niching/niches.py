@@ -1,10 +1,28 @@
-"""A niche: one small evolution strategy, with cumulative step-size adaptation and a scale for each variable.
+"""A niche: an evolution strategy with cumulative step-size adaptation, and a scale for each variable.
 
-It follows the weighted mean of its better trials, and not its best one. So it averages over noise
-and ruggedness, where an elitist search stops at the first lucky point.
+With the mean m, the step size σ and the scales d, a generation draws λ trials xᵢ = m + σ d ∘ zᵢ, where zᵢ ~ N(0, I).
+The better half, by rank i, gets weights wᵢ ∝ ln((λ + 1) / 2) − ln i that sum to 1. For n free variables:
+
+    μ_eff = 1 / Σ wᵢ²
+    c_σ   = (μ_eff + 2) / (n + μ_eff + 5)
+    m     ← Σ wᵢ xᵢ
+    p_σ   ← (1 − c_σ) p_σ + √(c_σ (2 − c_σ) μ_eff) Σ wᵢ zᵢ          the evolution path
+    σ     ← σ exp(c_σ / (1 + c_σ) (‖p_σ‖ / √(n − ½) − 1))
+    d     ← d ∘ exp(c_d (v − mean(v)) / n),  where v = Σ wᵢ zᵢ² + p_σ² / 2
+
+The mean follows the better trials, and not the best one. So it averages over noise and ruggedness, where an elitist
+search stops at the first lucky point.
+
+The step-size rule is that of Hansen and Ostermeier, "Completely derandomized self-adaptation in evolution strategies",
+Evolutionary Computation, 2001, in the notation of Hansen's CMA-ES tutorial (2016). Our departures:
+
+- The update of the scales d replaces that of a full covariance matrix. It keeps their geometric mean.
+- Trials are ranked in the feasibility order, with an exception for equalities (`_selection_order`).
+- zᵢ is recovered from the point that was evaluated, which may have been projected or rounded, and is clipped.
+- The growth of σ is limited, and with equalities its fall is damped.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,100 +32,132 @@ from jaxdcop._support.draws import Draws
 from jaxdcop._support.trees import safe_divide, tree_where
 from jaxdcop.model.ranking import Population, best_of, better
 from jaxdcop.model.space import Space
-
-_PARENTS = 0.5  # the share of the trials that the mean follows
-_EQUALITY_DAMPING = 4.0  # of the step size, or it shrinks to an equality's band before the niche has travelled
-_SCALE_RATE = 0.1  # of learning each variable's scale, over the number of variables
-_SLOPE_RATE = 0.4
-_INTEGER_STEP = 0.5  # over the root of D: an integer variable's least deviation, so that it still moves
-_LONGEST_STEP = 4.0  # deviations; rounding or projection may make a step seem longer
+from jaxdcop.optimizers.niching import tuning
 
 
 class Niche(NamedTuple):
-    """One niche, or all as rows."""
+    """One niche in D variables. An array without a stated shape is a scalar. Many niches add a leading axis."""
 
-    mean: jax.Array
-    step_size: jax.Array
-    scales: jax.Array  # a variable's deviation is its scale times the step size; at first, the box's widths
-    path: jax.Array
+    mean: jax.Array  # (D,) m
+    step_size: jax.Array  # σ
+    scales: jax.Array  # (D,) d; at first, the box's widths
+    evolution_path: jax.Array  # (D,) p_σ
     f: jax.Array  # of its best point in this environment
-    violation: jax.Array
-    slopes: jax.Array  # the spread of its trials' f and violation, over the step size
-    anchor: jax.Array  # the mean at the last change
-    anchored: jax.Array  # whether that was accurate enough to measure a shift from
-    alive: jax.Array
-    settled: jax.Array  # it has once closed in on a peak
+    violation: jax.Array  # of the same point
+    relative_spreads: jax.Array  # (2,) the spreads of its trials' f and violation, over the step size
+    previous_mean: jax.Array  # (D,) the mean at the last change
+    previous_mean_accurate: jax.Array  # whether that was accurate enough to measure a shift from
+    in_use: jax.Array  # false for an empty slot
+    on_peak: jax.Array  # its step size has once been below `tuning.ON_PEAK_STEP_SIZE`
     stale: jax.Array  # its values are of an earlier environment
     generations: jax.Array  # in this environment
 
 
-def new_niche(point: Population, step_size: Any, space: Space) -> Niche:
-    x, no = point.x, jnp.bool(False)
-    slopes, step_size = jnp.zeros(2), jnp.asarray(step_size, float)
-    return Niche(x, step_size, space.width, 0 * x, point.f, point.violation, slopes, x, no, ~no, no, no, jnp.int32(0))
+def new_niche(point: Population, space: Space) -> Niche:
+    false = jnp.bool(False)
+    return Niche(
+        mean=point.x,
+        step_size=jnp.asarray(tuning.FIRST_STEP_SIZE, float),
+        scales=space.width,
+        evolution_path=0 * point.x,
+        f=point.f,
+        violation=point.violation,
+        relative_spreads=jnp.zeros(2),
+        previous_mean=point.x,
+        previous_mean_accurate=false,
+        in_use=~false,
+        on_peak=false,
+        stale=false,
+        generations=jnp.int32(0),
+    )
 
 
-def _deviations(niche: Niche, space: Space) -> jax.Array:
-    deviations = niche.step_size * jnp.where(niche.scales > 0, niche.scales, space.width)
-    if space.integers is not None:
-        deviations = jnp.maximum(deviations, space.integers * max(_INTEGER_STEP / space.dimension**0.5, 0.2))
-    return deviations * (space.width > 0)
+def sample_trials(draws: Draws, niche: Niche, count: int, space: Space) -> jax.Array:
+    return niche.mean[None] + _standard_deviations(niche, space)[None] * draws.normal(count, space.dimension)
 
 
-def trials(draws: Draws, niche: Niche, count: int, space: Space) -> jax.Array:
-    return niche.mean[None] + _deviations(niche, space)[None] * draws.normal(count, space.dimension)
+def evolve(niche: Niche, trials: Population, space: Space) -> Niche:
+    """The niche after a generation with these trials."""
+    free = space.width > 0
+    n = jnp.maximum(jnp.sum(free), 1)
+    weights = _recombination_weights(trials, space)[:, None]
+    mu_eff = safe_divide(1, jnp.sum(weights**2), 1.0)
+    c_sigma = (mu_eff + tuning.C_SIGMA_NUMERATOR) / (n + mu_eff + tuning.C_SIGMA_DENOMINATOR)
+    d_sigma = 1 + c_sigma
 
+    steps = trials.x - niche.mean[None]
+    z = safe_divide(steps, _standard_deviations(niche, space)[None])
+    z = jnp.clip(z, -tuning.MAX_NORMALISED_STEP, tuning.MAX_NORMALISED_STEP)
+    normalisation = jnp.sqrt(c_sigma * (2 - c_sigma) * mu_eff)
+    evolution_path = (1 - c_sigma) * niche.evolution_path + normalisation * jnp.sum(weights * z, axis=0)
 
-def _spread(values: jax.Array, usable: jax.Array) -> jax.Array:
-    """The mean distance above the least of the lower half, which outliers cannot move."""
-    values = jnp.where(usable, values, jnp.inf)
-    below = jnp.sum(values[None] < values[:, None], axis=1)
-    return jnp.nan_to_num(jnp.mean(values, where=usable & (2 * below <= jnp.sum(usable))) - jnp.min(values), posinf=0)
+    # Under random selection, the path's expected length is about √(n − ½).
+    excess_length = jnp.sqrt(jnp.sum(evolution_path**2) / (n - 0.5)) - 1
+    excess_length /= jnp.where(excess_length < 0, tuning.EQUALITY_DAMPING, 1) if space.equalities else 1
+    step_size = niche.step_size * jnp.exp(jnp.minimum(c_sigma / d_sigma * excess_length, tuning.MAX_LOG_GROWTH))
+    least_step_size = jnp.finfo(evolution_path.dtype).eps ** 2  # far below the resolution of x, but never 0
 
+    variances = jnp.sum(weights * z**2, axis=0) + evolution_path**2 / 2
+    variances = jnp.minimum(variances, tuning.MAX_VARIANCE_ESTIMATE)
+    centred_variances = jnp.where(free, variances - jnp.sum(variances * free) / n, 0)
 
-def _selection_order(told: Population, space: Space) -> jax.Array:
-    """Hardly a trial meets an equality, so f orders the half that comes nearest. A niche can then travel along it."""
-    if not space.equalities:
-        return told.order()
-    nearer = jnp.sum(told.violation[None] < told.violation[:, None], axis=1)
-    near = (nearer < _PARENTS * len(nearer)) & jnp.isfinite(told.violation)
-    return told._replace(violation=jnp.where(near, 0, told.violation)).order()
-
-
-def evolved(niche: Niche, told: Population, space: Space) -> Niche:
-    count, usable = len(told.f), jnp.isfinite(told.violation)
-    by_rank = np.maximum(np.log(_PARENTS * count + 0.5) - np.log(np.arange(1, count + 1)), 0)
-    weights = jnp.zeros(count).at[_selection_order(told, space)].set(jnp.asarray(by_rank, float)) * usable
-    weights = safe_divide(weights, jnp.sum(weights))[:, None]
-    mass, free = safe_divide(1, jnp.sum(weights**2), 1.0), space.width > 0
-    size, moves = jnp.maximum(jnp.sum(free), 1), told.x - niche.mean[None]
-    steps = jnp.clip(safe_divide(moves, _deviations(niche, space)[None]), -_LONGEST_STEP, _LONGEST_STEP)
-
-    rate = (mass + 2) / (size + mass + 5)
-    path = (1 - rate) * niche.path + jnp.sqrt(rate * (2 - rate) * mass) * jnp.sum(weights * steps, axis=0)
-    growth = jnp.sqrt(jnp.sum(path**2) / (size - 0.5)) - 1
-    growth /= jnp.where(growth < 0, _EQUALITY_DAMPING, 1) if space.equalities else 1
-    step_size = niche.step_size * jnp.exp(jnp.minimum(rate / (1 + rate) * growth, 0.5))
-    stretch = jnp.minimum(jnp.sum(weights * steps**2, axis=0) + path**2 / 2, _LONGEST_STEP)
-    stretch = jnp.where(free, stretch - jnp.sum(stretch * free) / size, 0)
-
-    slopes = safe_divide(jnp.stack([_spread(told.f, usable), _spread(told.violation, usable)]), niche.step_size)
-    leader = best_of(told)
-    f, violation = tree_where(better(leader, niche), (leader.f, leader.violation), (niche.f, niche.violation))
+    best = best_of(trials)
+    improved = better(best, niche)
     return niche._replace(
-        mean=niche.mean + jnp.sum(weights * moves, axis=0),
-        step_size=jnp.clip(step_size, jnp.finfo(path.dtype).eps ** 2, 1),
-        scales=niche.scales * jnp.exp(_SCALE_RATE / size * stretch),
-        path=path,
-        f=f,
-        violation=violation,
-        slopes=jnp.where(niche.slopes > 0, niche.slopes + _SLOPE_RATE * (slopes - niche.slopes), slopes),
+        mean=niche.mean + jnp.sum(weights * steps, axis=0),
+        step_size=jnp.clip(step_size, least_step_size, 1),
+        scales=niche.scales * jnp.exp(tuning.SCALE_LEARNING_RATE / n * centred_variances),
+        evolution_path=evolution_path,
+        f=tree_where(improved, best.f, niche.f),
+        violation=tree_where(improved, best.violation, niche.violation),
+        relative_spreads=_averaged_spreads(niche, trials),
         generations=niche.generations + 1,
     )
 
 
-def distances(a: jax.Array, b: jax.Array, space: Space) -> jax.Array:
-    """The root mean square over the variables, as a share of the box."""
-    gaps = a - b
-    squares = safe_divide(gaps, jnp.broadcast_to(space.width, gaps.shape)) ** 2
-    return jnp.sqrt(jnp.sum(squares, axis=-1) / jnp.maximum(jnp.sum(space.width > 0), 1))
+def _standard_deviations(niche: Niche, space: Space) -> jax.Array:
+    deviations = niche.step_size * jnp.where(niche.scales > 0, niche.scales, space.width)
+    if space.integers is not None:
+        least = max(tuning.INTEGER_DEVIATION / space.dimension**0.5, tuning.MIN_INTEGER_DEVIATION)
+        deviations = jnp.maximum(deviations, space.integers * least)
+    return deviations * (space.width > 0)
+
+
+def _recombination_weights(trials: Population, space: Space) -> jax.Array:
+    """w, in the order of the trials. One without finite values gets no weight."""
+    count = len(trials.f)
+    ranks = np.arange(1, count + 1)
+    by_rank = np.maximum(np.log(tuning.PARENT_SHARE * count + 0.5) - np.log(ranks), 0)
+    weights = jnp.zeros(count).at[_selection_order(trials, space)].set(jnp.asarray(by_rank, float))
+    weights *= jnp.isfinite(trials.violation)
+    return safe_divide(weights, jnp.sum(weights))
+
+
+def _selection_order(trials: Population, space: Space) -> jax.Array:
+    """Hardly a trial meets an equality, so f orders the half that comes nearest. A niche can then move along it."""
+    if not space.equalities:
+        return trials.order()
+    ranks = _ranks(trials.violation)
+    is_near = (ranks < tuning.PARENT_SHARE * len(ranks)) & jnp.isfinite(trials.violation)
+    return trials._replace(violation=jnp.where(is_near, 0, trials.violation)).order()
+
+
+def _averaged_spreads(niche: Niche, trials: Population) -> jax.Array:
+    """The moving average `Niche.relative_spreads`, which starts at the first positive measurement."""
+    usable = jnp.isfinite(trials.violation)
+    spreads = jnp.stack([_spread(trials.f, usable), _spread(trials.violation, usable)])
+    new = safe_divide(spreads, niche.step_size)
+    old = niche.relative_spreads
+    return jnp.where(old > 0, old + tuning.SPREAD_LEARNING_RATE * (new - old), new)
+
+
+def _spread(values: jax.Array, usable: jax.Array) -> jax.Array:
+    """How far the lower half of the values lies above the least, on average. Large outliers cannot move it."""
+    values = jnp.where(usable, values, jnp.inf)
+    in_lower_half = usable & (2 * _ranks(values) <= jnp.sum(usable))
+    return jnp.nan_to_num(jnp.mean(values, where=in_lower_half) - jnp.min(values), posinf=0)
+
+
+def _ranks(values: jax.Array) -> jax.Array:
+    """For each value, how many are smaller."""
+    return jnp.sum(values[None] < values[:, None], axis=1)

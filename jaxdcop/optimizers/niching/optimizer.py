@@ -1,53 +1,37 @@
-"""`Niching`: which niche gets each step, where new ones start, and what a change does to them.
-
-Lengths are shares of the box. The constants were chosen by measuring: see docs/algorithms.md.
-"""
-
-from typing import Any, NamedTuple
+"""`Niching`: its steps, and what a change does to its niches."""
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from jaxdcop._support.draws import Draws
 from jaxdcop._support.errors import checked_integer
-from jaxdcop._support.trees import as_row, safe_divide, take, take_rows, tree_where
-from jaxdcop.model.ranking import Population, best_index, best_of, better, order
+from jaxdcop._support.trees import as_row, take, tree_where
+from jaxdcop.model.ranking import Population, best_of, better, order
 from jaxdcop.model.space import Space
 from jaxdcop.optimizers.base import Optimizer
-from jaxdcop.optimizers.niching.niches import Niche, distances, evolved, new_niche, trials
-
-_FIRST_STEP_SIZE = 0.12
-_SETTLED = 0.02  # the step size below which a niche is taken to be on a peak
-_FIRST_SHIFT, _LEAST_SHIFT, _SHIFT_RATE = 0.005, 1e-4, 0.3
-_REOPENING = 0.9  # the step size after a change, over the shift
-_OPTIMISM = 1.5  # a niche may still gain this many spreads of its trials, times the root of D
-_PATIENCE = 15.0  # a peak is worth climbing until its step size is this many shifts, over the environment's steps
-_UPKEEP = 1.0  # spare steps bring the other peaks back to within this many shifts
-_OVERLAP = 2.0  # step sizes, within which two niches are on one peak
-_POLISH_EVERY, _UPKEEP_EVERY = 6, 2  # steps
-_MOST_GENERATIONS = 24  # times the root of D, in one environment, before a niche loses its priority
-
-EVOLVE, SURVEY, EXPLORE = range(3)
-
-
-class NichingMemory(NamedTuple):
-    niches: Niche
-    task: jax.Array
-    current: jax.Array  # the niche that evolves
-    shift: jax.Array  # how far peaks have moved at a change
-    steps: jax.Array  # expected of an environment
-    clock: jax.Array
+from jaxdcop.optimizers.niching import pool, tuning
+from jaxdcop.optimizers.niching.niches import Niche, evolve, new_niche, sample_trials
+from jaxdcop.optimizers.niching.scheduling import EVOLVE, EXPLORE, REEVALUATE, NichingState, schedule_next_step
 
 
 class Niching(Optimizer):
-    """Many small evolution strategies that each keep one peak, in the feasibility order.
+    """Many small evolution strategies that each track one local optimum, for rugged and noisy black boxes.
 
-    After a change one evaluation of each says where to spend first. Spare steps keep the other peaks
-    in sight, and look for new ones.
+    After a change, one evaluation of each strategy's mean says where to search first. The steps that are left follow
+    the other local optima, and look for new ones. It uses no derivatives.
 
     Args:
-        population_size: the least number of trials in a step.
-        niches: how many peaks to keep.
+        population_size: the least number of trial points in a step, at least 4. A problem with D variables gets
+            5.5 √D if that is more.
+        niches: the largest number of local optima to track, from 2 to 1,000.
+
+    Example:
+        >>> import jaxdcop as jd
+        >>> problem = jd.Problem(lambda x, p: (x[0] - 2) ** 2, inequalities=lambda x, p: x - p, bounds=([-5.0], [5.0]))
+        >>> result = jd.solve(problem, [1.0, 3.0], key=jax.random.key(0), solver=jd.optimizers.Niching(niches=8))
+        >>> result.x.round(1).tolist()
+        [[1.0], [2.0]]
     """
 
     population_size: int = 12
@@ -60,153 +44,104 @@ class Niching(Optimizer):
         checked_integer("niches", self.niches, 2, 1000)
 
     def rows(self, dimension: int) -> int:
-        return max(self.population_size, round(5.5 * dimension**0.5))
+        return max(self.population_size, round(tuning.TRIALS_PER_ROOT_DIMENSION * dimension**0.5))
 
     def members(self, dimension: int, starts: int) -> int:
         return max(self.rows(dimension), starts)
 
-    def init(self, population: Population, space: Space) -> NichingMemory:
-        blank = new_niche(take(population, 0), _FIRST_STEP_SIZE, space)._replace(alive=jnp.bool(False))
-        niches = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (self.niches, *leaf.shape)), blank)
-        zero = jnp.int32(0)
-        return NichingMemory(niches, zero, zero, jnp.asarray(_FIRST_SHIFT, float), zero, zero)
+    def init(self, population: Population, space: Space) -> NichingState:
+        empty = new_niche(take(population, 0), space)._replace(in_use=jnp.bool(False))
+        return NichingState(
+            niches=jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (self.niches, *leaf.shape)), empty),
+            task=jnp.int32(EVOLVE),
+            current=jnp.int32(0),
+            shift=jnp.asarray(tuning.FIRST_SHIFT, float),
+            expected_steps=jnp.int32(0),
+            step=jnp.int32(0),
+        )
 
     def respond_to_change(
-        self, key: jax.Array, population: Population, memory: NichingMemory, space: Space
-    ) -> tuple[jax.Array, NichingMemory]:
-        """The best point, and the means of the next best niches."""
-        ranked, best = take(memory.niches, order(_living(memory.niches))), best_of(population).x
-        ranked = ranked._replace(mean=ranked.mean.at[0].set(jnp.where(ranked.settled[0], best, ranked.mean[0])))
-        x = _means_or_samples(key, ranked, ranked.alive, len(population.x), space)
-        return x.at[0].set(best), memory._replace(niches=ranked)
+        self, key: jax.Array, population: Population, memory: NichingState, space: Space
+    ) -> tuple[jax.Array, NichingState]:
+        """Sort the niches, and start from the best point and the means of the next best niches."""
+        ranked = take(memory.niches, order(pool.for_ranking(memory.niches)))
+        best_x = best_of(population).x
+        first_mean = jnp.where(ranked.on_peak[0], best_x, ranked.mean[0])
+        ranked = ranked._replace(mean=ranked.mean.at[0].set(first_mean))
+        x = pool.means_or_samples(key, ranked, ranked.in_use, len(population.x), space)
+        return x.at[0].set(best_x), memory._replace(niches=ranked)
 
     def begin_environment(
-        self, key: jax.Array, population: Population, memory: NichingMemory, space: Space, fresh: jax.Array, steps: Any
-    ) -> NichingMemory:
-        niches, shift = memory.niches, memory.shift
-        accurate = niches.alive & (niches.step_size < jnp.maximum(shift, _FIRST_SHIFT)) & (niches.generations > 3)
-        moved = jnp.log(jnp.maximum(distances(niches.mean, niches.anchor, space), _LEAST_SHIFT) / shift)
-        shift *= jnp.exp(_SHIFT_RATE * jnp.nan_to_num(jnp.mean(moved, where=accurate & niches.anchored)))
-        opened = niches._replace(
+        self,
+        key: jax.Array,
+        population: Population,
+        memory: NichingState,
+        space: Space,
+        fresh: jax.Array,
+        steps: ArrayLike,
+    ) -> NichingState:
+        """Widen each niche by the estimated shift. In the first environment, start one at the best member."""
+        niches = memory.niches
+        accurate = _has_accurate_mean(niches, memory.shift)
+        shift = _updated_shift(niches, accurate, memory.shift, space)
+        widened = niches._replace(
             mean=jnp.clip(niches.mean, space.lower[None], space.upper[None]),
-            step_size=jnp.hypot(niches.step_size, _REOPENING * shift),
-            path=0 * niches.path,
-            anchor=niches.mean,
-            anchored=accurate,
-            stale=niches.alive,
+            step_size=jnp.hypot(niches.step_size, tuning.STEP_SIZE_PER_SHIFT * shift),
+            evolution_path=0 * niches.evolution_path,
+            previous_mean=niches.mean,
+            previous_mean_accurate=accurate,
+            stale=niches.in_use,
             generations=0 * niches.generations,
         )
-        first = _with_new_niche(niches, best_of(population), space)
-        opened = tree_where(jnp.any(niches.alive), _surveyed(opened, population, space), first)
-        memory = tree_where(fresh, memory._replace(niches=opened, shift=shift), memory)
-        return _planned(memory._replace(steps=jnp.asarray(steps, jnp.int32)), space)
+        widened = pool.refresh_stale(widened, population, space)
+        only_first = pool.put(niches, pool.slot_for_new_niche(niches), new_niche(best_of(population), space))
+        niches = tree_where(jnp.any(niches.in_use), widened, only_first)
+        memory = tree_where(fresh, memory._replace(niches=niches, shift=shift), memory)
+        return schedule_next_step(memory._replace(expected_steps=jnp.asarray(steps, jnp.int32)), space)
 
     def ask(
-        self, key: jax.Array, population: Population, memory: NichingMemory, space: Space
-    ) -> tuple[jax.Array, NichingMemory]:
-        count, niches = self.rows(space.dimension), memory.niches
-        around = trials(Draws(key), take(niches, memory.current), count, space)
-        return jnp.where(
-            memory.task == EVOLVE, around, _means_or_samples(key, niches, niches.stale, count, space)
-        ), memory
+        self, key: jax.Array, population: Population, memory: NichingState, space: Space
+    ) -> tuple[jax.Array, NichingState]:
+        """The current niche's trials; or the means of any stale niches, and random points."""
+        count = self.rows(space.dimension)
+        niches = memory.niches
+        trials = sample_trials(Draws(key), take(niches, memory.current), count, space)
+        means_or_samples = pool.means_or_samples(key, niches, niches.stale, count, space)
+        return jnp.where(memory.task == EVOLVE, trials, means_or_samples), memory
 
     def tell(
-        self, key: jax.Array, population: Population, memory: NichingMemory, trials: Population, space: Space
-    ) -> tuple[Population, NichingMemory]:
-        niches, task = memory.niches, memory.task
-        start = take(trials, _least_explained(niches, trials, space))
-        niche = evolved(take(niches, memory.current), trials, space)
-        niche = niche._replace(settled=niche.settled | (niche.step_size < _SETTLED))
-        slot = jnp.where(task == EXPLORE, _free_slot(niches), memory.current)
-        niche = tree_where(task == EXPLORE, new_niche(start, _FIRST_STEP_SIZE, space), niche)
-        changed = _excluded(_with(niches, slot, niche), slot, space)
-        niches = tree_where(task == SURVEY, _surveyed(niches, trials, space), changed)
-        leader = best_of(trials)
-        replaced = (jnp.arange(len(population.f)) == 0) & better(leader, take(population, 0))
-        population = tree_where(replaced, as_row(leader), population)
-        return population, _planned(memory._replace(niches=niches, clock=memory.clock + 1), space)
+        self, key: jax.Array, population: Population, memory: NichingState, trials: Population, space: Space
+    ) -> tuple[Population, NichingState]:
+        """Complete the step's task, and choose the next. The population only keeps the best point, as member 0."""
+        niches = _complete_task(memory, trials, space)
+        best = best_of(trials)
+        replaced = (jnp.arange(len(population.f)) == 0) & better(best, take(population, 0))
+        population = tree_where(replaced, as_row(best), population)
+        return population, schedule_next_step(memory._replace(niches=niches, step=memory.step + 1), space)
 
 
-def _living(niches: Niche) -> Niche:
-    return niches._replace(violation=jnp.where(niches.alive, jnp.minimum(niches.violation, 1e30), jnp.inf))
+def _complete_task(state: NichingState, trials: Population, space: Space) -> Niche:
+    """The niches after the step whose points are `trials`."""
+    niches = state.niches
+    evolved = evolve(take(niches, state.current), trials, space)
+    evolved = evolved._replace(on_peak=evolved.on_peak | (evolved.step_size < tuning.ON_PEAK_STEP_SIZE))
+    started = new_niche(take(trials, pool.likeliest_on_new_peak(niches, trials, space)), space)
+
+    explored = state.task == EXPLORE
+    slot = jnp.where(explored, pool.slot_for_new_niche(niches), state.current)
+    updated = pool.put(niches, slot, tree_where(explored, started, evolved))
+    updated = pool.remove_duplicates(updated, slot, space)
+    return tree_where(state.task == REEVALUATE, pool.refresh_stale(niches, trials, space), updated)
 
 
-def _with(niches: Niche, slot: jax.Array, niche: Niche) -> Niche:
-    return jax.tree.map(lambda every, one: every.at[slot].set(one, mode="promise_in_bounds"), niches, niche)
+def _has_accurate_mean(niches: Niche, shift: jax.Array) -> jax.Array:
+    """Which niches have located their peaks well enough to measure a shift."""
+    is_narrow = niches.step_size < jnp.maximum(shift, tuning.FIRST_SHIFT)
+    return niches.in_use & is_narrow & (niches.generations > tuning.SHIFT_GENERATIONS)
 
 
-def _free_slot(niches: Niche) -> jax.Array:
-    """An empty one, or else the worst niche's."""
-    violation = _living(niches).violation
-    return jnp.where(jnp.max(violation) > 0, jnp.argmax(violation), jnp.argmax(niches.f)).astype(jnp.int32)
-
-
-def _with_new_niche(niches: Niche, point: Population, space: Space) -> Niche:
-    return _with(niches, _free_slot(niches), new_niche(point, _FIRST_STEP_SIZE, space))
-
-
-def _means_or_samples(key: jax.Array, niches: Niche, chosen: jax.Array, count: int, space: Space) -> jax.Array:
-    """The first chosen niches' means, and random points in the rows that are left."""
-    places = jnp.sum(jnp.cumsum(chosen)[None] <= jnp.arange(count)[:, None], axis=1)
-    means = take_rows(niches.mean, jnp.minimum(places, len(chosen) - 1))
-    return tree_where(places < len(chosen), means, space.sample(key, count))
-
-
-def _surveyed(niches: Niche, told: Population, space: Space) -> Niche:
-    """Give the stale niches the values that were told at their means."""
-    at_mean = jnp.all(space.project(niches.mean)[:, None] == told.x[None], axis=2)
-    found, point = niches.stale & jnp.any(at_mean, axis=1), take(told, jnp.argmax(at_mean, axis=1))
-    f, violation = tree_where(found, (point.f, point.violation), (niches.f, niches.violation))
-    return niches._replace(f=f, violation=violation, stale=niches.stale & ~found)
-
-
-def _least_explained(niches: Niche, told: Population, space: Space) -> jax.Array:
-    """The point that is best for its distance from the known peaks, so the likeliest to lie on another."""
-    feasible = jnp.any(told.violation == 0)
-    levels = jnp.where(feasible, told.f[:, None] - niches.f[None], told.violation[:, None] - niches.violation[None])
-    slopes = levels / distances(told.x[:, None], niches.mean[None], space)
-    slopes = jnp.where(niches.alive[None] & jnp.isfinite(slopes), slopes, -jnp.inf)
-    eligible = jnp.where(feasible, told.violation == 0, jnp.isfinite(told.violation))
-    return jnp.argmin(jnp.where(eligible, jnp.max(slopes, axis=1), jnp.inf))
-
-
-def _excluded(niches: Niche, slot: jax.Array, space: Space) -> Niche:
-    """Of two niches on one peak, the better one stays."""
-    niche, own = take(niches, slot), jnp.arange(len(niches.f)) == slot
-    reach = _OVERLAP * jnp.maximum(jnp.maximum(niches.step_size, niche.step_size), _SETTLED / 2)
-    near = (
-        niches.alive & ~own & (distances(niches.mean, niche.mean[None], space) < jnp.minimum(reach, _FIRST_STEP_SIZE))
-    )
-    wins = better(niche, niches)
-    return niches._replace(alive=niches.alive & ~(near & wins) & ~(own & jnp.any(near & ~wins)))
-
-
-def _planned(memory: NichingMemory, space: Space) -> NichingMemory:
-    """The next step goes where the best point may gain most; failing that, to upkeep and exploration."""
-    niches, root = memory.niches, space.dimension**0.5
-    known, step_size = niches.alive & ~niches.stale, niches.step_size
-    first = best_index(_living(niches), known)
-    leader, leads = take(niches, first), jnp.arange(len(known)) == first
-    room, slack = (_OPTIMISM * root * niches.slopes * step_size[:, None]).T
-    untried = niches.generations == 0
-    within_reach = untried | (niches.violation - slack <= leader.violation)
-    gain = jnp.where(leader.violation == 0, leader.f - niches.f + room, leader.violation - niches.violation + slack)
-    hopeful = known & within_reach & ((gain > 0) | leads | (untried & ~niches.settled))
-    hopeful |= known & ~niches.settled & (niches.violation > 0) & within_reach
-    tired = niches.generations > _MOST_GENERATIONS * root
-    rough = step_size > memory.shift * jnp.minimum(safe_divide(_PATIENCE, memory.steps, 1.0), 0.5)
-
-    urgent = hopeful & ~tired & (rough | (niches.violation > 0)) & (niches.settled | leads)
-    young = hopeful & ~tired & ~niches.settled
-    drifted = known & within_reach & ~tired & (step_size > _UPKEEP * memory.shift)
-    drifted &= memory.clock % _UPKEEP_EVERY == 0
-    resolved = step_size < 4 * jnp.finfo(step_size.dtype).eps
-    polishes = leads & known & ~resolved & (memory.clock % _POLISH_EVERY == 1)
-    tiers = [urgent, polishes, drifted, young]
-    chosen = jnp.select([jnp.any(tier) for tier in tiers], tiers, False)
-    current = jnp.argmax(jnp.where(chosen, jnp.nan_to_num(gain, nan=-1e30, neginf=-1e30), -jnp.inf))
-    # The best niches come first in a survey, so the rest can wait for the leader's first steps.
-    surveys = jnp.any(niches.stale & niches.alive) & ((leader.generations > 0) | ~jnp.any(urgent))
-    task = jnp.where(surveys, SURVEY, jnp.where(jnp.any(chosen), EVOLVE, EXPLORE))
-    niches = niches._replace(stale=niches.stale & niches.alive)
-    return memory._replace(niches=niches, task=task.astype(jnp.int32), current=current.astype(jnp.int32))
+def _updated_shift(niches: Niche, accurate: jax.Array, shift: jax.Array, space: Space) -> jax.Array:
+    """Move the estimate towards the geometric mean of how far the accurate niches moved in the last environment."""
+    measured = jnp.maximum(pool.distances(niches.mean, niches.previous_mean, space), tuning.MIN_MEASURED_SHIFT)
+    log_ratio = jnp.mean(jnp.log(measured / shift), where=accurate & niches.previous_mean_accurate)
+    return shift * jnp.exp(tuning.SHIFT_LEARNING_RATE * jnp.nan_to_num(log_ratio))

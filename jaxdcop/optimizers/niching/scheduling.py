@@ -1,0 +1,97 @@
+"""What the next step of `Niching` is spent on.
+
+A niche's potential gain is how far it may still get below the best niche:
+
+    gain = f_best − f + (a constant) √D × (the spread of f over its trials).
+
+While the best niche is infeasible, the violation takes the place of f. The next step evolves the niche with the largest
+gain in the first of these classes that has any:
+
+1. Priority: it may become the best, and is infeasible or not yet accurate. It is on a peak, or is the best already.
+2. Refinement, in some steps: the best niche, until rounding limits it.
+3. Tracking, in some steps: its step size exceeds the distance that peaks move at a change.
+4. New: it may become the best, and has not reached a peak.
+
+If all are empty, the step explores. Re-evaluating stale niches comes before any of this, except for the best niche's
+first generation after a change.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxdcop._support.trees import safe_divide, take
+from jaxdcop.model.ranking import best_index
+from jaxdcop.model.space import Space
+from jaxdcop.optimizers.niching import tuning
+from jaxdcop.optimizers.niching.niches import Niche
+from jaxdcop.optimizers.niching.pool import for_ranking
+
+# The tasks of a step. A saved tracker holds these numbers.
+EVOLVE = 0
+REEVALUATE = 1
+EXPLORE = 2
+
+
+class NichingState(NamedTuple):
+    """All but `niches` are scalars."""
+
+    niches: Niche  # with a leading axis over the slots
+    task: jax.Array  # of the next step
+    current: jax.Array  # the slot of the niche that evolves next
+    shift: jax.Array  # the estimated distance that a peak moves at a change
+    expected_steps: jax.Array  # in an environment
+    step: jax.Array  # counts over all environments
+
+
+def schedule_next_step(state: NichingState, space: Space) -> NichingState:
+    """Set `task` and `current`."""
+    niches = state.niches
+    step_size = niches.step_size
+    root_dimension = space.dimension**0.5
+    up_to_date = niches.in_use & ~niches.stale
+    best_slot = best_index(for_ranking(niches), up_to_date)
+    best = take(niches, best_slot)
+    is_best = jnp.arange(len(up_to_date)) == best_slot
+
+    potentials = tuning.GAIN_PER_SPREAD * root_dimension * niches.relative_spreads * step_size[:, None]
+    f_potential, violation_potential = potentials.T
+    f_gain = best.f - niches.f + f_potential
+    violation_gain = best.violation - niches.violation + violation_potential
+    gain = jnp.where(best.violation == 0, f_gain, violation_gain)
+
+    untried = niches.generations == 0
+    infeasible = niches.violation > 0
+    can_match_violation = untried | (niches.violation - violation_potential <= best.violation)
+    may_gain = (gain > 0) | is_best | (untried & ~niches.on_peak)
+    promising = up_to_date & can_match_violation & may_gain
+    promising |= up_to_date & ~niches.on_peak & infeasible & can_match_violation
+    exhausted = niches.generations > tuning.MAX_GENERATIONS * root_dimension
+
+    target = jnp.minimum(safe_divide(tuning.TARGET_STEP_SIZE, state.expected_steps, 1.0), tuning.MAX_TARGET_STEP_SIZE)
+    inaccurate = step_size > state.shift * target
+    priority = promising & ~exhausted & (inaccurate | infeasible) & (niches.on_peak | is_best)
+
+    at_resolution = step_size < tuning.RESOLUTION_ROUNDINGS * jnp.finfo(step_size.dtype).eps
+    refinement = is_best & up_to_date & ~at_resolution & (state.step % tuning.REFINE_EVERY == 1)
+
+    tracking = up_to_date & can_match_violation & ~exhausted & (step_size > tuning.TRACKING_STEP_SIZE * state.shift)
+    tracking &= state.step % tuning.TRACK_EVERY == 0
+
+    new = promising & ~exhausted & ~niches.on_peak
+
+    classes = [priority, refinement, tracking, new]
+    candidates = jnp.select([jnp.any(members) for members in classes], classes, False)
+    gain = jnp.nan_to_num(gain, nan=-tuning.HUGE, neginf=-tuning.HUGE)
+    current = jnp.argmax(jnp.where(candidates, gain, -jnp.inf))
+
+    # The best niches are re-evaluated first, so the rest can wait for the best one's first generation.
+    stale = niches.stale & niches.in_use
+    reevaluates = jnp.any(stale) & ((best.generations > 0) | ~jnp.any(priority))
+    task = jnp.where(reevaluates, REEVALUATE, jnp.where(jnp.any(candidates), EVOLVE, EXPLORE))
+    return state._replace(
+        niches=niches._replace(stale=stale),
+        task=task.astype(jnp.int32),
+        current=current.astype(jnp.int32),
+    )

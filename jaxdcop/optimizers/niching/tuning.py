@@ -1,0 +1,50 @@
+"""The constants of `Niching`. D is the number of variables, and lengths are shares of the box's width.
+
+Unless a source or an error analysis is named, a value was chosen by measurement. There is one set for all problems,
+which was checked on landscapes other than those that docs/quality.md reports on.
+"""
+
+# Selection and step-size adaptation. These three are from Hansen, "The CMA Evolution Strategy: A Tutorial", 2016.
+PARENT_SHARE = 0.5  # μ / λ: the share of the trials that the mean follows
+C_SIGMA_NUMERATOR = 2  # c_σ = (μ_eff + 2) / (D + μ_eff + 5)
+C_SIGMA_DENOMINATOR = 5
+
+# One niche.
+TRIALS_PER_ROOT_DIMENSION = 5.5  # λ is at least this times √D
+FIRST_STEP_SIZE = 0.12
+MAX_LOG_GROWTH = 0.5  # of the step size in one generation
+EQUALITY_DAMPING = 4.0  # slows the step size's fall, or it reaches the equality tolerance before the niche has moved
+SCALE_LEARNING_RATE = 0.1  # over D
+MAX_NORMALISED_STEP = 4.0  # in standard deviations; rounding or projection may make a step seem longer
+MAX_VARIANCE_ESTIMATE = 4.0  # limits what one generation does to a variable's scale
+SPREAD_LEARNING_RATE = 0.4  # of the moving average of the trials' spread
+INTEGER_DEVIATION = 0.5  # over √D: an integer variable's least standard deviation, so that it still moves
+MIN_INTEGER_DEVIATION = 0.2  # the same, for large D
+
+# Telling peaks apart.
+ON_PEAK_STEP_SIZE = 0.02  # below this a niche is taken to be on a peak
+EXCLUSION_RADIUS = 2.0  # in step sizes: two niches within this distance are on one peak
+MIN_EXCLUSION_STEP_SIZE = ON_PEAK_STEP_SIZE / 2  # so that the radius does not vanish as both converge
+
+# The shift, which is the estimated distance that a peak moves at a change.
+FIRST_SHIFT = 0.005
+MIN_MEASURED_SHIFT = 1e-4  # keeps the logarithm finite for a peak that has not moved
+SHIFT_LEARNING_RATE = 0.3  # of the moving average of its logarithm
+SHIFT_GENERATIONS = 3  # a niche's mean measures the shift only after more generations than this
+STEP_SIZE_PER_SHIFT = 0.9  # after a change, this many shifts are added to each step size, in quadrature
+
+# Which niche evolves next.
+GAIN_PER_SPREAD = 1.5  # times √D: a niche may still gain this many spreads of its trials
+# A niche has priority until its step size is this many shifts, divided by the number of steps in an environment.
+# Further gains would not repay their cost over the rest of the environment.
+TARGET_STEP_SIZE = 15.0
+MAX_TARGET_STEP_SIZE = 0.5  # in shifts, for a short environment
+MAX_GENERATIONS = 24  # times √D: in one environment, before a niche loses its priority
+REFINE_EVERY = 6  # of the steps that no niche has priority for, one in this many refines the best niche
+TRACK_EVERY = 2  # and one in this many follows the other peaks
+TRACKING_STEP_SIZE = 1.0  # in shifts: how closely those are followed
+
+# Error analysis: a step size below this many machine epsilons no longer changes x.
+RESOLUTION_ROUNDINGS = 4
+# Not tuned: stands for infinity where the truly infinite must rank behind it. It is finite in float32.
+HUGE = 1e30
