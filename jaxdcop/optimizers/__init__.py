@@ -1,4 +1,4 @@
-"""The algorithms, each a file or a folder. Use a class when a name's default settings will not do."""
+"""The optimizers. A name such as "mode" selects one with its default settings, and its class takes other settings."""
 
 from jaxdcop.optimizers.base import Optimizer
 from jaxdcop.optimizers.cpso.optimizer import CPSO

@@ -1,60 +1,79 @@
-"""The parts that the differential evolution variants share."""
+"""The operators that the variants of differential evolution (DE) share.
 
-from typing import Any, NamedTuple
+For each member x_i of a population of NP, with the scale factor F and the crossover rate Cr:
+
+    mutation    v = b + F (x_pbest − b + x_r1 − x_r2),   with the base b = x_i or x_r3
+    repair      v_j = (x_ij + bound_j) / 2,              where v_j is beyond that bound
+    crossover   u_j = v_j with probability Cr and for one random j, and otherwise x_ij
+
+x_pbest is one of the best members. The indices i, r1, r2 and r3 are distinct, and x_r2 may come from an archive of
+replaced parents. With b = x_i these are the operators of Zhang and Sanderson, "JADE: Adaptive differential evolution
+with optional external archive", IEEE Transactions on Evolutionary Computation, 2009. We add that the coordinate which
+always crosses over is never a fixed variable, and long mutations for variables without bounds.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from jaxdcop._support.draws import Draws
 from jaxdcop._support.trees import fusion_barrier, take_rows, tree_where
 from jaxdcop.model.space import Space
-from jaxdcop.optimizers.adaptation import Controls
+from jaxdcop.optimizers.adaptation import ControlParameters
 
-_CHANCE_OF_LEAP = 0.15
-_LEAP_OCTAVES = (-10, 3)  # their least and greatest length, as powers of 2 times the window's width
+# Long mutations. These are our own heuristic choices.
+_LONG_MUTATION_CHANCE = 0.15  # for each trial; most are left to the optimizer
+# The length is log-uniform between these powers of 2, times the width of the interval in which a variable is sampled.
+_MIN_LOG2_LENGTH = -10
+_MAX_LOG2_LENGTH = 3
 
 
 class Archive(NamedTuple):
-    """Replaced parents. Only the first `size` rows hold one."""
+    """Parents that their trials have replaced."""
 
-    x: jax.Array
-    size: jax.Array
+    x: jax.Array  # (capacity, D)
+    size: jax.Array  # scalar: how many of the first rows are filled
 
 
 def empty_archive(capacity: int, like: jax.Array) -> Archive:
+    """An archive for points with the dimension and the dtype of the rows of `like`."""
     return Archive(jnp.zeros((capacity, like.shape[1]), like.dtype), jnp.int32(0))
 
 
 def archive_add(draws: Draws, archive: Archive, x: jax.Array, chosen: jax.Array) -> Archive:
-    """Add the chosen rows of `x`; past the capacity, each replaces another random old row."""
+    """Add the chosen rows of `x`. Once the archive is full, each replaces a different random old point."""
     capacity = len(archive.x)
     slot = archive.size + jnp.cumsum(chosen, dtype=jnp.int32) - 1
     slot = jnp.where(slot < capacity, slot, draws.shuffle(slot - capacity, archive.size))
-    slot = jnp.where(chosen, slot, capacity)
-    size = jnp.minimum(archive.size + jnp.sum(chosen, dtype=jnp.int32), capacity)
-    return Archive(archive.x.at[slot].set(x, mode="drop", wrap_negative_indices=False), size)
+    slot = jnp.where(chosen, slot, capacity)  # out of range, so not written
+    return Archive(
+        x=archive.x.at[slot].set(x, mode="drop", wrap_negative_indices=False),
+        size=jnp.minimum(archive.size + jnp.sum(chosen, dtype=jnp.int32), capacity),
+    )
 
 
-def other_than(draws: Draws, bound: Any, *taken: jax.Array) -> jax.Array:
+def other_than(draws: Draws, bound: ArrayLike, *taken: jax.Array) -> jax.Array:
     """For each member, a uniform index below `bound` that is none of its distinct `taken` ones."""
+    # An insertion sort of the taken indices, for all members at once.
     ascending: list[jax.Array] = []
     for index in taken:
-        for position, smaller in enumerate(ascending):
-            ascending[position], index = jnp.minimum(smaller, index), jnp.maximum(smaller, index)
+        for position, earlier in enumerate(ascending):
+            ascending[position] = jnp.minimum(earlier, index)
+            index = jnp.maximum(earlier, index)
         ascending.append(index)
+    # Draw among as many indices as are left, and skip the taken ones.
     drawn = draws.integers(bound - len(taken), len(taken[0]))
     for index in ascending:
         drawn = drawn + (drawn >= index)
     return drawn
 
 
-def to_pbest(
-    draws: Draws, x: jax.Array, archive: Archive, pbest: jax.Array, scale: jax.Array, random_base: jax.Array
+def pbest_mutation(
+    draws: Draws, x: jax.Array, archive: Archive, pbest: jax.Array, scale_factor: jax.Array, random_base: jax.Array
 ) -> jax.Array:
-    """v = base + F (x_pbest - base + x_r1 - x_r2), with x_r2 from the population or the archive.
-
-    The base is x_r3 where `random_base` is set (rand-to-pbest), else x_i (current-to-pbest).
-    """
+    """The mutants v. The base is x_r3 where `random_base` is set (rand-to-pbest), and else x_i (current-to-pbest)."""
     size = len(x)
     own = jnp.arange(size, dtype=jnp.int32)
     r1 = other_than(draws, size, own)
@@ -63,10 +82,10 @@ def to_pbest(
     base_index, pbest, r1, r2 = fusion_barrier((jnp.where(random_base, r3, own), pbest, r1, r2))
     base = take_rows(x, base_index)
     # Two gathers, since a gather from a concatenation does not vectorise.
-    second = tree_where(
-        r2 < size, take_rows(x, jnp.minimum(r2, size - 1)), take_rows(archive.x, jnp.maximum(r2 - size, 0))
-    )
-    return base + scale[:, None] * (take_rows(x, pbest) - base + take_rows(x, r1) - second)
+    from_population = take_rows(x, jnp.minimum(r2, size - 1))
+    from_archive = take_rows(archive.x, jnp.maximum(r2 - size, 0))
+    x_r2 = tree_where(r2 < size, from_population, from_archive)
+    return base + scale_factor[:, None] * (take_rows(x, pbest) - base + take_rows(x, r1) - x_r2)
 
 
 def midway_into_box(mutant: jax.Array, parent: jax.Array, space: Space) -> jax.Array:
@@ -76,16 +95,18 @@ def midway_into_box(mutant: jax.Array, parent: jax.Array, space: Space) -> jax.A
 
 
 def random_variable(draws: Draws, count: int, space: Space) -> jax.Array:
-    """`count` masks that each mark one variable, never a fixed one."""
+    """Masks of shape (count, D) that each mark one variable, never a fixed one."""
     free = space.width > 0
-    place = jnp.where(free, jnp.cumsum(free, dtype=jnp.int32) - 1, -1)
-    return place[None] == fusion_barrier(draws.integers(jnp.sum(free, dtype=jnp.int32), count))[:, None]
+    index_among_free = jnp.where(free, jnp.cumsum(free, dtype=jnp.int32) - 1, -1)
+    drawn = fusion_barrier(draws.integers(jnp.sum(free, dtype=jnp.int32), count))
+    return index_among_free[None] == drawn[:, None]
 
 
 def binomial_crossover(draws: Draws, mutant: jax.Array, parent: jax.Array, rate: jax.Array, space: Space) -> jax.Array:
     """Each coordinate comes from the mutant with probability `rate`, and one always does."""
-    chance = fusion_barrier(draws.uniform(*parent.shape, dtype=jnp.float32))
-    return jnp.where((chance < rate[:, None]) | random_variable(draws, len(parent), space), mutant, parent)
+    uniform = fusion_barrier(draws.uniform(*parent.shape, dtype=jnp.float32))
+    forced = random_variable(draws, len(parent), space)
+    return jnp.where((uniform < rate[:, None]) | forced, mutant, parent)
 
 
 def pbest_trials(
@@ -93,23 +114,30 @@ def pbest_trials(
     x: jax.Array,
     archive: Archive,
     pbest: jax.Array,
-    controls: Controls,
+    controls: ControlParameters,
     random_base: jax.Array,
     space: Space,
 ) -> jax.Array:
-    """Mutation toward pbest, repair into the box, and crossover."""
-    mutant = to_pbest(draws, x, archive, pbest, controls.scale, random_base)
-    return binomial_crossover(draws, midway_into_box(mutant, x, space), x, controls.rate, space)
+    """The trials u: mutation, repair and crossover. `pbest` has the index of each member's x_pbest."""
+    mutant = pbest_mutation(draws, x, archive, pbest, controls.scale_factor, random_base)
+    repaired = midway_into_box(mutant, x, space)
+    return binomial_crossover(draws, repaired, x, controls.crossover_rate, space)
 
 
 def with_long_mutations(draws: Draws, trials: jax.Array, best: jax.Array, space: Space) -> jax.Array:
-    """Replace some trials by steps of every length from the best point, if a variable lacks a bound.
+    """Replace some trials by steps of every length from the best point, in variables that lack a bound.
 
     A population contracts as it converges, and would otherwise end near where it was sampled.
     """
-    count, unbounded = len(trials), ~space.boxed
-    chance, exponent, breadth = draws.uniform(3, count)
-    moves = unbounded[None] & ((draws.uniform(*trials.shape) < breadth[:, None]) | random_variable(draws, count, space))
-    length = jnp.exp2(_LEAP_OCTAVES[0] + exponent * (_LEAP_OCTAVES[1] - _LEAP_OCTAVES[0]))[:, None] * space.width[None]
-    leaps = best[None] + jnp.where(moves, length * (2 * draws.uniform(*trials.shape) - 1), 0)
-    return tree_where(jnp.any(moves, axis=1) & (chance < _CHANCE_OF_LEAP), leaps, trials)
+    count = len(trials)
+    replacement_draw, length_draw, mutation_rate = draws.uniform(3, count)
+    selected = draws.uniform(*trials.shape) < mutation_rate[:, None]
+    selected |= random_variable(draws, count, space)
+    mutated = (~space.boxed)[None] & selected
+
+    log2_length = _MIN_LOG2_LENGTH + length_draw * (_MAX_LOG2_LENGTH - _MIN_LOG2_LENGTH)
+    length = jnp.exp2(log2_length)[:, None] * space.width[None]
+    steps = length * (2 * draws.uniform(*trials.shape) - 1)
+    mutants = best[None] + jnp.where(mutated, steps, 0)
+    replaced = jnp.any(mutated, axis=1) & (replacement_draw < _LONG_MUTATION_CHANCE)
+    return tree_where(replaced, mutants, trials)

@@ -1,13 +1,13 @@
 """The names under which a saved `Tracker` stores the population optimizers' states. See `engine/tracker_format.py`."""
 
-from jaxdcop.optimizers.adaptation import Controls, SuccessHistory
-from jaxdcop.optimizers.cpso.optimizer import CpsoMemory
-from jaxdcop.optimizers.dycode import DycodeMemory
-from jaxdcop.optimizers.mode import ModeMemory
+from jaxdcop.optimizers.adaptation import ControlParameters, SuccessHistory
+from jaxdcop.optimizers.cpso.optimizer import CpsoState
+from jaxdcop.optimizers.dycode import DycodeState
+from jaxdcop.optimizers.mode import ModeState
 from jaxdcop.optimizers.niching.niches import Niche
 from jaxdcop.optimizers.niching.scheduling import NichingState
 from jaxdcop.optimizers.operators import Archive
-from jaxdcop.optimizers.shade import ShadeMemory
+from jaxdcop.optimizers.shade import ShadeState
 
 # For each class: {stored name: field}. The stored names never change.
 STORED_NAMES: dict[type, dict[str, str]] = {
@@ -34,34 +34,34 @@ STORED_NAMES: dict[type, dict[str, str]] = {
         "stale": "stale",
         "generations": "generations",
     },
-    ModeMemory: {
+    ModeState: {
         "archive": "archive",
         "history": "history",
-        "first_size": "first_size",
-        "in_first": "in_first",
+        "first_size": "de1_count",
+        "in_first": "uses_de1",
         "controls": "controls",
     },
     Archive: {"x": "x", "size": "size"},
     SuccessHistory: {"means": "means", "next_slot": "next_slot"},
-    Controls: {"scale": "scale", "rate": "rate"},
-    ShadeMemory: {"archive": "archive", "history": "history", "controls": "controls"},
-    DycodeMemory: {
+    ControlParameters: {"scale": "scale_factor", "rate": "crossover_rate"},
+    ShadeState: {"archive": "archive", "history": "history", "controls": "controls"},
+    DycodeState: {
         "groups": "groups",
-        "chosen": "chosen",
-        "remembered": "remembered",
-        "united": "united",
+        "chosen": "selected",
+        "remembered": "saved_x",
+        "united": "merged",
         "cursor": "cursor",
     },
-    CpsoMemory: {
+    CpsoState: {
         "position": "position",
         "velocity": "velocity",
         "labels": "labels",
-        "lesson": "lesson",
+        "lesson": "learning_variable",
         "gbest": "gbest",
-        "first_radii": "first_radii",
-        "stored": "stored",
-        "stored_count": "stored_count",
+        "first_radii": "initial_radii",
+        "stored": "archive",
+        "stored_count": "archived_count",
         "elapsed": "elapsed",
-        "pace": "pace",
+        "pace": "elapsed_per_step",
     },
 }

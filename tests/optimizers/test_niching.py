@@ -40,7 +40,8 @@ def test_gmpb_follows_its_definition():
 
 @pytest.mark.slow
 def test_the_error_over_every_evaluation_equals_a_log_of_the_calls():
-    benchmark, log = gmpb(8, 3), []
+    benchmark = gmpb(8, 3)
+    log = []
 
     def logged(x, p):
         log.append(-height(x, p))

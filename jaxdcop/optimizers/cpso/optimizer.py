@@ -1,59 +1,80 @@
-"""The clustering particle swarm optimizer, under the feasibility order."""
+"""`CPSO`: the steps of the particles, and the life of the swarms. The package's docstring gives the equations."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from jaxdcop._support import loops
 from jaxdcop._support.draws import Draws
 from jaxdcop._support.errors import checked_integer
 from jaxdcop._support.settings import check_number
-from jaxdcop._support.trees import as_row, join, take, take_rows, tree_where
+from jaxdcop._support.trees import as_row, join, take, tree_where
 from jaxdcop.model.ranking import Population, best_index, best_of, better
 from jaxdcop.model.space import Space
 from jaxdcop.optimizers.base import Optimizer
-from jaxdcop.optimizers.cpso.swarms import NO_SWARM, cluster, membership, merge_overlapping, radii
+from jaxdcop.optimizers.cpso.swarms import (
+    NO_SWARM,
+    cluster,
+    has_particles,
+    membership,
+    merge_overlapping,
+    of_own_swarm,
+    radii,
+)
 
+# From the literature (Yang and Li 2010).
 _ACCELERATION = 1.7
-_INERTIA = (0.6, 0.3)
-_MOVING = -1
+_FIRST_INERTIA = 0.6
+_LAST_INERTIA = 0.3
+# Part of the reconstruction: the velocity is limited to the box's width over this, so that it cannot diverge.
+_VELOCITY_DIVISOR = 5
+
+_MOVING = -1  # in place of a variable in `CpsoState.learning_variable`
 
 
-class CpsoMemory(NamedTuple):
-    """The population holds each particle's pbest."""
+class CpsoState(NamedTuple):
+    """The state of M particles in D variables. The population holds their pbests."""
 
-    position: jax.Array
-    velocity: jax.Array
-    labels: jax.Array
-    lesson: jax.Array  # the variable that the particle teaches its gbest next, or _MOVING
-    gbest: Population  # by label
-    first_radii: jax.Array
-    stored: jax.Array  # the gbests of converged swarms, in a ring
-    stored_count: jax.Array
-    elapsed: jax.Array  # the share of the environment that has passed
-    pace: jax.Array
+    position: jax.Array  # (M, D)
+    velocity: jax.Array  # (M, D)
+    labels: jax.Array  # (M,) each particle's swarm
+    learning_variable: jax.Array  # (M,) which free variable of its pbest the particle tries next in its gbest
+    gbest: Population  # M points, by label
+    initial_radii: jax.Array  # (M,) of the swarms when they were formed, by label
+    archive: jax.Array  # (M // 2, D) the gbests of converged swarms, in a ring buffer
+    archived_count: jax.Array  # scalar: how many have been written in this environment
+    elapsed: jax.Array  # scalar: the share of the environment that has passed
+    elapsed_per_step: jax.Array  # scalar
 
 
 class CPSO(Optimizer):
-    """Small swarms formed by clustering, each with its own gbest (Yang and Li 2010).
+    """Particle swarm optimization with many small swarms, which are formed by clustering (Yang and Li 2010).
 
-    A reconstruction: the constrained version that the paper ran was not available.
+    This is a reconstruction: the constrained version that Hamza, Sarker and Essam (2020) ran was not available.
 
     Args:
-        population_size: M, the number of particles, from 4 to 2,000.
-        largest_swarm: N_max.
-        overlap: swarms merge if more than this share of each lies in the other.
-        converged_radius: a swarm this small is removed, and its gbest stored.
+        population_size: the number of particles, from 4 to 2,000.
+        largest_swarm: the largest number of particles in one swarm, at least 2.
+        overlap: two swarms merge if more than this share of each lies within the other's initial radius.
+        converged_radius: a swarm is removed when the mean distance of its particles from its centre is at most this.
+            Its best point is kept as a start for the next environment.
+
+    Example:
+        >>> import jaxdcop as jd
+        >>> jd.Solver(jd.optimizers.CPSO(largest_swarm=3)).name
+        'cpso[largest_swarm=3]'
     """
 
     largest_swarm: int = 5
     overlap: float = 0.7
     converged_radius: float = 1e-4
 
-    largest_population: ClassVar[int] = 2000  # clustering is cubic
+    largest_population: ClassVar[int] = 2000  # the cost of clustering is cubic
     has_own_response = True
-    ignores_padding = accepts_long_mutations = True
+    ignores_padding = True
+    accepts_long_mutations = True
 
     def check(self) -> None:
         super().check()
@@ -62,101 +83,153 @@ class CPSO(Optimizer):
         check_number("converged_radius", self.converged_radius, 0)
 
     def padding_class(self, inequalities: int, equalities: int) -> bool:
-        return equalities > 0  # it then moves in another way
+        return equalities > 0  # the velocity is then updated in another way
 
-    def init(self, population: Population, space: Space) -> CpsoMemory:
-        x, none, zero = population.x, jnp.full(self.population_size, NO_SWARM, jnp.int32), jnp.zeros((), float)
-        return CpsoMemory(
-            x, 0 * x, none, none, population, jnp.zeros(len(x)), x[: len(x) // 2], jnp.int32(0), zero, zero
+    def init(self, population: Population, space: Space) -> CpsoState:
+        x = population.x
+        return CpsoState(
+            position=x,
+            velocity=0 * x,
+            labels=jnp.full(self.population_size, NO_SWARM, jnp.int32),
+            learning_variable=jnp.full(self.population_size, _MOVING, jnp.int32),
+            gbest=population,
+            initial_radii=jnp.zeros(len(x)),
+            archive=x[: len(x) // 2],
+            archived_count=jnp.int32(0),
+            elapsed=jnp.zeros((), float),
+            elapsed_per_step=jnp.zeros((), float),
         )
 
     def respond_to_change(
-        self, key: jax.Array, population: Population, memory: CpsoMemory, space: Space
-    ) -> tuple[jax.Array, CpsoMemory]:
-        """Keep the best point, the stored points and the gbests; the other particles are random."""
+        self, key: jax.Array, population: Population, memory: CpsoState, space: Space
+    ) -> tuple[jax.Array, CpsoState]:
+        """Start from the best point, the archive and the gbests. The other particles are random."""
         size = self.population_size
         best = best_of(join(population, memory.gbest)).x
-        candidates = jnp.concatenate([best[None], memory.stored, memory.gbest.x])
-        alive = jnp.any(membership(memory.labels), axis=1)
-        kept = jnp.concatenate([jnp.ones(1, bool), jnp.arange(len(memory.stored)) < memory.stored_count, alive])
-        kept &= jnp.any(candidates != best[None], axis=1).at[0].set(True)
-        slots = jnp.where(kept, jnp.cumsum(kept) - 1, size)
+        candidates = jnp.concatenate([best[None], memory.archive, memory.gbest.x])
+        is_archived = jnp.arange(len(memory.archive)) < memory.archived_count
+        exists = jnp.concatenate([jnp.ones(1, bool), is_archived, has_particles(memory.labels)])
+        is_no_copy_of_best = jnp.any(candidates != best[None], axis=1).at[0].set(True)
+        used = exists & is_no_copy_of_best
+        slots = jnp.where(used, jnp.cumsum(used) - 1, size)
         return space.sample(key, size).at[slots].set(candidates, mode="drop"), memory
 
     def begin_environment(
-        self, key: jax.Array, population: Population, memory: CpsoMemory, space: Space, fresh: jax.Array, steps: Any
-    ) -> CpsoMemory:
+        self,
+        key: jax.Array,
+        population: Population,
+        memory: CpsoState,
+        space: Space,
+        fresh: jax.Array,
+        steps: ArrayLike,
+    ) -> CpsoState:
+        """Restart the fall of the inertia. After a change, also empty the archive and form new swarms."""
         memory = memory._replace(
-            stored_count=jnp.where(fresh, 0, memory.stored_count),
+            archived_count=jnp.where(fresh, 0, memory.archived_count),
             elapsed=jnp.zeros((), float),
-            pace=1 / jnp.maximum(jnp.asarray(steps, float), 1),
+            elapsed_per_step=1 / jnp.maximum(jnp.asarray(steps, float), 1),
         )
         return self._form_swarms(population, memory, fresh)
 
     def ask(
-        self, key: jax.Array, population: Population, memory: CpsoMemory, space: Space
-    ) -> tuple[jax.Array, CpsoMemory]:
-        draws, x = Draws(key), memory.position
-        gbest = take(memory.gbest, jnp.maximum(memory.labels, 0))
-        inertia = _INERTIA[0] + (_INERTIA[1] - _INERTIA[0]) * jnp.minimum(memory.elapsed, 1)
-        r1, r2 = draws.uniform(*x.shape), draws.uniform(*x.shape)
-        if space.equalities:
-            # A draw for each coordinate would throw a swarm off the thin band that it has reached.
-            r1, r2 = tree_where(gbest.violation == 0, (r1[:, :1], r2[:, :1]), (r1, r2))
-        pull = r1 * (population.x - x) + r2 * (gbest.x - x)
-        velocity = jnp.clip(
-            inertia * memory.velocity + _ACCELERATION * pull, -space.width[None] / 5, space.width[None] / 5
-        )
-        moved = tree_where(memory.labels == NO_SWARM, space.at(draws.uniform(*x.shape)), space.project(x + velocity))
-        moves = memory.lesson == _MOVING
-        position, velocity = tree_where(moves, (moved, velocity), (x, memory.velocity))
+        self, key: jax.Array, population: Population, memory: CpsoState, space: Space
+    ) -> tuple[jax.Array, CpsoState]:
+        """For each particle, its next position, or its gbest with one coordinate of its pbest."""
+        draws = Draws(key)
+        gbest = of_own_swarm(memory.gbest, memory.labels)
+        velocity = _next_velocity(draws, memory, population, gbest, space)
+        random_points = space.at(draws.uniform(*memory.position.shape))
+        position = tree_where(memory.labels == NO_SWARM, random_points, space.project(memory.position + velocity))
+        moves = memory.learning_variable == _MOVING
+        position = tree_where(moves, position, memory.position)
+        velocity = tree_where(moves, velocity, memory.velocity)
+
         free = space.width > 0
-        taught = free[None] & ((jnp.cumsum(free) - 1)[None] == memory.lesson[:, None])
-        points = tree_where(moves, position, jnp.where(taught, population.x, gbest.x))
+        index_among_free = jnp.cumsum(free) - 1
+        from_pbest = free[None] & (index_among_free[None] == memory.learning_variable[:, None])
+        points = tree_where(moves, position, jnp.where(from_pbest, population.x, gbest.x))
         return points, memory._replace(position=position, velocity=velocity)
 
     def tell(
-        self, key: jax.Array, population: Population, memory: CpsoMemory, trials: Population, space: Space
-    ) -> tuple[Population, CpsoMemory]:
-        moved, refill = memory.lesson == _MOVING, jnp.all(memory.labels == NO_SWARM)
+        self, key: jax.Array, population: Population, memory: CpsoState, trials: Population, space: Space
+    ) -> tuple[Population, CpsoState]:
+        """Update the pbests and the gbests, and then merge, trim and remove swarms."""
+        no_swarm_left = jnp.all(memory.labels == NO_SWARM)
+        moved = memory.learning_variable == _MOVING
         improved = moved & better(trials, population)
         population = tree_where(improved, trials, population)
-        labels = merge_overlapping(population.x, memory.labels, memory.first_radii, jnp.asarray(self.overlap))
-        # Each particle speaks for its trial, or for its old gbest if that is better.
-        offers = take(memory.gbest, jnp.maximum(memory.labels, 0)).keep_better(trials)
-        gbest = take(offers, best_index(as_row(offers), membership(labels)))
-        # A particle that has just become its gbest has nothing to teach it.
-        teaches = improved & jnp.any(population.x != take_rows(gbest.x, jnp.maximum(labels, 0)), axis=1)
-        lesson = jnp.where(moved & ~teaches, _MOVING, memory.lesson + 1)
 
+        labels = merge_overlapping(population.x, memory.labels, memory.initial_radii, jnp.asarray(self.overlap))
+        # Each particle's candidate for the gbest is its trial, or its old gbest if that is better.
+        candidates = of_own_swarm(memory.gbest, memory.labels).keep_better(trials)
+        gbest = _best_of_swarms(candidates, labels)
+        # A gbest has nothing to learn from a pbest that has just become that gbest.
+        starts_learning = improved & jnp.any(population.x != of_own_swarm(gbest.x, labels), axis=1)
+        variable = jnp.where(moved & ~starts_learning, _MOVING, memory.learning_variable + 1)
+
+        labels = self._trim_overcrowded(population, labels)
+        state = self._archive_converged(memory._replace(labels=labels, gbest=gbest))
+        stops_learning = (state.labels == NO_SWARM) | (variable >= jnp.sum(space.width > 0))
+        state = state._replace(
+            learning_variable=jnp.where(stops_learning, _MOVING, variable),
+            elapsed=state.elapsed + state.elapsed_per_step,
+        )
+        # When every swarm is gone, new ones form from the random points that the particles have just tried.
+        population = tree_where(no_swarm_left, trials, population)
+        return population, loops.cond(
+            no_swarm_left, lambda: self._form_swarms(population, state, no_swarm_left), lambda: state
+        )
+
+    def _trim_overcrowded(self, population: Population, labels: jax.Array) -> jax.Array:
+        """New labels, with only the best `largest_swarm` particles left in each swarm."""
         rank = jnp.zeros_like(labels).at[population.order()].set(jnp.arange(len(labels), dtype=jnp.int32))
-        ahead = jnp.sum((labels[:, None] == labels[None]) & (rank[:, None] < rank[None]), axis=0)
-        labels = jnp.where(ahead >= self.largest_swarm, NO_SWARM, labels)
-        converged = jnp.any(membership(labels), axis=1) & (radii(memory.position, labels) <= self.converged_radius)
-        slots = jnp.where(
-            converged, (memory.stored_count + jnp.cumsum(converged) - 1) % len(memory.stored), len(labels)
-        )
-        labels = jnp.where(take_rows(converged, jnp.maximum(labels, 0)), NO_SWARM, labels)
-        memory = memory._replace(
-            labels=labels,
-            lesson=jnp.where((labels == NO_SWARM) | (lesson >= jnp.sum(space.width > 0)), _MOVING, lesson),
-            gbest=gbest,
-            stored=memory.stored.at[slots].set(gbest.x, mode="drop"),
-            stored_count=memory.stored_count + jnp.sum(converged, dtype=jnp.int32),
-            elapsed=memory.elapsed + memory.pace,
-        )
-        # When every swarm is gone, the random points that their particles just tried start anew.
-        population = tree_where(refill, trials, population)
-        return population, loops.cond(refill, lambda: self._form_swarms(population, memory, refill), lambda: memory)
+        same_swarm = labels[:, None] == labels[None]
+        rank_in_swarm = jnp.sum(same_swarm & (rank[:, None] < rank[None]), axis=0)
+        return jnp.where(rank_in_swarm >= self.largest_swarm, NO_SWARM, labels)
 
-    def _form_swarms(self, population: Population, memory: CpsoMemory, wanted: jax.Array) -> CpsoMemory:
+    def _archive_converged(self, state: CpsoState) -> CpsoState:
+        """Remove the swarms that have converged, and archive their gbests."""
+        labels = state.labels
+        converged = has_particles(labels) & (radii(state.position, labels) <= self.converged_radius)
+        slots = (state.archived_count + jnp.cumsum(converged) - 1) % len(state.archive)
+        slots = jnp.where(converged, slots, len(labels))  # out of range, so not written
+        return state._replace(
+            labels=jnp.where(of_own_swarm(converged, labels), NO_SWARM, labels),
+            archive=state.archive.at[slots].set(state.gbest.x, mode="drop"),
+            archived_count=state.archived_count + jnp.sum(converged, dtype=jnp.int32),
+        )
+
+    def _form_swarms(self, population: Population, state: CpsoState, wanted: jax.Array) -> CpsoState:
+        """If `wanted`, put the particles at rest at their pbests, and cluster them."""
         labels = cluster(population.x, self.largest_swarm, wanted)
-        formed = memory._replace(
+        formed = state._replace(
             position=population.x,
             velocity=jnp.zeros_like(population.x),
             labels=labels,
-            lesson=jnp.full_like(labels, _MOVING),
-            gbest=take(population, best_index(as_row(population), membership(labels))),
-            first_radii=radii(population.x, labels),
+            learning_variable=jnp.full_like(labels, _MOVING),
+            gbest=_best_of_swarms(population, labels),
+            initial_radii=radii(population.x, labels),
         )
-        return tree_where(wanted, formed, memory)
+        return tree_where(wanted, formed, state)
+
+
+def _next_velocity(draws: Draws, state: CpsoState, pbest: Population, gbest: Population, space: Space) -> jax.Array:
+    """`pbest` and `gbest` have a point for each particle."""
+    x = state.position
+    r1 = draws.uniform(*x.shape)
+    r2 = draws.uniform(*x.shape)
+    if space.equalities:
+        # A draw for each coordinate would take a swarm out of the thin feasible region that it has reached.
+        feasible = gbest.violation == 0
+        r1 = tree_where(feasible, r1[:, :1], r1)
+        r2 = tree_where(feasible, r2[:, :1], r2)
+    inertia = _FIRST_INERTIA + (_LAST_INERTIA - _FIRST_INERTIA) * jnp.minimum(state.elapsed, 1)
+    attraction = r1 * (pbest.x - x) + r2 * (gbest.x - x)
+    velocity = inertia * state.velocity + _ACCELERATION * attraction
+    width = space.width[None]
+    return jnp.clip(velocity, -width / _VELOCITY_DIVISOR, width / _VELOCITY_DIVISOR)
+
+
+def _best_of_swarms(points: Population, labels: jax.Array) -> Population:
+    """For each swarm, the best of its particles' `points`."""
+    return take(points, best_index(as_row(points), membership(labels)))
