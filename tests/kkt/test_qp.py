@@ -9,14 +9,18 @@ from jaxdcop.kkt.qp import solve_qp
 
 
 @pytest.mark.parametrize("seed", range(30))
-@pytest.mark.parametrize("idle_rows", [0, 40], ids=["swept", "factored"])
-def test_the_elastic_qp_matches_scipy(seed, idle_rows):
+@pytest.mark.parametrize("inactive_count", [0, 40], ids=["full", "factored"])
+def test_the_elastic_qp_matches_scipy(seed, inactive_count):
     rng = np.random.default_rng(seed)
-    root, gradient, matrix = rng.normal(size=(4, 4)), 3 * rng.normal(size=4), rng.normal(size=(7, 4))
+    root = rng.normal(size=(4, 4))
+    gradient = 3 * rng.normal(size=4)
+    matrix = rng.normal(size=(7, 4))
     hessian = root @ root.T + 0.1 * np.eye(4)
-    matrix[1], matrix[2] = 2 * matrix[0], matrix[2] * (seed % 2)  # dependent and empty rows
+    matrix[1] = 2 * matrix[0]  # a dependent constraint
+    matrix[2] *= seed % 2  # a zero normal, for every other seed
     high = rng.normal(size=7)
-    low, cap = high - rng.choice([0, 0.5, np.inf], 7), rng.choice([0.5, 50.0], 7)
+    low = high - rng.choice([0, 0.5, np.inf], 7)
+    cap = rng.choice([0.5, 50.0], 7)
 
     def cost(step):
         outside = np.maximum(0, np.maximum(matrix @ step - high, low - matrix @ step))
@@ -34,9 +38,11 @@ def test_the_elastic_qp_matches_scipy(seed, idle_rows):
         ),
         options={"ftol": 1e-13, "maxiter": 500},
     )
-    matrix_and_idle, idle = np.vstack([matrix, rng.normal(size=(idle_rows, 4))]), np.full(idle_rows, 1e6)
-    limits = np.r_[low, -idle], np.r_[high, idle], np.r_[cap, idle]
-    found = jax.device_get(jax.jit(solve_qp)(np.linalg.inv(hessian), gradient, matrix_and_idle, *limits))
+    # Many inactive constraints select the factored tableau.
+    extended = np.vstack([matrix, rng.normal(size=(inactive_count, 4))])
+    far = np.full(inactive_count, 1e6)
+    limits = np.r_[low, -far], np.r_[high, far], np.r_[cap, far]
+    found = jax.device_get(jax.jit(solve_qp)(np.linalg.inv(hessian), gradient, extended, *limits))
     assert cost(found.step) <= cost(oracle.x[:4]) + 1e-8
     np.testing.assert_allclose(found.step, oracle.x[:4], atol=1e-4)
-    np.testing.assert_allclose(gradient + hessian @ found.step + found.multipliers @ matrix_and_idle, 0, atol=1e-8)
+    np.testing.assert_allclose(gradient + hessian @ found.step + found.multipliers @ extended, 0, atol=1e-8)
