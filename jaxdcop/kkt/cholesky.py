@@ -1,12 +1,18 @@
-"""Cholesky factors of the condensed matrix W + Jᵀ C J + a diagonal, dense or sparse.
+"""Cholesky factors of the condensed matrix W + Jᵀ C J + D, dense or sparse, where C and D are diagonal.
 
-A sparse matrix is factorised in the order that `ordering` gives. Full rows of J stay out of it,
-and enter by Woodbury's identity. Factors are NaN unless the matrix is positive definite.
+A sparse matrix is factorised in the order that `ordering` gives, in up to three stages:
+
+1. Full rows of J would fill the matrix. With U those rows of √C J, and M the matrix without them, they enter by
+   Woodbury's identity:  (M + UᵀU)⁻¹ = M⁻¹ − M⁻¹Uᵀ (I + U M⁻¹Uᵀ)⁻¹ U M⁻¹.
+2. Variables whose block P of M = [P E; Eᵀ R] is diagonal are eliminated, leaving the Schur complement R − Eᵀ P⁻¹ E.
+3. The rest is block tridiagonal, with blocks M_i on the diagonal and N_i left of them. Its factor has the blocks
+   K_i = N_i L_{i−1}⁻ᵀ and L_i = chol(M_i − K_i K_iᵀ).
+
+See Golub and Van Loan, Matrix Computations. The factors are NaN unless the matrix is positive definite.
 """
 
 import dataclasses
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,141 +21,177 @@ from jax import lax
 from jaxdcop._support import loops
 from jaxdcop._support.sparse import Sparse, matmul, matvec
 from jaxdcop._support.trees import fusion_barrier, take_rows
-from jaxdcop.kkt.ordering import Band, Elimination, ordering
+from jaxdcop.kkt.linearisation import Matrix
+from jaxdcop.kkt.ordering import Band, Elimination, Ordering, ordering
 
-_WOODBURY_FLOOR = 0.75  # the power of eps that leaves as many digits to the curvature as to the solution
+# The diagonal of M is at least eps to this power, times that of UᵀU. That leaves as many correct digits in the
+# curvature as in the solution.
+_WOODBURY_EXPONENT = 0.75
 
 
-# In a program with empty arrays, XLA may lose the calling convention of a LAPACK call that is not under `jit`.
+# In an executable with empty arrays, XLA may lose the calling convention of a LAPACK call that is not under `jit`.
 @jax.jit
-def _of_lower_triangle(matrix: jax.Array) -> jax.Array:
+def _dense_cholesky(matrix: jax.Array) -> jax.Array:
+    """It reads only the lower triangle."""
     return lax.linalg.cholesky(matrix, symmetrize_input=False)
 
 
 @functools.partial(jax.jit, static_argnames="transposed")
-def _by_factor(factor: jax.Array, sides: jax.Array, transposed: bool = False) -> jax.Array:
-    return lax.linalg.triangular_solve(factor, sides, left_side=True, lower=True, transpose_a=transposed)
+def _triangular_solve(factor: jax.Array, right_hand_sides: jax.Array, transposed: bool = False) -> jax.Array:
+    return lax.linalg.triangular_solve(factor, right_hand_sides, left_side=True, lower=True, transpose_a=transposed)
+
+
+def _cholesky_solve(factor: jax.Array, right_hand_sides: jax.Array) -> jax.Array:
+    return _triangular_solve(factor, _triangular_solve(factor, right_hand_sides), transposed=True)
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class _Dense:
-    factor: jax.Array
+    factor: jax.Array  # (n, n): L
 
     @property
     def definite(self) -> jax.Array:
         return jnp.isfinite(self.factor[-1, -1])
 
-    def solve(self, side: jax.Array) -> jax.Array:
-        return _by_factor(self.factor, _by_factor(self.factor, side[:, None]), transposed=True)[:, 0]
+    def solve(self, right_hand_side: jax.Array) -> jax.Array:
+        return _cholesky_solve(self.factor, right_hand_side[:, None])[:, 0]
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class _Banded:
-    inverses: jax.Array  # of the diagonal blocks of L
-    couplings: jax.Array  # the block of L left of each, times that inverse
+    inverses: jax.Array  # (blocks, width, width): L_i⁻¹
+    couplings: jax.Array  # (blocks, width, width): L_i⁻¹ K_i
     band: Band = dataclasses.field(metadata={"static": True})
 
     @property
     def definite(self) -> jax.Array:
         return jnp.isfinite(self.inverses[-1, -1, -1])  # a failure spreads to the last block
 
-    def solve(self, side: jax.Array) -> jax.Array:
-        def down(last: jax.Array, block: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-            return (block[1] - matvec(block[0], last),) * 2
+    def solve(self, right_hand_side: jax.Array) -> jax.Array:
+        def forward(previous: jax.Array, block: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            coupling, vector = block
+            solution = vector - matvec(coupling, previous)
+            return solution, solution
 
-        def up(pull: jax.Array, block: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-            return matvec(block[0].T, block[1] - pull), block[1] - pull
+        def backward(correction: jax.Array, block: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            coupling, vector = block
+            solution = vector - correction
+            return matvec(coupling.T, solution), solution
 
-        side = take_rows(jnp.append(side, 0), self.band.order).reshape(self.inverses.shape[:2])
-        zero = jnp.zeros_like(side[0])
-        middle = loops.scan(down, zero, (self.couplings, jax.vmap(matvec)(self.inverses, side)))[1]
-        last = loops.scan(up, zero, (self.couplings, middle), True)[1]
-        return take_rows(jax.vmap(matvec)(self.inverses.mT, last).ravel(), self.band.place)
+        blocks = take_rows(jnp.append(right_hand_side, 0), self.band.order).reshape(self.inverses.shape[:2])
+        zero = jnp.zeros_like(blocks[0])
+        blocks = jax.vmap(matvec)(self.inverses, blocks)
+        _, blocks = loops.scan(forward, zero, (self.couplings, blocks))
+        _, blocks = loops.scan(backward, zero, (self.couplings, blocks), reverse=True)
+        blocks = jax.vmap(matvec)(self.inverses.mT, blocks)
+        return take_rows(blocks.ravel(), self.band.position)
 
 
-def _of_band(entries: jax.Array, band: Band) -> _Dense | _Banded | None:
-    if not band.count:
+def _factorise_band(entries: jax.Array, band: Band) -> _Dense | _Banded | None:
+    if band.count == 0:
         return None
-    entries = fusion_barrier(jnp.concatenate([entries, jnp.arange(2.0)]))
+    entries = fusion_barrier(jnp.concatenate([entries, jnp.arange(2.0)]))  # `band.blocks` also indexes a 0 and a 1
     if band.count == 1:
-        return _Dense(_of_lower_triangle(take_rows(entries, band.blocks[0, 0].T.copy()).T))  # LAPACK goes by columns
+        transposed = take_rows(entries, band.blocks[0, 0].T.copy())  # LAPACK stores by columns
+        return _Dense(_dense_cholesky(transposed.T))
 
-    def eliminate(above: jax.Array, block: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
-        left = matmul(block[1], above.T)
-        inverse = _by_factor(_of_lower_triangle(block[0] - matmul(left, left.T)), jnp.eye(len(left)))
+    def eliminate(previous_inverse: jax.Array, blocks: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
+        left = matmul(blocks[1], previous_inverse.T)
+        factor = _dense_cholesky(blocks[0] - matmul(left, left.T))
+        inverse = _triangular_solve(factor, jnp.eye(len(left)))
         return inverse, (inverse, matmul(inverse, left))
 
-    _, (inverses, couplings) = loops.scan(eliminate, jnp.zeros((band.width,) * 2), take_rows(entries, band.blocks))
+    zero = jnp.zeros((band.width, band.width))
+    _, (inverses, couplings) = loops.scan(eliminate, zero, take_rows(entries, band.blocks))
     return _Banded(inverses, couplings, band)
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class _Eliminated:
-    reciprocals: jax.Array  # of the pivots
-    coupling: Sparse
-    rest: Any  # factors of the Schur complement, or None if nothing is left
+    reciprocals: jax.Array  # (eliminated,): the diagonal of P⁻¹
+    coupling: Sparse  # (eliminated, remaining): E
+    rest: "_Dense | _Banded | _Eliminated | None"  # factors of the Schur complement, or None if nothing remains
     elimination: Elimination = dataclasses.field(metadata={"static": True})
 
     @property
     def definite(self) -> jax.Array:
         return jnp.all(jnp.isfinite(self.reciprocals)) & (self.rest is None or self.rest.definite)
 
-    def solve(self, side: jax.Array) -> jax.Array:
+    def solve(self, right_hand_side: jax.Array) -> jax.Array:
         if self.rest is None:
-            return side * self.reciprocals
-        own = take_rows(side, self.elimination.chosen) * self.reciprocals
-        others = self.rest.solve(take_rows(side, self.elimination.rest) - matvec(self.coupling.T, own))
-        own -= matvec(self.coupling, others) * self.reciprocals
-        return take_rows(jnp.concatenate([own, others]), self.elimination.place)
+            return right_hand_side * self.reciprocals
+        eliminated = take_rows(right_hand_side, self.elimination.eliminated) * self.reciprocals
+        reduced = take_rows(right_hand_side, self.elimination.remaining) - matvec(self.coupling.T, eliminated)
+        remaining = self.rest.solve(reduced)
+        eliminated -= matvec(self.coupling, remaining) * self.reciprocals
+        return take_rows(jnp.concatenate([eliminated, remaining]), self.elimination.position)
 
 
-def _of_sparse(entries: jax.Array, eliminations: tuple[Elimination, ...], band: Band) -> Any:
+def _factorise_sparse(
+    entries: jax.Array, eliminations: tuple[Elimination, ...], band: Band
+) -> _Dense | _Banded | _Eliminated | None:
+    """From the entries of the lower triangle. None stands for a matrix with no rows."""
     if not eliminations:
-        return _of_band(entries, band)
-    first, entries = eliminations[0], fusion_barrier(entries)
-    pivots, coupling = take_rows(entries, first.pivots), Sparse(take_rows(entries, first.links), first.coupling)
-    reciprocals, coupling = fusion_barrier((jnp.where(pivots > 0, 1 / pivots, jnp.nan), coupling))
-    rest = _of_sparse(first.schur_complement(entries, coupling.entries, -reciprocals), eliminations[1:], band)
-    return _Eliminated(reciprocals, coupling, rest, first)
+        return _factorise_band(entries, band)
+    elimination = eliminations[0]
+    entries = fusion_barrier(entries)
+    pivots = take_rows(entries, elimination.pivot_entries)
+    reciprocals = jnp.where(pivots > 0, 1 / pivots, jnp.nan)
+    coupling = Sparse(take_rows(entries, elimination.coupling_entries), elimination.coupling)
+    reciprocals, coupling = fusion_barrier((reciprocals, coupling))
+    schur_complement = elimination.schur_complement(entries, coupling.entries, -reciprocals)
+    rest = _factorise_sparse(schur_complement, eliminations[1:], band)
+    return _Eliminated(reciprocals, coupling, rest, elimination)
+
+
+def _factorise_in_order(entries: jax.Array, order: Ordering) -> _Dense | _Banded | _Eliminated:
+    factors = _factorise_sparse(entries, order.eliminations, order.band)
+    assert factors is not None  # a problem has at least one variable
+    return factors
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class _Updated:
-    """Of M + Uᵀ U, for the full rows U."""
+class _Woodbury:
+    """Of M + UᵀU."""
 
-    factors: Any  # of M
-    pulled: jax.Array  # U M⁻¹
-    weighted: jax.Array  # (I + U M⁻¹ Uᵀ)⁻¹ U
+    factors: _Dense | _Banded | _Eliminated  # of M
+    solved_rows: jax.Array  # (full rows, n): U M⁻¹
+    weighted_rows: jax.Array  # (full rows, n): (I + U M⁻¹ Uᵀ)⁻¹ U
 
     @property
     def definite(self) -> jax.Array:
         return self.factors.definite
 
-    def solve(self, side: jax.Array) -> jax.Array:
-        x = self.factors.solve(side)
-        return x - matvec(self.pulled.T, matvec(self.weighted, x))
+    def solve(self, right_hand_side: jax.Array) -> jax.Array:
+        x = self.factors.solve(right_hand_side)
+        return x - matvec(self.solved_rows.T, matvec(self.weighted_rows, x))
 
 
-Cholesky = _Dense | _Banded | _Eliminated | _Updated
+Cholesky = _Dense | _Banded | _Eliminated | _Woodbury
 
 
-def cholesky(hessian: Any, jacobian: Any, weights: jax.Array, diagonal: jax.Array) -> Cholesky:
-    """Of W + Jᵀ diag(weights) J + diag(diagonal)."""
+def cholesky(hessian: Matrix, jacobian: Matrix, weights: jax.Array, diagonal: jax.Array) -> Cholesky:
+    """Factors of W + Jᵀ diag(weights) J + diag(diagonal). W and J are both dense, or both sparse."""
     if not isinstance(hessian, Sparse):
-        return _Dense(_of_lower_triangle(hessian + matmul(jacobian.T * weights[None], jacobian) + jnp.diag(diagonal)))
+        assert not isinstance(jacobian, Sparse)
+        return _Dense(_dense_cholesky(hessian + matmul(jacobian.T * weights[None], jacobian) + jnp.diag(diagonal)))
+    assert isinstance(jacobian, Sparse)
     order = ordering(hessian.pattern, jacobian.pattern)
     weights, diagonal = fusion_barrier((weights, diagonal))
     entries = order.condensation(hessian.entries, jacobian.entries, weights) + order.condensation.on_diagonal(diagonal)
-    if not len(order.full_rows):
-        return _of_sparse(entries, order.eliminations, order.band)
-    full = take_rows(jnp.append(jacobian.entries, 0), order.full_entries) * jnp.sqrt(weights[order.full_rows])[:, None]
+    if len(order.full_rows) == 0:
+        return _factorise_in_order(entries, order)
+
+    full_rows = take_rows(jnp.append(jacobian.entries, 0), order.full_entries)
+    full_rows *= jnp.sqrt(weights[order.full_rows])[:, None]
     # Woodbury's identity fails where only full rows give a variable any curvature.
-    least = order.condensation.on_diagonal(jnp.finfo(full.dtype).eps ** _WOODBURY_FLOOR * jnp.sum(full**2, axis=0))
-    factors = _of_sparse(jnp.where(jnp.abs(entries) < least, least, entries), order.eliminations, order.band)
-    pulled = jax.vmap(factors.solve)(full)
-    inner = _of_lower_triangle(jnp.eye(len(full)) + matmul(full, pulled.T))
-    return _Updated(factors, pulled, _by_factor(inner, _by_factor(inner, full), transposed=True))
+    min_diagonal = jnp.finfo(full_rows.dtype).eps ** _WOODBURY_EXPONENT * jnp.sum(full_rows**2, axis=0)
+    min_entries = order.condensation.on_diagonal(min_diagonal)
+    factors = _factorise_in_order(jnp.where(jnp.abs(entries) < min_entries, min_entries, entries), order)
+    solved_rows = jax.vmap(factors.solve)(full_rows)
+    capacitance_factor = _dense_cholesky(jnp.eye(len(full_rows)) + matmul(full_rows, solved_rows.T))
+    return _Woodbury(factors, solved_rows, _cholesky_solve(capacitance_factor, full_rows))

@@ -1,7 +1,10 @@
-"""The order in which a sparse symmetric matrix is factorised, as index tables that are made once, in NumPy.
+"""The order in which `cholesky` factorises a sparse symmetric matrix, as index tables that are made once, in NumPy.
 
-Variables with few neighbours, and none in common rows, are eliminated all at once. What is left is
-reordered into a band of blocks, or taken as one dense block.
+An independent set of the matrix's graph has a diagonal block, so its variables can be eliminated all at once. The set
+is chosen greedily, by least degree. What remains is reordered into a band by the reverse Cuthill-McKee method
+(Cuthill and McKee 1969; George 1971), and cut into blocks as wide as the band, or taken as one dense block.
+
+A symmetric matrix is stored as the entries of its lower triangle. An index one past the last entry stands for 0.
 """
 
 import functools
@@ -15,134 +18,196 @@ import numpy as np
 from jaxdcop._support.sparse import Pattern, Summation
 from jaxdcop._support.trees import take_rows
 
-_SMALLEST_BLOCK = 16  # smaller ones cost more in calls than they save in arithmetic
-_FEWEST_BLOCKS = 5  # with fewer, one dense factorisation is faster
-_MOST_LEVELS = 2  # of elimination; each adds to the time of compiling
-_MOST_WORK_LEFT = 0.7  # by a level that is worth it
-_LEAST_WORK = 1e5  # in multiplications, that is worth reducing
-_BLOCK_OVERHEAD = 5e4  # what the calls for one block of a band cost, in multiplications
+# A model of the time of a factorisation, which selects the ordering. Work is counted in multiplications.
+_MIN_BLOCK_WIDTH = 16  # narrower blocks cost more in calls than they save in arithmetic
+_MIN_BLOCKS = 5  # with fewer, one dense factorisation is faster
+_BLOCK_WORK = 4  # times width³: the arithmetic for one block of a band
+_BLOCK_OVERHEAD = 5e4  # the work that the calls for one block are equivalent to
+_MAX_ELIMINATIONS = 2  # each adds to the time of compiling
+_MAX_WORK_RATIO = 0.7  # an elimination is used only if it leaves at most this fraction of the work
+_MIN_WORK = 1e5  # less is not worth reducing
 
 
-def _table(indices: np.ndarray) -> np.ndarray:
+def _int32(indices: np.ndarray) -> np.ndarray:
     return np.asarray(indices, np.int32)
 
 
 class Condensation:
-    """The lower triangle of B + Jᵀ diag(w) J, over the `used` entries of J. It has a place for each diagonal entry."""
+    """Assembles the lower triangle of B + Jᵀ diag(w) J, from the entries of J whose indices are `used`.
+
+    Attributes:
+        lower: the pattern of the result. It includes the whole diagonal.
+    """
 
     def __init__(self, base: Pattern, jacobian: Pattern, used: np.ndarray) -> None:
         from scipy.sparse import coo_array
 
-        (count, size), entries = jacobian.shape, len(jacobian.row)
-        incidence = coo_array((np.ones(len(used)), (used, jacobian.row[used])), shape=(entries, count)).tocsr()
+        m, n = jacobian.shape
+        # Each pair of entries in one row of J contributes a product.
+        incidence = coo_array((np.ones(len(used)), (used, jacobian.row[used])), shape=(len(jacobian.row), m)).tocsr()
         first, second = (incidence @ incidence.T).nonzero()
-        lower = jacobian.column[first] >= jacobian.column[second]
-        first, second, below = first[lower], second[lower], np.flatnonzero(base.row >= base.column)
-        i = np.concatenate([jacobian.column[first], base.row[below], np.arange(size)])
-        j = np.concatenate([jacobian.column[second], base.column[below], np.arange(size)])
-        keys, entry = np.unique(i * np.int64(size) + j, return_inverse=True)
-        of_pairs, of_base, _ = np.split(entry, np.cumsum([len(first), len(below)]))
-        self.lower = Pattern(_table(keys // max(size, 1)), _table(keys % max(size, 1)), (size, size))
-        self._pairs, self._summation = (first, second, jacobian.row[first]), Summation(of_pairs, len(keys))
-        self._from_base = _table(np.full(len(keys), len(base.row)))
-        self._from_base[of_base] = below
+        in_lower = jacobian.column[first] >= jacobian.column[second]
+        first = first[in_lower]
+        second = second[in_lower]
+        base_entries = np.flatnonzero(base.row >= base.column)
+
+        rows = np.concatenate([jacobian.column[first], base.row[base_entries], np.arange(n)])
+        columns = np.concatenate([jacobian.column[second], base.column[base_entries], np.arange(n)])
+        keys, destinations = np.unique(rows * np.int64(n) + columns, return_inverse=True)
+        of_products, of_base, _ = np.split(destinations, np.cumsum([len(first), len(base_entries)]))
+        self.lower = Pattern(_int32(keys // max(n, 1)), _int32(keys % max(n, 1)), (n, n))
+        self._factor_indices = (first, second, jacobian.row[first])
+        self._summation = Summation(of_products, len(keys))
+        self._from_base = _int32(np.full(len(keys), len(base.row)))
+        self._from_base[of_base] = base_entries
 
     def __call__(self, base: jax.Array, jacobian: jax.Array, weights: jax.Array) -> jax.Array:
-        products = self._summation(*zip((jacobian, jacobian, weights), self._pairs, strict=True))
+        """The entries of the result, from those of B and J, and from w."""
+        products = self._summation(*zip((jacobian, jacobian, weights), self._factor_indices, strict=True))
         return products + take_rows(jnp.append(base, 0), self._from_base)
 
     def on_diagonal(self, vector: jax.Array) -> jax.Array:
         """The entries of diag(vector)."""
-        return take_rows(
-            jnp.append(vector, 0), _table(np.where(self.lower.row == self.lower.column, self.lower.row, len(vector)))
-        )
+        indices = np.where(self.lower.row == self.lower.column, self.lower.row, len(vector))
+        return take_rows(jnp.append(vector, 0), _int32(indices))
 
 
 class Elimination:
-    """Of variables whose own block of the matrix is diagonal. Entry numbers are those of `lower`."""
+    """The partition [P E; Eᵀ R] of a matrix with the lower triangle `lower`, in which P is diagonal.
+
+    Attributes:
+        eliminated: the variables of P.
+        remaining: the variables of R.
+        position: where each variable is, in `eliminated` followed by `remaining`.
+        pivot_entries: the indices of P's entries in `lower`.
+        coupling_entries: the same for E.
+        coupling: the pattern of E.
+        schur_complement: assembles R − Eᵀ P⁻¹ E.
+    """
 
     def __init__(self, lower: Pattern) -> None:
-        size, (row, column) = lower.shape[0], (lower.row, lower.column)
-        chosen = _independent(lower)
-        self.chosen, self.rest = _table(np.flatnonzero(chosen)), _table(np.flatnonzero(~chosen))
-        self.place = _table(np.argsort(np.concatenate([self.chosen, self.rest])))
-        number = _table(self.place - ~chosen * len(self.chosen))  # within its own part
-        self.pivots = _table(np.flatnonzero((row == column) & chosen[row]))
-        self.links = _table(np.flatnonzero(chosen[row] != chosen[column]))
-        ends = np.where(chosen[row], (row, column), (column, row))[:, self.links]
-        self.coupling = Pattern(number[ends[0]], number[ends[1]], (len(self.chosen), size - len(self.chosen)))
-        kept = ~chosen[row] & ~chosen[column]
-        base = Pattern(np.where(kept, number[row], -1), number[column], (len(self.rest),) * 2)
-        self.schur_complement = Condensation(base, self.coupling, np.arange(len(self.links)))
+        row = lower.row
+        column = lower.column
+        is_eliminated = _independent_set(lower)
+        self.eliminated = _int32(np.flatnonzero(is_eliminated))
+        self.remaining = _int32(np.flatnonzero(~is_eliminated))
+        self.position = _int32(np.argsort(np.concatenate([self.eliminated, self.remaining])))
+        index_in_part = _int32(np.where(is_eliminated, self.position, self.position - len(self.eliminated)))
+
+        self.pivot_entries = _int32(np.flatnonzero((row == column) & is_eliminated[row]))
+        self.coupling_entries = _int32(np.flatnonzero(is_eliminated[row] != is_eliminated[column]))
+        eliminated_end = np.where(is_eliminated[row], row, column)[self.coupling_entries]
+        remaining_end = np.where(is_eliminated[row], column, row)[self.coupling_entries]
+        size = len(self.remaining)
+        shape = (len(self.eliminated), size)
+        self.coupling = Pattern(index_in_part[eliminated_end], index_in_part[remaining_end], shape)
+
+        # Row -1 puts the entries of P and E above the diagonal, where `Condensation` ignores them.
+        remains = ~is_eliminated[row] & ~is_eliminated[column]
+        base = Pattern(np.where(remains, index_in_part[row], -1), index_in_part[column], (size, size))
+        self.schur_complement = Condensation(base, self.coupling, np.arange(len(self.coupling_entries)))
 
 
-def _independent(lower: Pattern) -> np.ndarray:
-    """Greedily, those with the fewest neighbours first. One with very many would fill what is left."""
-    size = lower.shape[0]
-    ends, others = np.concatenate([lower.row, lower.column]), np.concatenate([lower.column, lower.row])
-    counts = np.bincount(ends, minlength=size)
-    neighbours = np.split(others[np.argsort(ends, kind="stable")], np.cumsum(counts)[:-1])
-    chosen, barred = np.zeros(size, bool), counts > 2 + 2 * math.sqrt(size)
-    for index in np.argsort(counts, kind="stable"):
-        if not barred[index]:
-            chosen[index], barred[neighbours[index]] = True, True
+def _independent_set(lower: Pattern) -> np.ndarray:
+    """A mask of variables of which no two are neighbours, taking those with the fewest neighbours first."""
+    n = lower.shape[0]
+    sources = np.concatenate([lower.row, lower.column])
+    targets = np.concatenate([lower.column, lower.row])
+    degrees = np.bincount(sources, minlength=n)
+    neighbours = np.split(targets[np.argsort(sources, kind="stable")], np.cumsum(degrees)[:-1])
+    chosen = np.zeros(n, bool)
+    # Eliminating a variable with very many neighbours would fill what remains. The diagonal adds 2 to each degree.
+    excluded = degrees > 2 + 2 * math.sqrt(n)
+    for variable in np.argsort(degrees, kind="stable"):
+        if not excluded[variable]:
+            chosen[variable] = True
+            excluded[neighbours[variable]] = True
     return chosen
 
 
 class Band:
-    """By reverse Cuthill-McKee ordering. A wide one is a single block."""
+    """A block tridiagonal form of a matrix with the lower triangle `lower`. A wide band is a single block.
+
+    Attributes:
+        count: the number of blocks on the diagonal.
+        width: their size.
+        position: where each variable is in the band.
+        order: the variable at each position. The padding of the last block has the index after the last variable.
+        work: an estimate of the multiplications in a factorisation.
+    """
 
     def __init__(self, lower: Pattern) -> None:
         from scipy.sparse import coo_array
         from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-        self._lower, size = lower, lower.shape[0]
+        n = lower.shape[0]
         graph = coo_array((np.ones(len(lower.row)), (lower.row, lower.column)), shape=lower.shape).tocsr()
-        order = reverse_cuthill_mckee(graph) if size else np.arange(0)
-        place = np.argsort(order)
-        width = int(np.max(np.abs(place[lower.row] - place[lower.column]), initial=_SMALLEST_BLOCK))
-        self.count = -(-size // width) if size >= _FEWEST_BLOCKS * width else min(size, 1)
-        self.width, self.place = (width, _table(place)) if self.count > 1 else (size, _table(np.arange(size)))
-        self.order = _table(np.append(order, np.full(self.count * self.width - size, size)))  # the padding has `size`
-        self.work = self.count * (4 * self.width**3 + _BLOCK_OVERHEAD) if self.count > 1 else size**3 / 3
+        order = reverse_cuthill_mckee(graph) if n else np.arange(0)
+        position = np.argsort(order)
+        width = int(np.max(np.abs(position[lower.row] - position[lower.column]), initial=_MIN_BLOCK_WIDTH))
+        if n >= _MIN_BLOCKS * width:
+            self.count = math.ceil(n / width)
+            self.width = width
+            self.position = _int32(position)
+            self.work = self.count * (_BLOCK_WORK * width**3 + _BLOCK_OVERHEAD)
+        else:
+            self.count = min(n, 1)
+            self.width = n
+            self.position = _int32(np.arange(n))
+            self.work = n**3 / 3
+        self.order = _int32(np.append(order, np.full(self.count * self.width - n, n)))
+        self._lower = lower
 
     @functools.cached_property
     def blocks(self) -> np.ndarray:
-        """Entry numbers, of shape (blocks, 2, width, width): on the diagonal, and left of it.
+        """Indices of entries, of shape (count, 2, width, width): each block on the diagonal, and the one left of it.
 
-        The entry after the last stands for 0, and the next for the padding's 1.
+        A single block has none to its left. The index two past the last entry stands for the 1 of the padding.
         """
-        lower, width, entries = self._lower, self.width, len(self._lower.row)
-        j, i = np.sort([self.place[lower.row], self.place[lower.column]], axis=0)
-        blocks = np.full((self.count, 1 + (self.count > 1), width, width), entries, np.int32)
-        blocks[i // width, i // width - j // width, i % width, j % width] = np.arange(entries)
-        extra = np.arange(lower.shape[0], self.count * width) % width
-        blocks[-1, 0, extra, extra] = entries + 1
+        lower = self._lower
+        width = self.width
+        entry_count = len(lower.row)
+        j, i = np.sort([self.position[lower.row], self.position[lower.column]], axis=0)
+        blocks = np.full((self.count, min(self.count, 2), width, width), entry_count, np.int32)
+        blocks[i // width, i // width - j // width, i % width, j % width] = np.arange(entry_count)
+        padding = np.arange(lower.shape[0], self.count * width) % width
+        blocks[-1, 0, padding, padding] = entry_count + 1
         return blocks
 
 
 class Ordering(NamedTuple):
     condensation: Condensation
     eliminations: tuple[Elimination, ...]
-    band: Band
-    full_rows: np.ndarray
-    full_entries: np.ndarray  # of J, for each full row and variable; the number after the last stands for 0
+    band: Band  # of what the eliminations leave
+    full_rows: np.ndarray  # (full rows,): the rows of J that are left out
+    full_entries: np.ndarray  # (full rows, n): the indices of their entries in J
 
 
 @functools.lru_cache(maxsize=32)
 def ordering(hessian: Pattern, jacobian: Pattern) -> Ordering:
     """For W + Jᵀ C J, without the full rows of J."""
-    full = jacobian.full
-    condensation = Condensation(hessian, jacobian, np.flatnonzero(~full[jacobian.row]))
-    lower, band = condensation.lower, Band(condensation.lower)
+    in_full_row = jacobian.full[jacobian.row]
+    condensation = Condensation(hessian, jacobian, np.flatnonzero(~in_full_row))
+    lower = condensation.lower
+    band = Band(lower)
     eliminations: list[Elimination] = []
-    while len(eliminations) < _MOST_LEVELS and band.work > _LEAST_WORK:
+    while len(eliminations) < _MAX_ELIMINATIONS and band.work > _MIN_WORK:
         elimination = Elimination(lower)
         lower = elimination.schur_complement.lower
-        if (narrower := Band(lower)).work > _MOST_WORK_LEFT * band.work:
+        smaller_band = Band(lower)
+        if smaller_band.work > _MAX_WORK_RATIO * band.work:
             break
-        band, eliminations = narrower, [*eliminations, elimination]
-    full_rows, in_full = np.flatnonzero(full), np.flatnonzero(full[jacobian.row])
+        band = smaller_band
+        eliminations.append(elimination)
+
+    full_rows = np.flatnonzero(jacobian.full)
+    entries = np.flatnonzero(in_full_row)
     full_entries = np.full((len(full_rows), jacobian.shape[1]), len(jacobian.row))
-    full_entries[np.searchsorted(full_rows, jacobian.row[in_full]), jacobian.column[in_full]] = in_full
-    return Ordering(condensation, tuple(eliminations), band, _table(full_rows), _table(full_entries))
+    full_entries[np.searchsorted(full_rows, jacobian.row[entries]), jacobian.column[entries]] = entries
+    return Ordering(
+        condensation=condensation,
+        eliminations=tuple(eliminations),
+        band=band,
+        full_rows=_int32(full_rows),
+        full_entries=_int32(full_entries),
+    )

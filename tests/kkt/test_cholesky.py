@@ -30,19 +30,24 @@ PATTERNS = {  # of J; and the eliminations, whether blocks are left, and the ful
 
 @pytest.mark.parametrize("name", PATTERNS)
 def test_a_solution_and_a_lack_of_curvature(name):
-    (mask, way), rng = PATTERNS[name], np.random.default_rng(1)
-    jacobian, size = mask * rng.normal(size=mask.shape), mask.shape[1]
-    hessian, weights, side = np.diag(rng.uniform(1, 2, size)), rng.uniform(0, 1e3, len(mask)), rng.normal(size=size)
-    w, j = sparse(hessian), sparse(jacobian)
+    mask, expected_ordering = PATTERNS[name]
+    rng = np.random.default_rng(1)
+    jacobian = mask * rng.normal(size=mask.shape)
+    size = mask.shape[1]
+    hessian = np.diag(rng.uniform(1, 2, size))
+    weights = rng.uniform(0, 1e3, len(mask))
+    right_hand_side = rng.normal(size=size)
+    w = sparse(hessian)
+    j = sparse(jacobian)
     order = ordering(w.pattern, j.pattern)
-    assert (len(order.eliminations), min(order.band.count, 2), len(order.full_rows)) == way
+    assert (len(order.eliminations), min(order.band.count, 2), len(order.full_rows)) == expected_ordering
 
     @jax.jit
     def solve(diagonal):
         factors = cholesky(w, j, jax.numpy.asarray(weights), diagonal)
-        return factors.solve(jax.numpy.asarray(side)), factors.definite
+        return factors.solve(jax.numpy.asarray(right_hand_side)), factors.definite
 
     x, definite = solve(np.ones(size))
-    expected = np.linalg.solve(hessian + jacobian.T @ np.diag(weights) @ jacobian + np.eye(size), side)
+    expected = np.linalg.solve(hessian + jacobian.T @ np.diag(weights) @ jacobian + np.eye(size), right_hand_side)
     np.testing.assert_allclose(x, expected, atol=1e-9)
     assert definite and not any(solve(-1e6 * row)[1] for row in np.eye(size))
