@@ -15,7 +15,7 @@ from jaxdcop.change.responses import Response
 from jaxdcop.engine.solve import solve
 from jaxdcop.engine.solver import Solver
 from jaxdcop.engine.tracker import Tracker
-from jaxdcop.kkt.multipliers import sensitivity
+from jaxdcop.kkt.sensitivity import sensitivity
 from jaxdcop.model.problem import Problem
 from jaxdcop.model.result import Result
 from jaxdcop.model.status import Status

@@ -1,83 +1,119 @@
-"""The KKT system of an active set, by Cholesky factors of the condensed matrix W + Jᵀ C J + a diagonal.
+"""The KKT system of a working set, for large problems, by Cholesky factors of a condensed matrix.
 
-C has a weight for each row. A large one stands for an equality, whose exact solution then comes
-from iterative refinement, so dependent equalities do no harm.
+    W p + Aᵀλ = −g,    A p = t
+
+is solved by iterative refinement. With a large diagonal penalty C, and residuals r = g + W p + Aᵀλ and s = A p − t,
+
+    (W + Aᵀ C A) Δp = −r − Aᵀ C s,    Δλ = C (s + A Δp).
+
+This is the method of multipliers (Hestenes 1969; Powell 1969) on a quadratic program. For C large enough, the matrix
+is positive definite if the reduced Hessian is. It needs no pivoting, so dependent equalities do no harm.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 
 from jaxdcop._support import loops
 from jaxdcop._support.draws import irregular
 from jaxdcop._support.sparse import matvec
 from jaxdcop._support.trees import safe_divide
 from jaxdcop.kkt.cholesky import Cholesky, cholesky
+from jaxdcop.kkt.linearisation import Matrix
 
-_REFINEMENTS = 2
-_SOLVED = 1e-2  # the share of a test's residual that may remain after refinement, in a regular system
+_REFINEMENTS = 2  # each divides the residual of a well-conditioned system by about the penalty parameter
+_MAX_TEST_RESIDUAL = 1e-2  # the fraction of a generic right-hand side that may remain, if the system is nonsingular
+_REGULARISATION = 10  # times eps, on the scaled diagonal, so that a direction without curvature gives no NaN
 
 
-def penalty_parameter(dtype: Any) -> float:
-    """The weight of a unit row that is held. Rounding spoils the curvature by this times the machine epsilon."""
+def penalty_parameter(dtype: DTypeLike) -> float:
+    """The entry of C for a constraint with a unit gradient. Rounding perturbs the curvature by this times eps."""
     return float(jnp.finfo(dtype).eps) ** -0.5 / 2
 
 
-def squared_row_norms(jacobian: Any, lengths: jax.Array) -> jax.Array:
-    """The squared length of each row, for variables divided by `lengths`."""
-    return matvec(jax.tree.map(jnp.square, jacobian), lengths**2)
+def squared_row_norms(jacobian: Matrix, variable_scales: jax.Array) -> jax.Array:
+    """The squared norm of each row of the Jacobian, for variables divided by `variable_scales`."""
+    return matvec(jax.tree.map(jnp.square, jacobian), variable_scales**2)
 
 
 class CondensedFactors(NamedTuple):
-    """What `dense.DenseFactors` is, for large problems. Rows are g, h and then the variables."""
+    """The counterpart of `dense.DenseFactors` for large problems.
 
-    hessian: Any
-    jacobian: Any
-    weights: jax.Array  # 0 where a row is not held
+    Both flags are true if LICQ and second-order sufficiency hold, but they separate the two only roughly. `licq` is
+    also false whenever Cholesky's method has failed. Curvature that is exactly 0 survives Cholesky's method because
+    of the regularisation, and then fails the test behind `licq`.
+    """
+
+    hessian: Matrix  # (n, n): W
+    jacobian: Matrix  # (m, n): J
+    penalties: jax.Array  # (m + n,): the diagonal of C, which is 0 outside the working set
     factors: Cholesky
-    nonsingular: jax.Array
+    licq: jax.Array  # (): refinement solves a system with a generic right-hand side
+    positive_curvature: jax.Array  # (): Cholesky's method has succeeded
 
     def solve(self, gradient: jax.Array, targets: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The p and λ for which W p + Aᵀ λ = -gradient and A p = targets, over the held rows A."""
+        """The p and λ for which W p + Aᵀλ = -gradient and A p = targets, over the working set."""
 
-        def refine(_: Any, found: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-            forces, misses = self.residuals(gradient, targets, *found)
-            change = self.factors.solve(-forces - self._transposed(self.weights * misses))
-            return found[0] + change, found[1] + self.weights * (misses + self._rows(change))
+        def refine(_: jax.Array, solution: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            step, multipliers = solution
+            dual_residual, primal_residual = self.residuals(gradient, targets, step, multipliers)
+            change = self.factors.solve(-dual_residual - self._transposed_times(self.penalties * primal_residual))
+            multiplier_change = self.penalties * (primal_residual + self._times(change))
+            return step + change, multipliers + multiplier_change
 
         return loops.fori_loop(1 + _REFINEMENTS, refine, (jnp.zeros_like(gradient), jnp.zeros_like(targets)))
 
-    def residuals(self, gradient: jax.Array, targets: jax.Array, step: jax.Array, multipliers: jax.Array) -> Any:
-        return gradient + matvec(self.hessian, step) + self._transposed(multipliers), self._rows(step) - targets
+    def residuals(
+        self, gradient: jax.Array, targets: jax.Array, step: jax.Array, multipliers: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        """The dual residual r and the primal residual s."""
+        dual_residual = gradient + matvec(self.hessian, step) + self._transposed_times(multipliers)
+        primal_residual = self._times(step) - targets
+        return dual_residual, primal_residual
 
-    def _rows(self, step: jax.Array) -> jax.Array:
+    def _times(self, step: jax.Array) -> jax.Array:
+        """A p."""
         return jnp.concatenate([matvec(self.jacobian, step), step])
 
-    def _transposed(self, multipliers: jax.Array) -> jax.Array:
-        count = self.jacobian.shape[0]
-        return matvec(self.jacobian.T, multipliers[:count]) + multipliers[count:]
+    def _transposed_times(self, multipliers: jax.Array) -> jax.Array:
+        """Aᵀλ."""
+        m = self.jacobian.shape[0]
+        return matvec(self.jacobian.T, multipliers[:m]) + multipliers[m:]
 
 
 def factorise(
-    hessian: Any, jacobian: Any, held: jax.Array, lengths: jax.Array, size: jax.Array, gradient: Any = None
+    hessian: Matrix,
+    jacobian: Matrix,
+    working_set: jax.Array,
+    variable_scales: jax.Array,
+    objective_scale: jax.Array,
+    gradient: jax.Array | None = None,
 ) -> CondensedFactors:
-    """Factors for the `held` rows. They count as regular if refinement solves a system with arbitrary sides."""
-    count, dtype = len(held) - len(lengths), lengths.dtype
-    squares = jnp.concatenate([squared_row_norms(jacobian, lengths), lengths**2])
-    weights = jnp.where(held, safe_divide(penalty_parameter(dtype) * size, squares), 0)
-    floor = 10 * jnp.finfo(dtype).eps * size / lengths**2  # so that a flat direction gives no NaN
-    found = CondensedFactors(
-        hessian,
-        jacobian,
-        weights,
-        cholesky(hessian, jacobian, weights[:count], weights[count:] + floor),
-        jnp.bool(True),
+    """Factors for a working set. `gradient` is unused: it is there to match `dense.factorise`."""
+    n = len(variable_scales)
+    m = len(working_set) - n
+    dtype = variable_scales.dtype
+    squared_norms = jnp.concatenate([squared_row_norms(jacobian, variable_scales), variable_scales**2])
+    penalties = jnp.where(working_set, safe_divide(penalty_parameter(dtype) * objective_scale, squared_norms), 0)
+    regularisation = _REGULARISATION * jnp.finfo(dtype).eps * objective_scale / variable_scales**2
+    factors = cholesky(hessian, jacobian, penalties[:m], penalties[m:] + regularisation)
+    untested = CondensedFactors(
+        hessian=hessian,
+        jacobian=jacobian,
+        penalties=penalties,
+        factors=factors,
+        licq=jnp.bool(True),
+        positive_curvature=factors.definite,
     )
-    sides = irregular(len(lengths)) * size / lengths, irregular(len(held)) * jnp.sqrt(squares)
-    forces, misses = found.residuals(*sides, *found.solve(*sides))
-    worst = jnp.maximum(
-        jnp.max(jnp.abs(forces) * lengths / size),
-        jnp.max(jnp.where(weights > 0, safe_divide(jnp.abs(misses), jnp.sqrt(squares)), 0)),
-    )
-    return found._replace(nonsingular=found.factors.definite & (worst <= _SOLVED))
+
+    # If the rows of A are dependent, A p = t has no solution for a generic t.
+    norms = jnp.sqrt(squared_norms)
+    test_gradient = irregular(n) * objective_scale / variable_scales
+    test_targets = irregular(m + n) * norms
+    step, multipliers = untested.solve(test_gradient, test_targets)
+    dual_residual, primal_residual = untested.residuals(test_gradient, test_targets, step, multipliers)
+    dual_error = jnp.max(jnp.abs(dual_residual) * variable_scales / objective_scale)
+    primal_error = jnp.max(jnp.where(penalties > 0, safe_divide(jnp.abs(primal_residual), norms), 0))
+    return untested._replace(licq=jnp.maximum(dual_error, primal_error) <= _MAX_TEST_RESIDUAL)

@@ -1,13 +1,27 @@
 """Derivatives of a solution, by the implicit function theorem on its KKT conditions.
 
-The search is never differentiated. The rules below run only under differentiation, at the
-solution alone, so their cost and memory do not depend on the budget. They are written in terms of
-the differentiable point and multipliers, so they can be differentiated again.
+Let θ be the parameters, c the active constraints with Jacobian A, and L = f + λ·c the Lagrangian with Hessian W.
+Differentiating ∇ₓL = 0 and c = 0 along dθ gives the linear system
+
+    ⎡ W  Aᵀ ⎤ ⎡ dx ⎤     ⎡ ∂(∇ₓL)/∂θ dθ ⎤
+    ⎣ A  0  ⎦ ⎣ dλ ⎦ = − ⎣   ∂c/∂θ dθ   ⎦
+
+and the envelope theorem gives the derivative of the optimal value f* without it:
+
+    df* = ∂L/∂θ dθ = ∂f/∂θ dθ + λ·∂c/∂θ dθ
+
+(Fiacco, Introduction to Sensitivity and Stability Analysis in Nonlinear Programming, 1983). Both hold under the
+conditions that `certificate` tests. A variable on an active bound follows that bound, and is eliminated from the
+system. At an infeasible solution the violation is what was minimised, so f has weight 0 in L, and the envelope
+theorem gives the derivative of the violation.
+
+The search is never differentiated. The rules below run only under differentiation, at the solution alone, so their
+cost and memory do not depend on the budget. They are written in terms of the differentiable point and multipliers,
+so they can be differentiated again.
 """
 
 from collections.abc import Callable
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,10 +31,10 @@ from jax.custom_derivatives import SymbolicZero
 from jaxdcop._support import loops
 from jaxdcop._support.errors import InputError
 from jaxdcop._support.sparse import Sparse, finite, masked, matvec
-from jaxdcop._support.trees import tree_where
 from jaxdcop.kkt import dense
-from jaxdcop.kkt.certificate import factoriser, limits_at, scaling_at
-from jaxdcop.kkt.multipliers import identify, linearised, violation_multipliers
+from jaxdcop.kkt.active_set import find_active_set
+from jaxdcop.kkt.linearisation import Matrix, PyTree, linearise, scaling_at
+from jaxdcop.kkt.newton_step import Factors, factoriser
 from jaxdcop.model.derivatives import can_trace, gradient_at, guarded, has_every_mode, vector_at
 from jaxdcop.model.prepared import PreparedProblem, space_at
 from jaxdcop.model.sparsity import first_derivatives, matches_products, second_derivatives
@@ -28,160 +42,228 @@ from jaxdcop.model.sparsity import first_derivatives, matches_products, second_d
 Solution = tuple[jax.Array, jax.Array, jax.Array]  # x, f and the violation
 
 
-class _Anchor(NamedTuple):
-    """What stays as it is while the problem changes a little."""
+class _KKTSystem(NamedTuple):
+    """The active set and the factors at the solution. They are constants of the differentiation."""
 
-    held: jax.Array
-    at_upper: jax.Array  # which of its bounds a held variable follows
-    objective_weight: jax.Array  # 0 where the violation is what was minimised
-    factors: Any
-    converged: jax.Array
-    true_derivatives: jax.Array  # false if the sparsity has proved wrong
+    working_set: jax.Array  # (m + n,)
+    at_upper: jax.Array  # (n,): which of its bounds a variable in the working set follows
+    objective_weight: jax.Array  # (): 0 if the violation is what was minimised, and else 1
+    factors: Factors
+    converged: jax.Array  # ()
+    sparsity_correct: jax.Array  # (): false if the sparse derivatives disagree with JAX's own
+
+
+class _Tangents(NamedTuple):
+    x: jax.Array  # (n,)
+    multipliers: jax.Array  # (m,)
+    optimal_value: jax.Array  # (): of f or the violation, whichever was minimised, by the envelope theorem
+    f: jax.Array  # (): by the chain rule
 
 
 @jax.custom_jvp
 def differentiable(
-    problem: PreparedProblem, params: Any, solution: Solution, converged: jax.Array, multipliers: jax.Array | None
+    problem: PreparedProblem, params: PyTree, solution: Solution, converged: jax.Array, multipliers: jax.Array | None
 ) -> Solution:
     """`solution` itself, with its derivatives with respect to `params` and the problem's leaves.
 
-    `multipliers` are the solver's, if it has any. They name the active set that it certified.
+    `multipliers` are the solver's, if it has any. The nonzero ones give the active set that it certified.
     """
     return solution
 
 
-def _solution_rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Solution, Solution]:
-    if primals[0].black_box:
+def _solution_jvp(primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]) -> tuple[Solution, Solution]:
+    problem, params, solution, converged, solver_multipliers = primals
+    if problem.black_box:
         raise InputError("a black box has no derivatives, so neither has its solution")
-    problem, params, (x, _, excess), converged, known = primals
+    x, _, violation = solution
     # The guarded problem has the same leaves, so `tangents` serves for it too.
     problem = guarded(problem)
     with loops.varying_like(primals), jax.numpy_dtype_promotion("standard"):
-        multipliers, anchor = _anchor(*lax.stop_gradient((problem, params, x, excess > 0, converged, known)))
-        x, multipliers = _kkt_point(problem, params, lax.stop_gradient(x), multipliers, anchor)
-        dx, _, d_minimised, df = _tangents((problem, params), tangents[:2], x, multipliers, anchor)
-        derivatives = (dx, jnp.where(excess > 0, df, d_minimised), jnp.where(excess > 0, d_minimised, 0))
-        factor = jnp.where(anchor.true_derivatives | ~jnp.isfinite(excess), 1, jnp.nan)
-        derivatives = jax.tree.map(lambda d: jnp.where(jnp.isfinite(excess), factor * d, 0), derivatives)
+        infeasible = violation > 0
+        constants = lax.stop_gradient((problem, params, x, infeasible, converged, solver_multipliers))
+        multipliers, system = _kkt_system(*constants)
+        x, multipliers = _kkt_point(problem, params, lax.stop_gradient(x), multipliers, system)
+        d = _tangents((problem, params), tangents[:2], x, multipliers, system)
+        df = jnp.where(infeasible, d.f, d.optimal_value)
+        d_violation = jnp.where(infeasible, d.optimal_value, 0)
+        # A failed solve has derivative 0. Otherwise a wrong sparsity pattern shows as NaN.
+        evaluated = jnp.isfinite(violation)
+        factor = jnp.where(system.sparsity_correct | ~evaluated, 1, jnp.nan)
+        derivatives = jax.tree.map(lambda tangent: jnp.where(evaluated, factor * tangent, 0), (d.x, df, d_violation))
     return differentiable(*primals), derivatives
 
 
-differentiable.defjvp(_solution_rule, symbolic_zeros=True)
+differentiable.defjvp(_solution_jvp, symbolic_zeros=True)
 
 
 @jax.custom_jvp
-def _kkt_point(problem: PreparedProblem, params: Any, x: jax.Array, multipliers: jax.Array, anchor: _Anchor) -> Any:
+def _kkt_point(
+    problem: PreparedProblem, params: PyTree, x: jax.Array, multipliers: jax.Array, system: _KKTSystem
+) -> tuple[jax.Array, jax.Array]:
+    """x and the multipliers as differentiable functions of the parameters, for derivatives of higher order."""
     return x, multipliers
 
 
-def _kkt_point_rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
-    point = _kkt_point(*primals)
+def _kkt_point_jvp(
+    primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]
+) -> tuple[tuple[jax.Array, jax.Array], tuple[jax.Array, jax.Array]]:
+    problem, params, _, _, system = primals
+    x, multipliers = _kkt_point(*primals)
     with loops.varying_like(primals), jax.numpy_dtype_promotion("standard"):
-        return point, _tangents(primals[:2], tangents[:2], point[0], point[1], primals[4])[:2]
+        d = _tangents((problem, params), tangents[:2], x, multipliers, system)
+    return (x, multipliers), (d.x, d.multipliers)
 
 
-_kkt_point.defjvp(_kkt_point_rule, symbolic_zeros=True)
+_kkt_point.defjvp(_kkt_point_jvp, symbolic_zeros=True)
 
 
-def _anchor(
-    problem: PreparedProblem, params: Any, x: jax.Array, infeasible: jax.Array, converged: jax.Array, known: Any
-) -> tuple[jax.Array, _Anchor]:
-    space, weight = space_at(problem, params), jnp.where(infeasible, 0.0, 1.0)
-    count = space.inequalities + space.equalities
-    if known is not None:
-        multipliers, held = known, limits_at(x, vector_at(problem, params, x), space).two_sided | (known != 0)
-    if problem.sparsity is None:
-        found = finite(identify(problem, params, x, infeasible=infeasible)[:2])
-        multipliers, held = found if known is None else tree_where(infeasible, found, (multipliers, held))
-    else:
-        feasible_case = finite(identify(problem, params, x)[:2]) if known is None else (multipliers, held)
-        of_violation = loops.when(infeasible, partial(violation_multipliers, problem, params), x, feasible_case)
-        multipliers, held = finite(of_violation)
-    weights = jnp.concatenate([weight[None], multipliers[:count]])
-    whole = linearised(problem, params, x, weights, jnp.ones(len(x), bool))
-    point, free = whole._replace(jacobian=masked(whole.jacobian, None, space.continuous)), ~held[count:]
-    point = point._replace(gradient=point.gradient * space.continuous, hessian=masked(point.hessian, free, free))
-    scaling = scaling_at(point, multipliers, space)
-    factorise = factoriser(point) if isinstance(point.hessian, Sparse) else dense.factorise
-    factors = finite(factorise(point.hessian, point.jacobian, held, scaling.variables, scaling.objective))
-    # A fixed variable follows the bound that it is pushed against.
-    at_upper = whole.lagrangian_gradient(multipliers.at[count:].set(0)) < 0
-    scales = (scaling_at(whole, multipliers, space).variables, scaling.objective)
-    true_derivatives = matches_products(problem, params, x, weights, (whole.jacobian, whole.hessian), scales)
-    return multipliers[:count], _Anchor(held, at_upper, weight, factors, converged, true_derivatives)
+def _kkt_system(
+    problem: PreparedProblem,
+    params: PyTree,
+    x: jax.Array,
+    infeasible: jax.Array,
+    converged: jax.Array,
+    solver_multipliers: jax.Array | None,
+) -> tuple[jax.Array, _KKTSystem]:
+    """The multipliers of g and h at the solution, and the factorised system."""
+    space = space_at(problem, params)
+    m = space.inequalities + space.equalities
+    multipliers, working_set, _ = find_active_set(
+        problem, params, x, solver_multipliers=solver_multipliers, infeasible=infeasible
+    )
+    objective_weight = jnp.where(infeasible, 0.0, 1.0)
+    weights = jnp.concatenate([objective_weight[None], multipliers[:m]])
+    full = linearise(problem, params, x, weights, jnp.ones(len(x), bool))
+
+    free = ~working_set[m:]
+    reduced = full._replace(
+        gradient=full.gradient * space.continuous,
+        jacobian=masked(full.jacobian, None, space.continuous),
+        hessian=masked(full.hessian, free, free),
+    )
+    scaling = scaling_at(reduced, multipliers, space)
+    factorise: Callable[..., Factors] = factoriser(reduced) if isinstance(reduced.hessian, Sparse) else dense.factorise
+    factors = factorise(reduced.hessian, reduced.jacobian, working_set, scaling.variables, scaling.objective)
+
+    scales = (scaling_at(full, multipliers, space).variables, scaling.objective)
+    return multipliers[:m], _KKTSystem(
+        working_set=working_set,
+        # A fixed variable is on both bounds. It follows the one whose multiplier is positive.
+        at_upper=full.lagrangian_gradient(multipliers.at[m:].set(0)) < 0,
+        objective_weight=objective_weight,
+        factors=finite(factors),
+        converged=converged,
+        sparsity_correct=matches_products(problem, params, x, weights, (full.jacobian, full.hessian), scales),
+    )
 
 
 def _tangents(
-    inputs: tuple[PreparedProblem, Any], tangents: Any, x: jax.Array, multipliers: jax.Array, anchor: _Anchor
+    inputs: tuple[PreparedProblem, PyTree], tangents: PyTree, x: jax.Array, multipliers: jax.Array, system: _KKTSystem
+) -> _Tangents:
+    """Solve the linear system above. `inputs` are θ, that is the problem and its params, and `tangents` are dθ."""
+    problem, params = inputs
+    space = space_at(problem, params)
+    weights = jnp.concatenate([system.objective_weight[None], multipliers])
+    d_gradient, d_values, d_bounds = _partial_derivatives(inputs, tangents, x, weights, system)
+    _, gradient, jacobian = finite(first_derivatives(problem, params, x))
+    hessian = finite(second_derivatives(problem, params, x, weights))
+
+    # The variables on bounds have known tangents, which go to the right-hand side.
+    free = ~system.working_set[len(multipliers) :]
+    follows_bound = ~free if space.integers is None else ~free & ~space.integers
+    dx_on_bounds = jnp.where(follows_bound, d_bounds, 0)
+    d_values += jnp.concatenate([jnp.sum(gradient * dx_on_bounds)[None], matvec(jacobian, dx_on_bounds)])
+    right_hand_side = -jnp.concatenate([d_gradient + matvec(hessian, dx_on_bounds), d_values[1:]])
+
+    dx_free, d_multipliers = _solve(hessian, jacobian, right_hand_side, system)
+    return _Tangents(
+        x=dx_free + dx_on_bounds,
+        multipliers=d_multipliers,
+        optimal_value=jnp.sum(weights * d_values),
+        f=d_values[0] + jnp.sum(gradient * dx_free),
+    )
+
+
+def _partial_derivatives(
+    inputs: tuple[PreparedProblem, PyTree], tangents: PyTree, x: jax.Array, weights: jax.Array, system: _KKTSystem
 ) -> tuple[jax.Array, ...]:
-    """Of x, of the multipliers, of the minimised quantity, and of f."""
+    """The tangents along dθ, at fixed x and λ, of ∇ₓL, of f, g and h, and of the active bounds."""
     leaves, structure = jax.tree.flatten(inputs)
     directions = jax.tree.leaves(tangents)
-    moving = [i for i, direction in enumerate(directions) if not isinstance(direction, SymbolicZero)]
-    weights, count = jnp.concatenate([anchor.objective_weight[None], multipliers]), len(multipliers)
-    space = space_at(*inputs)
-    free = ~anchor.held[count:]
-    used = jnp.concatenate([free, anchor.held[:count]])
+    perturbed = [i for i, direction in enumerate(directions) if not isinstance(direction, SymbolicZero)]
+    m = len(weights) - 1
+    free = ~system.working_set[m:]
 
-    def conditions(*moved: jax.Array) -> tuple[jax.Array, ...]:
-        replaced = dict(zip(moving, moved, strict=True))
+    def kkt_terms(*perturbed_leaves: jax.Array) -> tuple[jax.Array, ...]:
+        replaced = dict(zip(perturbed, perturbed_leaves, strict=True))
         problem, params = jax.tree.unflatten(structure, [replaced.get(i, leaf) for i, leaf in enumerate(leaves)])
-        box = space_at(problem, params)
+        space = space_at(problem, params)
+        # Whatever is inactive is masked, since its derivative may not be finite.
+        needed = (weights != 0).at[0].set(True) | jnp.append(False, system.working_set[:m])
         gradient = jnp.where(free, gradient_at(problem, params, x, weights), 0)
-        values = jnp.where(
-            (weights != 0).at[0].set(True) | jnp.append(False, anchor.held[:count]), vector_at(problem, params, x), 0
-        )
-        return gradient, values, jnp.where(free, 0, jnp.where(anchor.at_upper, box.upper, box.lower))
+        values = jnp.where(needed, vector_at(problem, params, x), 0)
+        bounds = jnp.where(free, 0, jnp.where(system.at_upper, space.upper, space.lower))
+        return gradient, values, bounds
 
-    d_gradient, d_values, d_bounds = _masked_jvp(
-        conditions, [leaves[i] for i in moving], [directions[i] for i in moving], anchor.converged
-    )
-    d_pinned = jnp.where(~free if space.integers is None else ~free & ~space.integers, d_bounds, 0)
-    (_, gradient, jacobian), hessian = finite((first_derivatives(*inputs, x), second_derivatives(*inputs, x, weights)))
-    d_values += jnp.concatenate([jnp.sum(gradient * d_pinned)[None], matvec(jacobian, d_pinned)])
+    return _masked_jvp(kkt_terms, [leaves[i] for i in perturbed], [directions[i] for i in perturbed], system.converged)
+
+
+def _solve(hessian: Matrix, jacobian: Matrix, right_hand_side: jax.Array, system: _KKTSystem) -> list[jax.Array]:
+    """dx of the free variables, and dλ. JAX differentiates the product with the matrix, and never the factors."""
+    m, n = jacobian.shape
+    is_unknown = jnp.concatenate([~system.working_set[m:], system.working_set[:m]])
 
     def kkt_times(unknowns: jax.Array) -> jax.Array:
-        step, change = jnp.split(jnp.where(used, unknowns, 0), [len(x)])
-        forces = matvec(hessian, step) + matvec(jacobian.T, change)
-        return jnp.where(used, jnp.concatenate([forces, matvec(jacobian, step)]), 0)
+        dx, d_multipliers = jnp.split(jnp.where(is_unknown, unknowns, 0), [n])
+        dual_part = matvec(hessian, dx) + matvec(jacobian.T, d_multipliers)
+        return jnp.where(is_unknown, jnp.concatenate([dual_part, matvec(jacobian, dx)]), 0)
 
-    def kkt_solve(_: Any, sides: jax.Array) -> jax.Array:
-        forces, targets = jnp.split(jnp.where(used, sides, 0), [len(x)])
-        step, change = anchor.factors.solve(-forces, jnp.concatenate([targets, jnp.zeros_like(x)]))
-        return jnp.where(used, finite(jnp.concatenate([step, change[:count]])), 0)  # a failed environment spoils none
+    def kkt_solve(_: Callable[[jax.Array], jax.Array], vector: jax.Array) -> jax.Array:
+        dual_part, primal_part = jnp.split(jnp.where(is_unknown, vector, 0), [n])
+        targets = jnp.concatenate([primal_part, jnp.zeros_like(dual_part)])
+        dx, d_multipliers = system.factors.solve(-dual_part, targets)
+        # A failed environment must not put NaN into the derivatives of the others.
+        return jnp.where(is_unknown, finite(jnp.concatenate([dx, d_multipliers[:m]])), 0)
 
-    sides = -jnp.concatenate([d_gradient + matvec(hessian, d_pinned), d_values[1:]])
-    dx, d_multipliers = jnp.split(lax.custom_linear_solve(kkt_times, sides, kkt_solve, symmetric=True), [len(x)])
-    # The envelope theorem gives the minimised quantity without second derivatives.
-    return dx + d_pinned, d_multipliers, jnp.sum(weights * d_values), d_values[0] + jnp.sum(gradient * dx)
+    return jnp.split(lax.custom_linear_solve(kkt_times, right_hand_side, kkt_solve, symmetric=True), [n])
 
 
 def _masked_jvp(
-    function: Callable[..., Any], primals: list[jax.Array], tangents: list[jax.Array], converged: jax.Array
-) -> Any:
+    function: Callable[..., tuple[jax.Array, ...]],
+    primals: list[jax.Array],
+    tangents: list[jax.Array],
+    converged: jax.Array,
+) -> tuple[jax.Array, ...]:
     """The tangents of `jax.jvp`, in a form that can be transposed, with zero where a derivative is not finite.
 
-    So an environment that failed spoils no other. Zero times NaN is NaN, so both ends are cut: the tangents that go
-    in, for reverse mode, and those that come out, for forward mode. If the solve has `converged`, nothing is cut,
-    since a zero would pass for the true derivative.
+    So an environment that failed affects no other. Zero times NaN is NaN, so both ends are masked: the tangents that
+    go in, for reverse mode, and those that come out, for forward mode. If the solve has `converged`, nothing is
+    masked, since a zero would pass for the true derivative.
     """
 
-    def cut(trial: jax.Array, value: jax.Array) -> jax.Array:
-        return jnp.where(jnp.isfinite(trial) | converged, value, 0)
+    def mask(derivative: jax.Array, value: jax.Array) -> jax.Array:
+        return jnp.where(jnp.isfinite(derivative) | converged, value, 0)
 
-    every = tuple(range(len(primals)))
+    def in_forward_mode(*primals: jax.Array) -> PyTree:
+        return jax.jvp(function, primals, primals)
+
+    def in_reverse_mode(*primals: jax.Array) -> PyTree:
+        return jax.vjp(function, *primals)[1](function(*primals))
+
+    def times_tangents(blocks: tuple[jax.Array, ...]) -> PyTree:
+        pairs = zip(blocks, tangents, strict=True)
+        return sum(jnp.tensordot(mask(block, block), tangent, tangent.ndim) for block, tangent in pairs)
+
     if not has_every_mode(jax.make_jaxpr(function)(*primals)):
-        forward = can_trace(lambda *primals: jax.jvp(function, primals, primals), *primals)
-        if not (forward and can_trace(lambda *primals: jax.vjp(function, *primals)[1](function(*primals)), *primals)):
+        has_forward_mode = can_trace(in_forward_mode, *primals)
+        if not (has_forward_mode and can_trace(in_reverse_mode, *primals)):
             # With one mode only, the whole Jacobian is formed, since a matrix can be applied either way.
-            return tuple(
-                sum(
-                    jnp.tensordot(cut(block, block), tangent, tangent.ndim)
-                    for block, tangent in zip(row, tangents, strict=True)
-                )
-                for row in (jax.jacfwd if forward else jax.jacrev)(function, every)(*primals)
-            )
-    outputs, push = jax.linearize(function, *primals)
-    (*pulled,) = jax.linear_transpose(push, *primals)(jax.tree.map(jnp.ones_like, outputs))
-    pushed = push(*map(jnp.ones_like, primals))
-    return jax.tree.map(cut, pushed, push(*map(cut, pulled, tangents)))
+            transform = jax.jacfwd if has_forward_mode else jax.jacrev
+            jacobian = transform(function, tuple(range(len(primals))))(*primals)
+            return tuple(times_tangents(blocks) for blocks in jacobian)
+
+    # A sum over a row or a column of the Jacobian is finite only if all of its entries are.
+    outputs, jvp = jax.linearize(function, *primals)
+    column_sums = jax.linear_transpose(jvp, *primals)(jax.tree.map(jnp.ones_like, outputs))
+    row_sums = jvp(*map(jnp.ones_like, primals))
+    return jax.tree.map(mask, row_sums, jvp(*map(mask, column_sums, tangents)))
