@@ -63,7 +63,8 @@ def off_bounds(x: jax.Array, space: Space) -> jax.Array:
 class OptimalityConditions(NamedTuple):
     """The second-order sufficient conditions at x, each with a tolerance for rounding. All are boolean scalars.
 
-    The last two come from the factorisation. See `CondensedFactors` for how far it can tell them apart.
+    The last two come from the factorisation. See `CondensedFactors` for how far it can tell them apart. If Cholesky's
+    method fails there, Newton's step is NaN and all but `feasible` may be false, so read `positive_curvature` first.
     """
 
     feasible: jax.Array
