@@ -49,7 +49,7 @@ def report(results: Results, folder: str | os.PathLike[str]) -> Path:
     document.table("summary", "Over all problems", summary(results, table))
     document.text(INFEASIBLE_RUNS)
     for budget in results.evaluations:
-        solvers = [solver for solver, own in results._cells() if own == budget]
+        solvers = [solver for solver, own in results._configurations() if own == budget]
         document.heading(f"{budget} evaluations")
         _compare(document, frame[frame.evaluations == budget], solvers, budget)
         if results.manifest["history"]:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxdcop._support.errors import InputError
-from jaxdcop.studies.outcomes import RUNAWAY, Results
+from jaxdcop.studies.outcomes import UNBOUNDED_BELOW, Results
 
 SOLVED_WITHIN = 1e-4
 BEATEN_BY = 1e-6
@@ -28,15 +28,15 @@ def references(results: Results) -> pd.DataFrame:
         else:
             own = frame[frame.problem == problem]
             f = own.f.where(own.feasible).groupby(own.environment).min()
-            status = np.where(f.isna(), "none-found", np.where(f < RUNAWAY, "unbounded", "feasible"))
+            status = np.where(f.isna(), "none-found", np.where(f < UNBOUNDED_BELOW, "unbounded", "feasible"))
             table = pd.DataFrame({"f": f.where(status == "feasible"), "status": status, "source": "best run"})
         tables[problem] = table
     return pd.concat(tables, names=["problem", "environment"])
 
 
 def _cells(results: Results) -> Iterator[tuple[tuple[str, int, str], dict[str, np.ndarray]]]:
-    for solver, budget in results._cells():
-        for problem, fields in results._arrays(solver, budget, results.problems).items():
+    for solver, budget in results._configurations():
+        for problem, fields in results._fields_by_problem((solver, budget), results.problems).items():
             yield (solver, budget, problem), fields
 
 

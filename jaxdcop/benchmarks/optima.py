@@ -4,7 +4,7 @@ import contextlib
 import functools
 import json
 from importlib import resources
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
@@ -23,6 +23,9 @@ from jaxdcop.model.prepared import PreparedProblem
 from jaxdcop.model.problem import Problem
 from jaxdcop.model.ranking import Population, best_of
 from jaxdcop.model.schedule import checked_schedule
+
+PyTree: TypeAlias = Any
+Optimum = dict[str, Any]
 
 FEASIBLE, NONE_FOUND, UNBOUNDED = "feasible", "none-found", "unbounded"
 SHIPPED = "reference_optima.json"

@@ -92,10 +92,10 @@ def _run(
         process.join_processes(coordinator, processes, process_id, timeout)
     devices = describe_devices(find_devices(settings.get("device")))
     process.compile_less()
-    if hosts.leads():
+    if hosts.is_leader():
         print(f"Devices: {devices}", flush=True)
     results = run(**settings)  # type: ignore[arg-type]
-    if hosts.leads():
+    if hosts.is_leader():
         print(_table(results))
         seconds = results.seconds
         print(

@@ -1,136 +1,198 @@
-"""A study's description, from Python arguments, flags or a TOML file."""
+"""A study's checked description, from Python arguments, command-line flags or a TOML file."""
 
 import itertools
+import os
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jaxdcop._support.errors import InputError, InputTypeError, checked_integer, unknown_name
+from jaxdcop._support.errors import InputError, InputTypeError, checked_integer, one_of, unknown_name
 from jaxdcop._support.files import read_text
 from jaxdcop.engine.budget import DEFAULT_BUDGET, LARGEST_BUDGET, LONGEST_HISTORY
 from jaxdcop.engine.solver import Solver, as_solver
 from jaxdcop.model.schedule import length_of
+from jaxdcop.optimizers.base import Optimizer
 from jaxdcop.studies.cases import Case, listed
 from jaxdcop.studies.user_code import load_object, names_a_file
 
-LARGEST_STUDY_FILE = 2**20
+SolverSpec = str | Solver | Optimizer
+SolverSpecs = SolverSpec | Sequence[SolverSpec] | Mapping[str, SolverSpec]
+Budgets = int | Sequence[int] | str
+
+# These limits turn a mistyped size into an error before any work is done.
+LARGEST_STUDY_FILE = 2**20  # bytes
 MOST_RUNS = 1_000_000
 MOST_SOLVERS = 10_000
-MOST_ROWS = 100_000_000
+MOST_ROWS = 100_000_000  # in the table of results
+_LARGEST_SEED = 2**32 - 1  # the seed is passed to the executable as a uint32
 
 
 class Study(NamedTuple):
+    """What to run: each solver at each of its budgets, `runs` times on each case. See `run` for the settings."""
+
     cases: list[Case]
-    solvers: dict[str, Solver]
-    evaluations: list[int]
+    solvers: dict[str, Solver]  # by label
+    evaluations: list[int]  # every budget per environment in the study; 0 stands for no budget
     runs: int
     seed: int
     history: int
     announced: bool
     precision: str
-    defaulted: bool  # no budget was given, so each solver has its own default
+    uses_default_budgets: bool  # no budget was given, so each solver runs only at its own default
 
     def budgets(self, label: str) -> list[int]:
-        return [self.solvers[label].optimizer.default_evaluations or 0] if self.defaulted else self.evaluations
+        """The budgets at which this solver runs."""
+        return [_default_budget(self.solvers[label])] if self.uses_default_budgets else self.evaluations
+
+
+def check_options(out: object, changes: object, **switches: object) -> None:
+    """Check the types of these arguments of `run`, since a TOML file can hold anything."""
+    for name, value in switches.items():
+        if not isinstance(value, bool):
+            raise InputTypeError(f"{name} must be true or false, got {value!r}")
+    if not isinstance(out, str | os.PathLike | None) or not isinstance(changes, Mapping | None):
+        raise InputTypeError(f"out must be a path and changes a table of options, got {out!r} and {changes!r}")
+    for option in changes or {}:
+        one_of("option of changes", option, ("kind", "severity", "period", "moving"))
 
 
 def make_study(
     cases: list[Case],
     solvers: dict[str, Solver],
-    evaluations: Any,
+    evaluations: Budgets | None,
     runs: int,
     seed: int,
     history: int,
     announced: bool,
     precision: str,
 ) -> Study:
-    if evaluations is None and any(case.budget for case in cases):
-        if len(prescribed := {case.budget or DEFAULT_BUDGET for case in cases}) > 1:
-            raise InputError(
-                f"these problems have different budgets, {sorted(prescribed)}. Give evaluations, or split the study."
-            )
-        evaluations = prescribed.pop()
-    budgets = [
-        int(item) if isinstance(item, str) and item.isdecimal() else item
-        for item in listed([] if evaluations is None else evaluations)
-    ]
-    budgets = list(dict.fromkeys(checked_integer("evaluations", item, 1, LARGEST_BUDGET) for item in budgets))
-    budgets = (
-        budgets
-        if evaluations is not None
-        else sorted({each.optimizer.default_evaluations or 0 for each in solvers.values()})
+    if evaluations is None:
+        evaluations = _prescribed_budget(cases)
+    if evaluations is None:
+        budgets = sorted({_default_budget(solver) for solver in solvers.values()})
+    else:
+        budgets = _checked_budgets(evaluations)
+    runs = checked_integer("runs", runs, 1, MOST_RUNS)
+    environments = sum(length_of(case.schedule) for case in cases)
+    table_rows = len(solvers) * len(budgets) * runs * environments
+    if table_rows > MOST_ROWS:
+        raise InputError(f"the study has {table_rows:,} rows of results, over the limit of {MOST_ROWS:,}. Split it.")
+    return Study(
+        cases=cases,
+        solvers=solvers,
+        evaluations=budgets,
+        runs=runs,
+        seed=checked_integer("seed", seed, 0, _LARGEST_SEED),
+        history=checked_integer("history", history, 0, LONGEST_HISTORY),
+        announced=announced,
+        precision=precision,
+        uses_default_budgets=evaluations is None,
     )
+
+
+def _default_budget(solver: Solver) -> int:
+    return solver.optimizer.default_evaluations or 0
+
+
+def _prescribed_budget(cases: list[Case]) -> int | None:
+    """The budget that the study's benchmarks prescribe, if any does. It must then suit all problems."""
+    if not any(case.budget for case in cases):
+        return None
+    budgets = {case.budget or DEFAULT_BUDGET for case in cases}
+    if len(budgets) > 1:
+        raise InputError(
+            f"these problems have different budgets, {sorted(budgets)}. Give evaluations, or split the study."
+        )
+    return budgets.pop()
+
+
+def _checked_budgets(evaluations: Budgets) -> list[int]:
+    """The distinct budgets, in the order given."""
+    items = [int(item) if isinstance(item, str) and item.isdecimal() else item for item in listed(evaluations)]
+    budgets = [checked_integer("evaluations", item, 1, LARGEST_BUDGET) for item in items]
     if not budgets:
         raise InputError("evaluations must name at least one budget")
-    runs = checked_integer("runs", runs, 1, MOST_RUNS)
-    rows = len(solvers) * len(budgets) * runs * sum(length_of(case.schedule) for case in cases)
-    if rows > MOST_ROWS:
-        raise InputError(f"the study has {rows:,} rows of results, over the limit of {MOST_ROWS:,}. Split it.")
-    seed, history = checked_integer("seed", seed, 0, 2**32 - 1), checked_integer("history", history, 0, LONGEST_HISTORY)
-    return Study(cases, solvers, budgets, runs, seed, history, announced, precision, evaluations is None)
+    return list(dict.fromkeys(budgets))
 
 
-def make_solvers(solvers: Any, sweep: Mapping[str, Any] | None) -> dict[str, Solver]:
-    """The solvers by label. Each is tried with every combination of the swept settings that it has."""
+def make_solvers(solvers: SolverSpecs, sweep: Mapping[str, Any] | None) -> dict[str, Solver]:
+    """The solvers by label. Each appears with every combination of the swept settings that it has."""
     labelled = solvers.items() if isinstance(solvers, Mapping) else [(None, item) for item in listed(solvers)]
-    if sweep is not None and not isinstance(sweep, Mapping):
-        raise InputTypeError(f"sweep must map settings to lists of values, got {sweep!r}")
-    grid = {name: listed(values) for name, values in (sweep or {}).items()}
-    for name in (name for name, values in grid.items() if not values):
-        raise InputError(f"the sweep over {name} has no values")
-    found: dict[str, Solver] = {}
-    settings: set[str] = set()
+    grid = _checked_sweep(sweep)
+    variants: dict[str, Solver] = {}
+    known_settings: set[str] = set()
     for label, item in labelled:
         if names_a_file(item):
-            name, item = load_object(item)
-            label = label or name
+            object_name, item = load_object(str(item))
+            label = label or object_name
         solver = as_solver(item)
-        settings |= solver.settings.keys()
-        own = {name: values for name, values in grid.items() if name in solver.settings}
-        for values in itertools.product(*own.values()):
-            changes = dict(zip(own, values, strict=True))
-            name = solver.replace(**changes).name if label is None and not changes else _label(label, solver, changes)
-            if name in found:
-                raise InputError(f"solver {name!r} is in the study twice")
-            if len(found) == MOST_SOLVERS:
+        known_settings |= solver.settings.keys()
+        applicable = {setting: values for setting, values in grid.items() if setting in solver.settings}
+        for combination in itertools.product(*applicable.values()):
+            swept = dict(zip(applicable, combination, strict=True))
+            full_label = _full_label(label, solver, swept)
+            if full_label in variants:
+                raise InputError(f"solver {full_label!r} is in the study twice")
+            if len(variants) == MOST_SOLVERS:
                 raise InputError(f"the study has more than the limit of {MOST_SOLVERS:,} solvers. Split the sweep.")
-            found[name] = solver.replace(**changes)
-    if not found:
+            variants[full_label] = solver.replace(**swept)
+    if not variants:
         raise InputError("solvers must name at least one solver")
-    for name in grid.keys() - settings:
-        raise unknown_name("setting to sweep", name, sorted(settings))
-    return found
+    if unknown := [setting for setting in grid if setting not in known_settings]:
+        raise unknown_name("setting to sweep", unknown[0], sorted(known_settings))
+    return variants
 
 
-def _label(label: Any, solver: Solver, changes: dict[str, Any]) -> str:
-    """A swept setting is always shown, also at its default."""
-    base, swept = str(solver.name if label is None else label), ", ".join(f"{n}={v}" for n, v in changes.items())
+def _checked_sweep(sweep: Mapping[str, Any] | None) -> dict[str, list[Any]]:
+    if sweep is None:
+        return {}
+    if not isinstance(sweep, Mapping):
+        raise InputTypeError(f"sweep must map settings to lists of values, got {sweep!r}")
+    grid = {setting: listed(values) for setting, values in sweep.items()}
+    for setting, values in grid.items():
+        if not values:
+            raise InputError(f"the sweep over {setting} has no values")
+    return grid
+
+
+def _full_label(label: str | None, solver: Solver, swept: dict[str, Any]) -> str:
+    """A label such as "mode[step=0.1]". A swept setting is always shown, even at its default value."""
     if not swept:
-        return base
-    return f"{base[:-1]}, {swept}]" if base.endswith("]") else f"{base}[{swept}]"
+        return solver.replace().name if label is None else str(label)
+    base = str(solver.name if label is None else label)
+    settings = ", ".join(f"{name}={value}" for name, value in swept.items())
+    if base.endswith("]"):
+        return f"{base[:-1]}, {settings}]"
+    return f"{base}[{settings}]"
 
 
 def read_study(path: Path, keys: list[str]) -> dict[str, Any]:
-    """The arguments of `run` in a TOML file. Paths in it are relative to the file."""
+    """The arguments of `run` in a TOML file, which may have these `keys`. Paths in it are relative to the file."""
     try:
         settings = tomllib.loads(read_text(path, LARGEST_STUDY_FILE))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path}: not valid TOML: {error}") from None
     if not settings:
         raise InputError(f"{path}: has no settings. For the default study, give no file.")
-    for key in settings.keys() - set(keys):
-        raise InputError(f"{path}: {unknown_name('key', key, keys)}")
-
-    def beside(item: Any, always: bool = False) -> Any:
-        if isinstance(item, dict):
-            return {name: beside(value, always) for name, value in item.items()}
-        if isinstance(item, list):
-            return [beside(value, always) for value in item]
-        return str(path.parent / item) if isinstance(item, str) and (always or names_a_file(item)) else item
+    for key in settings:
+        if key not in keys:
+            raise InputError(f"{path}: {unknown_name('key', key, keys)}")
 
     for key in settings.keys() & {"problems", "solvers"}:
-        settings[key] = beside(listed(settings[key]) if isinstance(settings[key], str) else settings[key])
+        value = listed(settings[key]) if isinstance(settings[key], str) else settings[key]
+        settings[key] = _resolve_paths(value, path.parent, all_strings=False)
     for key in settings.keys() & {"schedule", "out"}:
-        settings[key] = beside(settings[key], always=True)
+        settings[key] = _resolve_paths(settings[key], path.parent, all_strings=True)
     return settings
+
+
+def _resolve_paths(value: object, folder: Path, all_strings: bool) -> object:
+    """Prefix `folder` to each `FILE.py:NAME` in a TOML value, or to `all_strings` in it."""
+    if isinstance(value, dict):
+        return {name: _resolve_paths(item, folder, all_strings) for name, item in value.items()}
+    if isinstance(value, list):
+        return [_resolve_paths(item, folder, all_strings) for item in value]
+    if isinstance(value, str) and (all_strings or names_a_file(value)):
+        return str(folder / value)
+    return value

@@ -1,10 +1,15 @@
-"""Choosing devices, fitting a study to their memory, and compiling the batch for them."""
+"""Choosing devices, dividing a study into chunks that fit them, and compiling the batch for them.
+
+A chunk is the set of runs that one call computes, and that is then saved as one file. Its runs are divided equally
+among the devices. Each device works through its share in groups of `Layout.runs`, which are vectorised with `vmap`.
+The first chunk's size comes from estimates. `shrunk` and `shortened` correct it by the measured memory and time.
+"""
 
 import functools
 import math
 import os
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
@@ -12,22 +17,38 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxdcop._support.compilation.executables import ExecutableCache
 from jaxdcop._support.errors import InputError, one_of
+from jaxdcop.benchmarks.optima import PyTree
+from jaxdcop.engine.method import Outcome
 from jaxdcop.engine.solver import Solver
 from jaxdcop.model.schedule import length_of
 from jaxdcop.studies.batch import Layout, Shape, solve_class
 from jaxdcop.studies.description import Study
 
+Device: TypeAlias = Any  # a `jax.Device`, which type checkers do not accept as a type
 DEVICES = ("cpu", "gpu")
-_RUNS_IN_CACHE = 16
-_CACHE_BYTES = 8 * 2**20
-_RESULT_BYTES_PER_CHUNK = 64 * 2**20
-CHUNK_SECONDS = 30.0  # so that a study shows progress, and a kill loses little
-_OPERATIONS_PER_SECOND = {"cpu": 1e9, "gpu": 2e11}  # cautious, for the first chunk; later ones go by the clock
-_SOLVER_OPERATIONS = 2000  # that an evaluation costs beside the problem's own
-_USABLE_MEMORY = 0.6  # of a device's, for one program
+
+# The constants below are rough engineering estimates. They decide only how the work is divided.
+# Time.
+CHUNK_SECONDS = 30.0  # the target, so that a study shows progress and an interruption loses little
+_OPERATIONS_PER_SECOND = {"cpu": 1e9, "gpu": 2e11}  # low on purpose; chunks after the first use the measured time
+_SOLVER_OPERATIONS = 2000  # the solver's work per evaluation, in addition to the problem's
+_ASSUMED_BUDGET = 10_000  # evaluations per environment, for a solver that has no budget
+# Memory.
+_MOST_VECTORISED_ON_CPU = 16  # runs; with the next limit, this keeps their state in the processor's cache
+_CPU_CACHE_BYTES = 8 * 2**20
+_RESULT_BYTES_ON_CPU = 64 * 2**20  # of one chunk, over all devices
+_RESULT_BYTES_ON_GPU = 512 * 2**20  # of one chunk, on each device
+_USABLE_MEMORY = 0.6  # the fraction of a device's memory that one executable may need
+_ASSUMED_MEMORY = 8 * 2**30  # bytes, for a device that does not report its memory
+_BYTES_PER_NUMBER = 8
+_SCALAR_RESULTS = 8  # numbers stored for each environment: f, violation and so on
+_POPULATION_COPIES = 12  # arrays of the population's size that are alive at one time
+_DENSE_MATRICES = 20  # square matrices that an SQP step keeps alive
+_LARGEST_PAIRWISE = 400  # the most members for which a matrix over all pairs is counted
 
 
-def find_devices(device: str | None) -> list[Any]:
+def find_devices(device: str | None) -> list[Device]:
+    """All devices of this kind, or by default those of JAX's default backend."""
     if device is None:
         return jax.devices()
     one_of("device", device, DEVICES)
@@ -40,143 +61,195 @@ def find_devices(device: str | None) -> list[Any]:
         ) from None
 
 
-def describe_devices(devices: Sequence[Any]) -> str:
+def describe_devices(devices: Sequence[Device]) -> str:
+    description = f"{len(devices)} × {devices[0].device_kind}"
     processes = len({device.process_index for device in devices})
-    return f"{len(devices)} × {devices[0].device_kind}" + (f" in {processes} processes" if processes > 1 else "")
+    return f"{description} in {processes} processes" if processes > 1 else description
+
+
+def memory_of(device: Device) -> int:
+    """In bytes."""
+    if device.platform != "cpu":
+        statistics = jax.local_devices(backend=device.platform)[0].memory_stats() or {}
+        return int(statistics.get("bytes_limit", _ASSUMED_MEMORY))
+    if hasattr(os, "sysconf"):
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    return _ASSUMED_MEMORY
 
 
 class Chunking(NamedTuple):
-    runs: int  # in one chunk, over all devices
+    runs: int  # in one chunk, over all devices; a multiple of the number of devices times `layout.runs`
     layout: Layout
 
 
-def memory_of(device: Any) -> int:
-    if device.platform != "cpu":
-        return int((jax.local_devices(backend=device.platform)[0].memory_stats() or {}).get("bytes_limit", 8 * 2**30))
-    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 8 * 2**30
-
-
 def plan_chunks(
-    study: Study, solver: Solver, shapes: Sequence[Shape], devices: Sequence[Any], chunk: int | None, wide: bool | None
+    study: Study,
+    solver: Solver,
+    shapes: Sequence[Shape],
+    devices: Sequence[Device],
+    chunk: int | None,
+    wide: bool | None,
 ) -> Chunking:
-    """Equal chunks that fit the devices. A CPU wants few runs at a time, in cache; a GPU wants all."""
+    """Equal chunks that fit the devices. `chunk` and `wide` are the user's choices, if any.
+
+    A CPU is fastest with few runs at a time, whose state stays in its cache. A GPU is given as many as fit.
+    """
     on_cpu = devices[0].platform == "cpu"
-    wide = not on_cpu if wide is None else wide
-    lengths = [length_of(case.schedule) for case in study.cases]
-    result_bytes = sum(
-        8 * t * (shape.dimension + shape.inequalities + 3 * study.history + 8)
-        for t, shape in zip(lengths, shapes, strict=True)
-    )
-    working = [_working_bytes(solver, shape) for shape in shapes]
-    working_bytes = len(working) * max(working) if wide else max(working)
-    room = memory_of(devices[0]) // 2
-    if working_bytes + result_bytes > room:
+    if wide is None:
+        wide = not on_cpu
+
+    result_bytes = _result_bytes(study, shapes)
+    working_bytes = max(_working_bytes(solver, shape) for shape in shapes)
+    if wide:
+        working_bytes *= len(shapes)
+    run_bytes = working_bytes + result_bytes
+    available_bytes = memory_of(devices[0]) // 2
+    if run_bytes > available_bytes:
         raise InputError(
-            f"one run of {solver.name} needs about {(working_bytes + result_bytes) / 2**30:,.0f} GiB, over half of the "
+            f"one run of {solver.name} needs about {run_bytes / 2**30:,.0f} GiB, over half of the "
             "device's memory. Lower population_size, history or the number of environments."
         )
-    budget = max(study.evaluations) or 10_000
-    costs = (case.prepared.operations + _SOLVER_OPERATIONS for case in study.cases)
-    work = budget * sum(cost * length for cost, length in zip(costs, lengths, strict=True))
-    by_time = int(CHUNK_SECONDS * _OPERATIONS_PER_SECOND["cpu" if on_cpu else "gpu"] / work)
+
+    runs_in_time = int(CHUNK_SECONDS * _OPERATIONS_PER_SECOND["cpu" if on_cpu else "gpu"] / _operations(study))
     if any(case.problem.black_box for case in study.cases):
-        most = 1  # a longer chunk might be padded, and would lose more to an exception
+        most_per_device = 1  # padding a longer chunk would waste evaluations, and an exception would lose more
     elif chunk is not None:
-        most = math.ceil(chunk / len(devices))
+        most_per_device = math.ceil(chunk / len(devices))
     elif on_cpu:
-        most = min(by_time, _RESULT_BYTES_PER_CHUNK // result_bytes // len(devices))
+        most_per_device = min(runs_in_time, _RESULT_BYTES_ON_CPU // result_bytes // len(devices))
     else:
-        most = min(by_time, room // (working_bytes + result_bytes), 8 * _RESULT_BYTES_PER_CHUNK // result_bytes)
-    each = _even_part(math.ceil(study.runs / len(devices)), most)
+        most_per_device = min(runs_in_time, available_bytes // run_bytes, _RESULT_BYTES_ON_GPU // result_bytes)
+    per_device = _equal_part(math.ceil(study.runs / len(devices)), most_per_device)
+
     if not on_cpu:
-        together = _even_part(each, room // working_bytes)
+        vectorised = _equal_part(per_device, available_bytes // working_bytes)
     elif solver.optimizer.uses_derivatives:
-        together = 1  # its runs branch apart, and together each would pay for every branch
+        vectorised = 1  # its runs take different branches, and under `vmap` each would execute all of them
     else:
-        together = _even_part(each, min(_RUNS_IN_CACHE, _CACHE_BYTES // working_bytes))
-    return Chunking(len(devices) * together * math.ceil(each / together), Layout(together, wide))
+        vectorised = _equal_part(per_device, min(_MOST_VECTORISED_ON_CPU, _CPU_CACHE_BYTES // working_bytes))
+    groups = math.ceil(per_device / vectorised)
+    return Chunking(runs=len(devices) * vectorised * groups, layout=Layout(vectorised, wide))
+
+
+def _equal_part(total: int, largest: int) -> int:
+    """The size of each part, if `total` is covered by the fewest equal parts of size at most `largest`."""
+    parts = math.ceil(total / max(largest, 1))
+    return math.ceil(total / parts)
+
+
+def _operations(study: Study) -> float:
+    """An estimate of the arithmetic operations in one run of every problem."""
+    budget = max(study.evaluations) or _ASSUMED_BUDGET
+    return budget * sum(
+        (case.prepared.operations + _SOLVER_OPERATIONS) * length_of(case.schedule) for case in study.cases
+    )
+
+
+def _result_bytes(study: Study, shapes: Sequence[Shape]) -> int:
+    """The size of the results of one run of every problem."""
+    history_numbers = 3 * study.history  # f, violation and evaluations
+    numbers = 0
+    for case, shape in zip(study.cases, shapes, strict=True):
+        per_environment = shape.dimension + shape.inequalities + history_numbers + _SCALAR_RESULTS
+        numbers += length_of(case.schedule) * per_environment
+    return _BYTES_PER_NUMBER * numbers
+
+
+def _working_bytes(solver: Solver, shape: Shape) -> int:
+    """A generous estimate of the memory that one run of one problem needs while it runs."""
+    optimizer = solver.optimizer
+    members = optimizer.members(shape.dimension, 0)
+    size = shape.dimension + shape.inequalities + shape.equalities
+    if optimizer.uses_derivatives and not optimizer.calls_problem:
+        matrix_numbers = _DENSE_MATRICES * size**2
+    else:
+        matrix_numbers = min(members, _LARGEST_PAIRWISE) ** 2
+    return _BYTES_PER_NUMBER * (_POPULATION_COPIES * members * size + matrix_numbers)
 
 
 class TooLarge(Exception):
-    """A compiled program needs `excess` times the memory that it may have."""
+    """An executable needs more memory than it may use, by the factor `excess`."""
 
     def __init__(self, excess: float) -> None:
         self.excess = excess
 
 
-def shrunk(chunking: Chunking, excess: float, devices: int) -> Chunking:
-    """With memory for fewer runs at a time; after that, for one problem at a time."""
-    together, wide = chunking.layout.runs, chunking.layout.wide
-    if together == 1 and not wide:
+def shrunk(chunking: Chunking, memory_ratio: float, device_count: int) -> Chunking:
+    """A chunking that needs about `memory_ratio` times less memory.
+
+    It vectorises fewer runs. Once that is down to one, it takes one problem at a time.
+    """
+    vectorised = chunking.layout.runs
+    wide = chunking.layout.wide
+    if vectorised == 1 and not wide:
         raise InputError("one run of one problem does not fit the device's memory. Lower population_size.")
-    fewer = max(1, min(together - 1, int(together / excess)))
-    return Chunking(devices * fewer, Layout(fewer, wide and together > 1))
+    fewer = max(1, min(vectorised - 1, int(vectorised / memory_ratio)))
+    return Chunking(runs=device_count * fewer, layout=Layout(fewer, wide and vectorised > 1))
 
 
-def shortened(chunking: Chunking, slowness: float, devices: int) -> Chunking:
-    each = max(1, int(chunking.runs / devices / slowness))
-    together = min(each, chunking.layout.runs)
-    return Chunking(devices * together * (each // together), Layout(together, chunking.layout.wide))
+def shortened(chunking: Chunking, time_ratio: float, device_count: int) -> Chunking:
+    """A chunking whose chunks take about `time_ratio` times less time."""
+    per_device = max(1, int(chunking.runs / device_count / time_ratio))
+    vectorised = min(per_device, chunking.layout.runs)
+    groups = per_device // vectorised
+    return Chunking(runs=device_count * vectorised * groups, layout=Layout(vectorised, chunking.layout.wide))
 
 
-def _even_part(total: int, most: int) -> int:
-    """The size of the fewest equal parts of at most `most` that cover `total`."""
-    return math.ceil(total / math.ceil(total / max(most, 1)))
-
-
-def _working_bytes(solver: Solver, shape: Shape) -> int:
-    """A generous estimate of what one run of one problem holds while it runs."""
-    members, outputs = solver.optimizer.members(shape.dimension, 0), sum(shape)
-    is_dense = solver.optimizer.uses_derivatives and not solver.optimizer.calls_problem
-    squares = 20 * outputs**2 if is_dense else min(members, 400) ** 2
-    return 8 * (12 * members * outputs + squares)
-
-
-def _sharded(devices: tuple[Any, ...], layout: Layout, arguments: Any, runs: jax.Array) -> Any:
+def _sharded(devices: tuple[Device, ...], layout: Layout, arguments: PyTree, runs: jax.Array) -> Outcome:
+    """`solve_class`, with the run numbers divided among the devices and its other `arguments` replicated."""
     solve: Any = functools.partial(solve_class, layout)
-    split, whole = PartitionSpec("runs"), PartitionSpec()
+    by_run = PartitionSpec("runs")
+    replicated = PartitionSpec()
     return jax.shard_map(
         solve,
         mesh=Mesh(np.array(devices), ("runs",)),
-        in_specs=(*[whole] * len(arguments), split),
-        out_specs=split,
+        in_specs=(*[replicated] * len(arguments), by_run),
+        out_specs=by_run,
         check_vma=False,
     )(*arguments, runs)
 
 
 class ClassExecutable:
-    """One size class, compiled for the library's devices, with the runs sharded over them."""
+    """One size class of problems (see `batch`), compiled with its runs sharded over the cache's devices.
 
-    def __init__(self, library: ExecutableCache, chunking: Chunking, arguments: Any, on_disk: bool) -> None:
-        mesh = Mesh(np.array(library.devices), ("runs",))
-        self._by_run, replicated = NamedSharding(mesh, PartitionSpec("runs")), NamedSharding(mesh, PartitionSpec())
-        self._size, self._arguments = chunking.runs, arguments
-        self._room = _USABLE_MEMORY * memory_of(library.devices[0])
-        self.program = library.get(
+    `arguments` are those of `solve_class` from `method` to `seed`. If `on_disk`, the disk cache is used.
+    """
+
+    def __init__(self, cache: ExecutableCache, chunking: Chunking, arguments: PyTree, on_disk: bool) -> None:
+        mesh = Mesh(np.array(cache.devices), ("runs",))
+        replicated = NamedSharding(mesh, PartitionSpec())
+        self._by_run = NamedSharding(mesh, PartitionSpec("runs"))
+        self._chunk_size = chunking.runs
+        self._arguments = arguments
+        self._memory_limit = _USABLE_MEMORY * memory_of(cache.devices[0])
+        method = arguments[0]
+        self.executable = cache.get(
             _sharded,
             arguments,
-            jax.ShapeDtypeStruct((self._size,), np.uint32),
-            static=(library.devices, chunking.layout),
+            jax.ShapeDtypeStruct((self._chunk_size,), np.uint32),
+            static=(cache.devices, chunking.layout),
             on_disk=on_disk,
-            fast_compile=arguments[0].solver.optimizer.uses_derivatives,
+            fast_compile=method.solver.optimizer.uses_derivatives,
             in_shardings=(replicated,) * len(jax.tree.leaves(arguments)) + (self._by_run,),
             # Across processes, the results are gathered so that one of them can write.
             out_shardings=replicated if jax.process_count() > 1 else self._by_run,
         )
 
     def memory(self) -> int:
-        """What the compiled program needs on each device. This waits for the compiler."""
-        needs = self.program.flat.memory_analysis()
-        return needs.temp_size_in_bytes + needs.argument_size_in_bytes + needs.output_size_in_bytes if needs else 0
+        """The bytes that the executable needs on each device. This blocks until it is compiled."""
+        analysis = self.executable.flat.memory_analysis()
+        if not analysis:
+            return 0
+        return analysis.temp_size_in_bytes + analysis.argument_size_in_bytes + analysis.output_size_in_bytes
 
     def check_memory(self) -> None:
-        if (excess := self.memory() / self._room) > 1:
-            raise TooLarge(excess)
+        memory_ratio = self.memory() / self._memory_limit
+        if memory_ratio > 1:
+            raise TooLarge(memory_ratio)
 
-    def __call__(self, runs: range) -> Any:
-        """The results of these runs, as NumPy arrays. A short chunk is padded, and the padding dropped."""
-        numbers = np.arange(runs.start, runs.start + self._size, dtype=np.uint32)
-        results = self.program(
-            self._arguments, jax.make_array_from_callback(numbers.shape, self._by_run, numbers.__getitem__)
-        )
-        return jax.tree.map(lambda leaf: leaf[: len(runs)], jax.device_get(jax.block_until_ready(results)))
+    def __call__(self, runs: range) -> Outcome:
+        """The outcomes of these runs, as NumPy arrays. A short chunk is padded with further runs, which are dropped."""
+        numbers = np.arange(runs.start, runs.start + self._chunk_size, dtype=np.uint32)
+        sharded_numbers = jax.make_array_from_callback(numbers.shape, self._by_run, numbers.__getitem__)
+        outcomes = jax.block_until_ready(self.executable(self._arguments, sharded_numbers))
+        return jax.tree.map(lambda leaf: leaf[: len(runs)], jax.device_get(outcomes))

@@ -1,82 +1,101 @@
-"""Running one study in several processes, on one host or many."""
+"""Coordinating the processes of one study, on one host or many.
+
+All processes compute every chunk together. Only the leader, process 0, reads and writes the study's folder.
+"""
 
 import contextlib
 import threading
 import zlib
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from numpy.typing import ArrayLike
 
 from jaxdcop._support.errors import InputError
 
-_WAITING_SECONDS = 1.0
+_HEARTBEAT_SECONDS = 1.0  # far below JAX's time limits
 
 
-def leads() -> bool:
-    """Whether this is the one process that reads and writes the results."""
+def is_leader() -> bool:
     return jax.process_index() == 0
 
 
-def _from_all(values: Any) -> np.ndarray:
-    """Each process's integers, as rows.
+def _all_gather(values: ArrayLike) -> np.ndarray:
+    """Every process's integers, stacked along a new first axis.
 
     JAX's own helpers use every device, and return before all of them are done. On a CPU the next exchange can
-    then deadlock with the last. This uses one device of each process, and waits for it.
+    then deadlock with the last. This uses one device of each process, and blocks until it is done.
     """
-    first_devices = {device.process_index: device for device in reversed(jax.devices())}
-    mesh = Mesh(np.array([first_devices[index] for index in range(jax.process_count())]), ("processes",))
+    first_device = {device.process_index: device for device in reversed(jax.devices())}
+    mesh = Mesh(np.array([first_device[process] for process in range(jax.process_count())]), ("processes",))
     by_process = NamedSharding(mesh, PartitionSpec("processes"))
-    rows = jax.make_array_from_process_local_data(by_process, np.asarray(values, np.uint32)[None])
-    return np.asarray(jax.jit(_unchanged, out_shardings=NamedSharding(mesh, PartitionSpec()))(rows))
+    replicated = NamedSharding(mesh, PartitionSpec())
+    sharded = jax.make_array_from_process_local_data(by_process, np.asarray(values, np.uint32)[None])
+    return np.asarray(jax.jit(_identity, out_shardings=replicated)(sharded))
 
 
-def _unchanged(rows: jax.Array) -> jax.Array:
-    return rows
+def _identity(array: jax.Array) -> jax.Array:
+    return array
 
 
 def agree_on_finished(description: str, shape: tuple[int, ...], find: Callable[[], np.ndarray]) -> np.ndarray:
-    """The leader's mask of finished runs, on every process. If it fails to find it, all stop."""
+    """Find out on the leader which runs are already stored, and tell every process.
+
+    Args:
+        description: the study as text, which must be the same in all processes.
+        shape: the shape of the mask.
+        find: returns the mask of finished runs. Only the leader calls it. If it raises, so do all processes.
+
+    Returns:
+        The leader's mask.
+    """
     if jax.process_count() == 1:
         return find()
-    checksums = _from_all(zlib.crc32(description.encode()))
+    checksums = _all_gather(zlib.crc32(description.encode()))
     if len(set(checksums.tolist())) > 1:
         raise InputError("the processes were started with different studies; give each the same settings")
-    finished, opened = np.zeros(shape, bool), False
+    finished = np.zeros(shape, bool)
+    succeeded = False
     try:
         with others_wait():
-            if leads():
-                finished, opened = find(), True
+            if is_leader():
+                finished = find()
+                succeeded = True
     finally:
-        shared = _from_all(np.append(finished.ravel(), opened))[0]
-    if not shared[-1]:
+        # The leader takes part even after an exception, or the others would block here.
+        from_leader = _all_gather(np.append(finished.ravel(), succeeded))[0]
+    leader_succeeded = from_leader[-1]
+    if not leader_succeeded:
         raise InputError("process 0 could not open the study's folder; see its message")
-    return np.asarray(shared[:-1], bool).reshape(shape)
+    return np.asarray(from_leader[:-1], bool).reshape(shape)
 
 
 @contextlib.contextmanager
 def others_wait() -> Iterator[None]:
-    """While process 0 works alone within this, it tells the others each second to go on waiting.
+    """Hold the other processes at the end of this block until the leader has reached it too.
 
-    They would otherwise reach JAX's shutdown barrier, or a collective, whose time limit aborts them all.
+    They would otherwise go on to JAX's shutdown barrier, or to a collective, whose time limit aborts them all.
+    A thread of the leader tells them each second whether it is done, so no single exchange takes long.
     """
-    ended = threading.Event()
+    done = threading.Event()
 
-    def keep_in_touch() -> None:
-        while not _from_all(ended.is_set())[0]:
-            ended.wait(_WAITING_SECONDS * leads())
+    def exchange_heartbeats() -> None:
+        while not _all_gather(done.is_set())[0]:
+            if is_leader():
+                done.wait(_HEARTBEAT_SECONDS)
 
-    if jax.process_count() == 1 or not leads():
+    if jax.process_count() == 1:
         yield
-        if jax.process_count() > 1:
-            keep_in_touch()
-        return
-    messenger = threading.Thread(target=keep_in_touch, daemon=True)
-    messenger.start()
-    try:
+    elif not is_leader():
         yield
-    finally:
-        ended.set()
-        messenger.join()
+        exchange_heartbeats()
+    else:
+        heartbeat = threading.Thread(target=exchange_heartbeats, daemon=True)
+        heartbeat.start()
+        try:
+            yield
+        finally:
+            done.set()
+            heartbeat.join()

@@ -1,4 +1,4 @@
-"""A study as plain data: what is stored with its results, and what a resumed study must match."""
+"""The manifest: a study's settings as JSON data, which is stored with its results and checked when it is resumed."""
 
 import importlib.metadata
 import json
@@ -19,45 +19,27 @@ from jaxdcop.studies.description import Study
 from jaxdcop.studies.problem_identity import compare_problem, describe_problem
 from jaxdcop.version import __version__
 
-FORMAT, FORMAT_VERSION = "jaxdcop study", 2
+JsonObject = dict[str, Any]
+
+FORMAT = "jaxdcop study"
+FORMAT_VERSION = 2
+FIRST_RELEASE = "0.1.0"  # its files do not say which release wrote them
 _MUST_MATCH = ("seed", "history", "announced", "precision")
-_SEARCH_CHANGED = {"hybrid": (0, 2)}  # the last release in which each solver's search did
-_LARGEST_LISTED_SCHEDULE = 10_000
+_LAST_ALGORITHM_CHANGE = {"hybrid": (0, 2)}  # the last release (major, minor) that changed an optimizer's results
+_LARGEST_LISTED_SCHEDULE = 10_000  # numbers; a larger schedule is stored only in schedules.npz
+_MOST_DIFFERENCES_SHOWN = 2  # so that the error stays short
 
 
 def schedule_arrays(case: Case) -> dict[str, np.ndarray]:
+    """The leaves of the schedule by their path in the pytree. The path of a single array is ""."""
     return {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(case.schedule)}
 
 
-def _repeated(leaves: list[np.ndarray]) -> list[int]:
-    """The environments that are the same as the one before."""
-    same = [(leaf[1:] == leaf[:-1]).all(axis=tuple(range(1, leaf.ndim))) for leaf in leaves]
-    return (1 + np.flatnonzero(np.all(same, axis=0))).tolist()
-
-
-def _structure(case: Case) -> dict[str, Any]:
-    """Files hold x as a vector, and this gives a tree back."""
-    variables = case.prepared.variables
-    return {} if variables.is_vector else {"variables": variables.describe()}
-
-
 def make_manifest(
-    study: Study, shapes: list[Shape], devices: str, changes: dict[str, Any], title: str | None
-) -> dict[str, Any]:
-    problems = {}
-    for case, shape in zip(study.cases, shapes, strict=True):
-        arrays = schedule_arrays(case)
-        short = sum(array.size for array in arrays.values()) <= _LARGEST_LISTED_SCHEDULE
-        listed = {name: array.tolist() for name, array in arrays.items()} if short else None
-        problems[case.name] = {
-            **shape._asdict(),
-            **_structure(case),
-            "environments": length_of(case.schedule),
-            "repeated": _repeated(list(arrays.values())),
-            **describe_problem(case),
-            "schedule_checksum": digest(*arrays, *arrays.values()),
-            "schedule": listed and listed.get("", listed),
-        }
+    study: Study, shapes: list[Shape], devices: str, schedule_options: JsonObject, title: str | None
+) -> JsonObject:
+    """The manifest of a study with no results yet. `schedule_options` say how its schedules were generated."""
+    problems = {case.name: _problem_entry(case, shape) for case, shape in zip(study.cases, shapes, strict=True)}
     versions = {name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy")}
     manifest = {
         "format": FORMAT,
@@ -65,7 +47,7 @@ def make_manifest(
         "title": title,
         "complete": False,
         **{name: getattr(study, name) for name in ("runs", "evaluations", *_MUST_MATCH)},
-        **changes,
+        **schedule_options,
         "solvers": {label: describe(solver) for label, solver in study.solvers.items()},
         "versions": {"jaxdcop": __version__, "python": platform.python_version(), **versions},
         "devices": devices,
@@ -73,72 +55,119 @@ def make_manifest(
         "chunks": {},
         "problems": problems,
     }
+    # The round trip turns tuples and arrays into lists, so that this compares equal to a stored copy.
     return json.loads(json.dumps(manifest, default=lambda value: np.asarray(value).tolist()))
 
 
-def extend(stored: dict[str, Any], asked: dict[str, Any], cases: list[Case]) -> dict[str, Any]:
-    """The stored study with the asked runs, solvers and budgets added. Any other difference is refused."""
-    differences = [
-        f"{name} is {stored[name]}, not {asked[name]}" for name in _MUST_MATCH if stored[name] != asked[name]
-    ]
-    doubts = []
-    if list(stored["problems"]) != list(asked["problems"]):
-        differences.append(f"problems are {','.join(stored['problems'])}, not {','.join(asked['problems'])}")
-    else:
-        same_jax = stored["versions"]["jax"] == asked["versions"]["jax"]
-        for case in cases:
-            old, new = stored["problems"][case.name], asked["problems"][case.name]
-            same, doubt = compare_problem(case, old, new, same_jax)
-            if old["schedule_checksum"] != new["schedule_checksum"]:
-                differences.append(f"{case.name} has another schedule (see schedule, schedule_seed and environments)")
-            elif not same or any(old[size] != new[size] for size in Shape._fields):
-                differences.append(f"problem {case.name} is defined differently")
-            elif doubt:
-                doubts.append(doubt)
-    for label in stored["solvers"].keys() & asked["solvers"].keys():
-        old, new = stored["solvers"][label], asked["solvers"][label]
-        # A later release may have added settings, whose defaults keep the old behaviour.
-        if old.keys() != new.keys() or any(
-            old[role] != {name: new[role].get(name) for name in old[role]} for role in old
-        ):
-            differences.append(f"solver {label} has other settings")
-    if differences:
-        raise InputError("; ".join(differences[:2]))
-    for doubt in doubts:
-        warnings.warn(doubt, stacklevel=2)
-    environment = {name: asked[name] for name in ("versions", "devices")}
-    others = stored.get("also_run_with", [])
-    if environment != {name: stored[name] for name in environment} and environment not in others:
-        stored = stored | {"also_run_with": [*others, environment]}
-    return stored | {
-        "format_version": FORMAT_VERSION,
-        "title": asked["title"] or stored["title"],
-        "runs": max(stored["runs"], asked["runs"]),
-        "evaluations": sorted({*stored["evaluations"], *asked["evaluations"]}),
-        "solvers": stored["solvers"]
-        | {label: settings for label, settings in asked["solvers"].items() if label not in stored["solvers"]},
+def _problem_entry(case: Case, shape: Shape) -> JsonObject:
+    arrays = schedule_arrays(case)
+    variables = case.prepared.variables
+    # Files hold x as a vector. If the user's x is a pytree, this description restores it.
+    structure = {} if variables.is_vector else {"variables": variables.describe()}
+    return {
+        **shape._asdict(),
+        **structure,
+        "environments": length_of(case.schedule),
+        "repeated": _repeated_environments(list(arrays.values())),
+        **describe_problem(case),
+        "schedule_checksum": digest(*arrays, *arrays.values()),
+        "schedule": _listed_schedule(arrays),
     }
 
 
-def release_of(manifest: dict[str, Any], chunk: str) -> str:
-    """That made a chunk. Release 0.1 did not say, and was the first."""
-    return manifest["chunks"].get(chunk, {}).get("release", "0.1.0")
+def _repeated_environments(leaves: list[np.ndarray]) -> list[int]:
+    """The indices of the environments that equal the one before."""
+    unchanged = [(leaf[1:] == leaf[:-1]).all(axis=tuple(range(1, leaf.ndim))) for leaf in leaves]
+    return (1 + np.flatnonzero(np.all(unchanged, axis=0))).tolist()
 
 
-def releases(manifest: dict[str, Any]) -> dict[str, dict[str, list[str]]]:
-    """For each solver and release, the runs that it made."""
-    found: dict[str, dict[str, list[str]]] = {}
+def _listed_schedule(arrays: dict[str, np.ndarray]) -> list[Any] | JsonObject | None:
+    if sum(array.size for array in arrays.values()) > _LARGEST_LISTED_SCHEDULE:
+        return None
+    lists = {path: array.tolist() for path, array in arrays.items()}
+    return lists.get("", lists)
+
+
+def extend(stored: JsonObject, requested: JsonObject, cases: list[Case]) -> JsonObject:
+    """The stored manifest with the requested runs, solvers and budgets added. Any other difference is an error."""
+    differences = [
+        f"{name} is {stored[name]}, not {requested[name]}" for name in _MUST_MATCH if stored[name] != requested[name]
+    ]
+    problem_differences, caveats = _compare_problems(stored, requested, cases)
+    differences += problem_differences
+    for label, settings in requested["solvers"].items():
+        if label in stored["solvers"] and not _same_solver(stored["solvers"][label], settings):
+            differences.append(f"solver {label} has other settings")
+    if differences:
+        raise InputError("; ".join(differences[:_MOST_DIFFERENCES_SHOWN]))
+    for caveat in caveats:
+        warnings.warn(caveat, stacklevel=2)
+
+    first_setup = {name: stored[name] for name in ("versions", "devices")}
+    this_setup = {name: requested[name] for name in ("versions", "devices")}
+    other_setups = stored.get("also_run_with", [])
+    if this_setup not in [first_setup, *other_setups]:
+        stored = stored | {"also_run_with": [*other_setups, this_setup]}
+    new_solvers = {label: entry for label, entry in requested["solvers"].items() if label not in stored["solvers"]}
+    return stored | {
+        "format_version": FORMAT_VERSION,
+        "title": requested["title"] or stored["title"],
+        "runs": max(stored["runs"], requested["runs"]),
+        "evaluations": sorted({*stored["evaluations"], *requested["evaluations"]}),
+        "solvers": stored["solvers"] | new_solvers,
+    }
+
+
+def _compare_problems(stored: JsonObject, requested: JsonObject, cases: list[Case]) -> tuple[list[str], list[str]]:
+    """Messages for the problems that differ, and for those whose equality could not be checked."""
+    if list(stored["problems"]) != list(requested["problems"]):
+        return [f"problems are {','.join(stored['problems'])}, not {','.join(requested['problems'])}"], []
+    same_jax = stored["versions"]["jax"] == requested["versions"]["jax"]
+    differences = []
+    caveats = []
+    for case in cases:
+        old = stored["problems"][case.name]
+        new = requested["problems"][case.name]
+        same_functions, caveat = compare_problem(case, old, new, same_jax)
+        if old["schedule_checksum"] != new["schedule_checksum"]:
+            differences.append(f"{case.name} has another schedule (see schedule, schedule_seed and environments)")
+        elif not same_functions or any(old[size] != new[size] for size in Shape._fields):
+            differences.append(f"problem {case.name} is defined differently")
+        elif caveat:
+            caveats.append(caveat)
+    return differences, caveats
+
+
+def _same_solver(old: JsonObject, new: JsonObject) -> bool:
+    """Only the stored settings are compared. A later release may add others, whose defaults keep the old behaviour."""
+    if old.keys() != new.keys():
+        return False
+    return all(settings == {name: new[part].get(name) for name in settings} for part, settings in old.items())
+
+
+def release_of(manifest: JsonObject, chunk_name: str) -> str:
+    """The release of jaxdcop that computed this chunk."""
+    return manifest["chunks"].get(chunk_name, {}).get("release", FIRST_RELEASE)
+
+
+def releases(manifest: JsonObject) -> dict[str, dict[str, list[str]]]:
+    """By solver and then by release, descriptions of the runs that the release computed."""
+    by_solver: dict[str, dict[str, list[str]]] = {}
     for name, chunk in manifest["chunks"].items():
-        runs = "runs {} to {} at {} evaluations".format(*chunk["runs"], chunk["evaluations"])
-        found.setdefault(chunk["solver"], {}).setdefault(release_of(manifest, name), []).append(runs)
-    return found
+        first, last = chunk["runs"]
+        by_release = by_solver.setdefault(chunk["solver"], {})
+        descriptions = by_release.setdefault(release_of(manifest, name), [])
+        descriptions.append(f"runs {first} to {last} at {chunk['evaluations']} evaluations")
+    return by_solver
 
 
-def warn_of_another_search(manifest: dict[str, Any], label: str) -> None:
-    """Before runs are added to those that a release with another search made."""
-    changed = _SEARCH_CHANGED.get(manifest["solvers"][label]["optimizer"]["kind"], (0, 0))
+def warn_if_algorithm_changed(manifest: JsonObject, label: str) -> None:
+    """Warn if this solver's stored runs come from a release in which its algorithm was different."""
+    kind = manifest["solvers"][label]["optimizer"]["kind"]
+    last_change = _LAST_ALGORITHM_CHANGE.get(kind, (0, 0))
     for release in releases(manifest).get(label, ()):
-        if tuple(map(int, release.split(".")[:2])) < changed:
+        major_minor = tuple(map(int, release.split(".")[:2]))
+        if major_minor < last_change:
             warnings.warn(
                 f"the search of {label} has changed since release {release}, which made its stored runs, so the study "
                 "will mix two methods. Its manifest and report say which release made which runs.",

@@ -8,165 +8,245 @@ import numpy as np
 
 from jaxdcop._support.errors import InputError, one_of
 from jaxdcop._support.files import read_arrays
+from jaxdcop.engine.method import Outcome
 from jaxdcop.model.variables import Variables
 
 if TYPE_CHECKING:
     import pandas as pd
 
-LARGEST_CHUNK = 8 * 2**30
+Fields = dict[str, np.ndarray]  # one problem's results by name, with axes (run, environment, ...)
+Configuration = tuple[str, int]  # a solver's label and a budget
+
+LARGEST_CHUNK = 8 * 2**30  # bytes; a damaged file must not ask for any amount of memory
 KEY_COLUMNS = ("solver", "problem", "evaluations", "run", "environment")
 VALUE_COLUMNS = ("f", "violation", "feasible", "converged", "spent", "changed", "alarms", "delay")
 FIELDS = (*VALUE_COLUMNS, "x", "sensitive", "history_f", "history_violation", "history_evaluations")
-_OPTIONAL = ("mean_best",)  # the mean over every evaluation of the best f so far
-RUNAWAY = -1e18  # without a reference, a feasible f below this is taken to have no minimum
+_OPTIONAL_FIELDS = ("mean_best",)  # the mean over every evaluation of the best f so far
+_COPIED_FIELDS = ("x", "f", "violation", "feasible", "converged", "changed", "sensitive", "alarms", "delay")
+UNBOUNDED_BELOW = -1e18  # without a reference optimum, a feasible f below this is taken to mean that f has no minimum
+_MOST_ROWS_SHOWN = 60
+
+
+def stored_fields(outcome: Outcome) -> dict[str, Any]:
+    """The arrays that a study stores for one problem, under their stored names."""
+    result = outcome.result
+    fields = {name: getattr(result, name) for name in _COPIED_FIELDS}
+    fields["spent"] = result.evaluations
+    for name, array in result.history._asdict().items():
+        fields[f"history_{name}"] = array
+    if outcome.mean_best is not None:
+        fields["mean_best"] = outcome.mean_best
+    return fields
 
 
 class Chunk(NamedTuple):
-    """Some runs of one solver and budget, on every problem. Its arrays are named `{problem's number}.{field}`."""
+    """Consecutive runs of one solver at one budget, on every problem."""
 
     solver: str
     evaluations: int
     runs: range
-    source: Path | Mapping[str, np.ndarray]
+    source: Path | Mapping[str, np.ndarray]  # arrays named "{problem's index}.{field}", or their file
+
+    @property
+    def configuration(self) -> Configuration:
+        return self.solver, self.evaluations
 
     def read(self, problems: Iterable[int], fields: Iterable[str] = FIELDS) -> Mapping[str, np.ndarray]:
+        """At least these fields of these problems. Raises `InputError` if the file is damaged."""
         if not isinstance(self.source, Path):
             return self.source
         names = {f"{problem}.{field}" for problem in problems for field in fields}
         arrays = read_arrays(self.source, LARGEST_CHUNK, names)
-        for name in (name for name in names if name in arrays or not name.endswith(_OPTIONAL)):
+        for name in names:
+            if name not in arrays and name.endswith(_OPTIONAL_FIELDS):
+                continue
             if name not in arrays or arrays[name].shape[:1] != (len(self.runs),):
                 raise InputError(f"{self.source}: damaged: array {name} is missing or has the wrong size")
         return arrays
 
 
 class Results:
-    """What `run` and `load` return.
+    """The results of a study, as `run` and `load` return them. Saved results are read from disk when needed.
 
     Attributes:
-        manifest: all settings, the schedules, versions and devices, as plain data.
+        manifest: all settings, the schedules, versions and devices, as JSON data.
         references: by problem, the `status`, `f` and `violation` of each environment's reference optimum.
         seconds: the time that this call spent to `"compile"` and to `"run"`.
+
+    Example:
+        >>> import jaxdcop as jd
+        >>> results = jd.run("g06,g24", runs=5, evaluations=200, chunk=2, progress=False)
+        >>> results.solvers, results.problems, results.evaluations
+        (['mode'], ['g06', 'g24'], [200])
     """
 
     def __init__(
         self, manifest: dict[str, Any], chunks: list[Chunk], folder: Path | None = None, runs: int | None = None
     ) -> None:
-        self.manifest, self._folder, self._runs = manifest, folder, runs
+        self.manifest = manifest
         self.references: dict[str, dict[str, list[Any]]] = {}
         self.seconds = {"compile": 0.0, "run": 0.0}
-        order = list(manifest["solvers"])
+        self._folder = folder
+        self._run_limit = runs  # a stored chunk may hold more runs than this call asked for
+        labels = list(manifest["solvers"])
         self._chunks = sorted(
-            chunks, key=lambda chunk: (order.index(chunk.solver), chunk.evaluations, chunk.runs.start)
+            chunks, key=lambda chunk: (labels.index(chunk.solver), chunk.evaluations, chunk.runs.start)
         )
 
     @property
     def solvers(self) -> list[str]:
+        """The labels of the solvers that have results, in the study's order."""
         return list(dict.fromkeys(chunk.solver for chunk in self._chunks))
 
     @property
     def problems(self) -> list[str]:
+        """The names of the problems, in the study's order."""
         return list(self.manifest["problems"])
 
     @property
     def evaluations(self) -> list[int]:
+        """The budgets per environment that have results, in increasing order. 0 stands for no budget."""
         return sorted({chunk.evaluations for chunk in self._chunks})
 
-    def _pieces(
-        self, chunks: list[Chunk], problems: list[str], fields: tuple[str, ...] = FIELDS
-    ) -> Iterator[tuple[Chunk, str, dict[str, np.ndarray]]]:
-        """Each chunk's fields for each problem, reading one chunk at a time."""
-        numbers = {problem: self.problems.index(problem) for problem in problems}
-        for chunk in chunks:
-            arrays, runs = chunk.read(numbers.values(), fields), chunk.runs
-            runs = range(runs.start, min(runs.stop, self._runs or runs.stop))
-            for problem, number in numbers.items():
-                stored = (f for f in fields if f"{number}.{f}" in arrays)
-                yield chunk._replace(runs=runs), problem, {f: arrays[f"{number}.{f}"][: len(runs)] for f in stored}
-
-    def _columns(self) -> Iterator[dict[str, Any]]:
-        for chunk, problem, fields in self._pieces(self._chunks, self.problems, VALUE_COLUMNS):
-            run, environment = np.indices(fields["f"].shape).reshape(2, -1)
-            keys = (chunk.solver, problem, chunk.evaluations, run + chunk.runs.start, environment)
-            columns = dict(zip(KEY_COLUMNS, (np.broadcast_to(key, run.shape) for key in keys), strict=True))
-            yield columns | {name: fields[name].ravel() for name in VALUE_COLUMNS}
-
     def to_frame(self) -> "pd.DataFrame":
-        """A row for each solver, problem, budget, run and environment, in that order.
+        """All results that are one number per environment, as a table.
 
-        `evaluations` is the budget, and `spent` what was used of it.
+        Returns:
+            A row for each `solver`, `problem`, budget (`evaluations`), `run` and `environment`, in that order.
+            `spent` is the number of evaluations used. `f`, `violation`, `feasible`, `converged`, `changed`, `alarms`
+            and `delay` are as in `Result`.
+
+        Example:
+            >>> import jaxdcop as jd
+            >>> results = jd.run("g06,g24", runs=5, evaluations=200, chunk=2, progress=False)
+            >>> len(results.to_frame())  # 2 problems × 5 runs × 7 environments
+            70
         """
         import pandas as pd
 
-        parts = sorted(
-            self._columns(), key=lambda c: (self.solvers.index(c["solver"][0]), self.problems.index(c["problem"][0]))
-        )
+        def position(block: dict[str, np.ndarray]) -> tuple[int, int]:
+            return self.solvers.index(block["solver"][0]), self.problems.index(block["problem"][0])
+
+        blocks = sorted(self._table_blocks(), key=position)
         names = KEY_COLUMNS + VALUE_COLUMNS
-        return pd.DataFrame({name: np.concatenate([part[name] for part in parts] or [[]]) for name in names})
+        return pd.DataFrame({name: np.concatenate([block[name] for block in blocks] or [[]]) for name in names})
 
     def arrays(self, problem: str, solver: str | None = None, evaluations: int | None = None) -> dict[str, np.ndarray]:
-        """The columns of `to_frame`, and `x`, `sensitive` and `history_*`, with axes (run, environment, ...).
+        """All results of one solver at one budget on one problem.
 
-        `solver` and `evaluations` may be left out if the study has only one.
+        Args:
+            problem: the problem's name.
+            solver: the solver's label. It may be left out if the study has only one.
+            evaluations: the budget. It may be left out if the study has only one.
+
+        Returns:
+            Arrays with axes (run, environment, ...): the value columns of `to_frame`, and `x`, `sensitive`,
+            `history_f`, `history_violation` and `history_evaluations`.
+
+        Example:
+            >>> import jaxdcop as jd
+            >>> results = jd.run("g06,g24", runs=5, evaluations=200, chunk=2, progress=False)
+            >>> results.arrays("g24")["x"].shape
+            (5, 7, 2)
         """
-        solver = self.solvers[0] if solver is None and len(self.solvers) == 1 else solver
-        evaluations = self.evaluations[0] if evaluations is None and len(self.evaluations) == 1 else evaluations
+        if solver is None and len(self.solvers) == 1:
+            solver = self.solvers[0]
+        if evaluations is None and len(self.evaluations) == 1:
+            evaluations = self.evaluations[0]
         one_of("problem", problem, self.problems)
         one_of("solver", solver, self.solvers)
-        if (solver, evaluations) not in self._cells():
+        if solver is None or evaluations is None or (solver, evaluations) not in self._configurations():
             raise InputError(f"{solver!r} has no results at evaluations={evaluations}. The budgets: {self.evaluations}")
-        arrays = self._arrays(solver, evaluations, [problem])[problem]
+        fields = self._fields_by_problem((solver, evaluations), [problem])[problem]
         if structure := self.manifest["problems"][problem].get("variables"):
-            arrays["x"] = Variables.from_description(structure).unravel(arrays["x"])
-        return arrays
-
-    def _cells(self) -> list[tuple[str, int]]:
-        return list(dict.fromkeys(chunk[:2] for chunk in self._chunks))
-
-    def _arrays(self, solver: Any, evaluations: Any, problems: list[str]) -> dict[str, dict[str, np.ndarray]]:
-        parts: dict[str, list[dict[str, np.ndarray]]] = {problem: [] for problem in problems}
-        for _, problem, fields in self._pieces(
-            [chunk for chunk in self._chunks if chunk[:2] == (solver, evaluations)], problems, FIELDS + _OPTIONAL
-        ):
-            parts[problem].append(fields)
-        return {
-            problem: {
-                f: np.concatenate([part[f] for part in own])
-                for f in FIELDS + _OPTIONAL
-                if all(f in part for part in own)
-            }
-            for problem, own in parts.items()
-        }
+            fields["x"] = Variables.from_description(structure).unravel(fields["x"])
+        return fields
 
     def summary(self) -> "pd.DataFrame":
-        """Mean f, mean violation and feasibility rate over runs and environments.
+        """Means over runs and environments.
 
-        Mean f leaves out environments in which f has no minimum. If there are any, `left out` counts them.
+        Returns:
+            `mean f`, `mean violation` and `feasibility rate` for each solver, budget and problem. `mean f` leaves out
+            the environments in which f has no minimum. If there are any, a column `left out` counts them.
+
+        Example:
+            >>> import jaxdcop as jd
+            >>> results = jd.run("g06,g24", runs=5, evaluations=200, chunk=2, progress=False)
+            >>> results.summary().columns.tolist()
+            ['mean f', 'mean violation', 'feasibility rate']
         """
-        frame, keys = self.to_frame(), ["solver", "evaluations", "problem"]
-        unbounded = (
-            (frame.feasible.astype(bool) & (frame.f < RUNAWAY))
-            .groupby([frame.problem, frame.environment])
-            .transform("any")
-        )
-        for problem, known in self.references.items():
-            rows = frame.problem == problem
-            unbounded[rows] = (np.array(known["status"]) == "unbounded")[frame.environment[rows].to_numpy(int)]
+        frame = self.to_frame()
+        keys = ["solver", "evaluations", "problem"]
+        unbounded = self._is_unbounded(frame)
         means = frame.groupby(keys, sort=False)[["violation", "feasible"]].mean(skipna=False)
         means.insert(0, "f", frame[~unbounded].groupby(keys).f.mean(skipna=False))
         means = means.set_axis(["mean f", "mean violation", "feasibility rate"], axis=1)
         if unbounded.any():
-            means["left out"] = frame[unbounded].groupby(keys).environment.nunique().reindex(means.index, fill_value=0)
+            left_out = frame[unbounded].groupby(keys).environment.nunique()
+            means["left out"] = left_out.reindex(means.index, fill_value=0)
         return means
 
+    def _is_unbounded(self, frame: "pd.DataFrame") -> "pd.Series":
+        """For each row, whether f has no minimum in its environment: by the reference, or else by any run."""
+        diverged = frame.feasible.astype(bool) & (frame.f < UNBOUNDED_BELOW)
+        unbounded = diverged.groupby([frame.problem, frame.environment]).transform("any")
+        for problem, reference in self.references.items():
+            of_problem = frame.problem == problem
+            by_environment = np.array(reference["status"]) == "unbounded"
+            unbounded[of_problem] = by_environment[frame.environment[of_problem].to_numpy(int)]
+        return unbounded
+
+    def _configurations(self) -> list[Configuration]:
+        return list(dict.fromkeys(chunk.configuration for chunk in self._chunks))
+
+    def _read(
+        self, chunks: list[Chunk], problems: list[str], names: tuple[str, ...]
+    ) -> Iterator[tuple[Chunk, str, Fields]]:
+        """The named fields for each chunk and problem. Only one chunk is read at a time."""
+        indices = {problem: self.problems.index(problem) for problem in problems}
+        for chunk in chunks:
+            arrays = chunk.read(indices.values(), names)
+            stop = min(chunk.runs.stop, self._run_limit or chunk.runs.stop)
+            runs = range(chunk.runs.start, stop)
+            for problem, index in indices.items():
+                present = [name for name in names if f"{index}.{name}" in arrays]
+                fields = {name: arrays[f"{index}.{name}"][: len(runs)] for name in present}
+                yield chunk._replace(runs=runs), problem, fields
+
+    def _table_blocks(self) -> Iterator[dict[str, np.ndarray]]:
+        """The columns of `to_frame`, in one block for each chunk and problem."""
+        for chunk, problem, fields in self._read(self._chunks, self.problems, VALUE_COLUMNS):
+            run, environment = np.indices(fields["f"].shape).reshape(2, -1)
+            keys = (chunk.solver, problem, chunk.evaluations, run + chunk.runs.start, environment)
+            key_columns = {name: np.broadcast_to(key, run.shape) for name, key in zip(KEY_COLUMNS, keys, strict=True)}
+            yield key_columns | {name: fields[name].ravel() for name in VALUE_COLUMNS}
+
+    def _fields_by_problem(self, configuration: Configuration, problems: list[str]) -> dict[str, Fields]:
+        """All runs of each problem. An optional field is included only if every chunk has it."""
+        chunks = [chunk for chunk in self._chunks if chunk.configuration == configuration]
+        names = FIELDS + _OPTIONAL_FIELDS
+        parts_of: dict[str, list[Fields]] = {problem: [] for problem in problems}
+        for _, problem, fields in self._read(chunks, problems, names):
+            parts_of[problem].append(fields)
+
+        def concatenated(parts: list[Fields]) -> Fields:
+            common = [name for name in names if all(name in part for part in parts)]
+            return {name: np.concatenate([part[name] for part in parts]) for name in common}
+
+        return {problem: concatenated(parts) for problem, parts in parts_of.items()}
+
     def _headline(self) -> str:
-        runs = min(max((chunk.runs.stop for chunk in self._chunks), default=0), self._runs or np.inf)
+        stored_runs = max((chunk.runs.stop for chunk in self._chunks), default=0)
+        runs = min(stored_runs, self._run_limit or stored_runs)
         sizes = f"solvers: {len(self.solvers)}, problems: {len(self.problems)}, runs: {runs}"
-        whole = "" if self.manifest.get("complete", True) else "; incomplete"
-        return f"Results ({sizes}, evaluations: {', '.join(map(str, self.evaluations))}{whole})"
+        budgets = ", ".join(map(str, self.evaluations))
+        note = "" if self.manifest.get("complete", True) else "; incomplete"
+        return f"Results ({sizes}, evaluations: {budgets}{note})"
 
     def __repr__(self) -> str:
-        return f"{self._headline()}\n{self.summary().to_string(max_rows=60, float_format='{:.6g}'.format)}"
+        table = self.summary().to_string(max_rows=_MOST_ROWS_SHOWN, float_format="{:.6g}".format)
+        return f"{self._headline()}\n{table}"
 
     def _repr_html_(self) -> str:
-        return f"<p>{self._headline()}</p>{self.summary().to_html(max_rows=60, float_format='{:.6g}'.format)}"
+        table = self.summary().to_html(max_rows=_MOST_ROWS_SHOWN, float_format="{:.6g}".format)
+        return f"<p>{self._headline()}</p>{table}"

@@ -1,4 +1,4 @@
-"""`run`: a whole study, chunk by chunk."""
+"""`run`: computing a study chunk by chunk, where a chunk is some runs of one solver and budget on every problem."""
 
 import dataclasses
 import json
@@ -6,6 +6,7 @@ import os
 import time
 import warnings
 from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +17,10 @@ from jaxdcop._support.compilation.executables import ExecutableCache
 from jaxdcop._support.compilation.jaxprs import is_key
 from jaxdcop._support.compilation.snapshot import working_precision
 from jaxdcop._support.draws import name_tag
-from jaxdcop._support.errors import InputError, InputTypeError, checked_integer, one_of
+from jaxdcop._support.errors import InputError, checked_integer, one_of
 from jaxdcop._support.progress import progress_bar
 from jaxdcop._support.trees import PRECISIONS, take, working_dtype
+from jaxdcop.benchmarks.optima import PyTree
 from jaxdcop.engine.budget import Plan, make_plan
 from jaxdcop.engine.environment import ProblemSequence
 from jaxdcop.engine.method import Outcome
@@ -27,11 +29,12 @@ from jaxdcop.engine.solver import is_built_in, ready_to_trace
 from jaxdcop.model.black_box import original_exceptions
 from jaxdcop.studies import hosts
 from jaxdcop.studies.batch import Shape, shape_of, size_classes, unpadded
-from jaxdcop.studies.cases import make_cases
-from jaxdcop.studies.description import Study, make_solvers, make_study
+from jaxdcop.studies.cases import ProblemSpecs, make_cases
+from jaxdcop.studies.description import SolverSpecs, Study, check_options, make_solvers, make_study
 from jaxdcop.studies.devices import (
     CHUNK_SECONDS,
     ClassExecutable,
+    Device,
     TooLarge,
     describe_devices,
     find_devices,
@@ -39,25 +42,26 @@ from jaxdcop.studies.devices import (
     shortened,
     shrunk,
 )
-from jaxdcop.studies.manifest import make_manifest, schedule_arrays, warn_of_another_search
-from jaxdcop.studies.outcomes import Chunk, Results
+from jaxdcop.studies.manifest import JsonObject, make_manifest, schedule_arrays, warn_if_algorithm_changed
+from jaxdcop.studies.outcomes import Chunk, Results, stored_fields
 from jaxdcop.studies.references import find_references
 from jaxdcop.studies.storage import Store, read_references
 from jaxdcop.studies.user_code import forget_files
 
-_STORED_FIELDS = ("x", "f", "violation", "feasible", "converged", "changed", "sensitive", "alarms", "delay")
+_SLOW_CHUNK_RATIO = 2  # chunks are shortened only if they take this many times too long, since that compiles again
+_ASSUMED_MEMORY_RATIO = 2.0  # an out-of-memory error does not say by how much, so the batch is halved
 
 
 def run(
-    problems: Any = "paper",
-    solvers: Any = "mode",
+    problems: ProblemSpecs = "paper",
+    solvers: SolverSpecs = "mode",
     *,
     runs: int = 25,
     environments: int | None = None,
     evaluations: int | Sequence[int] | str | None = None,
     seed: int = 0,
     schedule_seed: int = 0,
-    schedule: Any = None,
+    schedule: PyTree = None,
     changes: Mapping[str, Any] | None = None,
     sweep: Mapping[str, Any] | None = None,
     announced: bool = True,
@@ -71,22 +75,23 @@ def run(
     chunk: int | None = None,
     wide: bool | None = None,
     progress: bool = True,
-    workers: Any = 1,
+    workers: int | Executor = 1,
 ) -> Results:
     """Run every solver on every problem, as batched computations on all of JAX's devices.
 
-    Run r of a problem has the same key in every solver, whatever else is in the study.
+    Run r of a problem has the same random key in every solver, whatever else is in the study.
 
     Args:
-        problems: `"paper"`, `"all"`, names such as `"g06"`, `"peaks10"` or `"gmpb2"`, `"FILE.py:NAME"`,
-            `Problem`s or pairs `(problem, schedule)`; in a list, or in a dict by name.
+        problems: `"paper"` (the 13 of Hamza, Sarker and Essam, 2020), `"all"` (the 24 of CEC2006), names such as
+            `"g06"`, `"peaks10"` or `"gmpb2"`, `"FILE.py:NAME"`, `Problem`s or pairs `(problem, schedule)`;
+            in a list, or in a dict by name.
         solvers: names, `"FILE.py:NAME"` or `Solver`s; in a list, or in a dict by label.
-        runs: independent runs of each.
-        environments: of a generated schedule; 7 by default, and 100 for GMPB.
+        runs: the number of independent runs of each solver on each problem.
+        environments: the length of a generated schedule; 7 by default, and 100 for GMPB.
         evaluations: the budget of each environment, or several budgets. By default 1,000, or GMPB's own;
             `newton` then has none, which results show as 0.
-        seed: drives the search.
-        schedule_seed: drives the generated schedules.
+        seed: the seed of the solvers' random numbers.
+        schedule_seed: the seed of the generated schedules.
         schedule: a schedule or its file, for your own problems, or for all if none is your own;
             or a dict of them by problem name.
         changes: options of `benchmarks.random_schedule`: `kind`, `severity`, `period`, `moving`.
@@ -100,52 +105,57 @@ def run(
         device: `"cpu"` or `"gpu"`; by default JAX's choice.
         precision: `"float64"` or `"float32"`, whatever JAX's own setting is.
         chunk: about how many runs to compute and save at a time; by default what fits.
-        wide: evolve problems side by side. The default on a GPU.
+        wide: vectorise over problems of similar size, as well as over runs. This is the default on a GPU.
         progress: show a progress bar.
         workers: how many points of a black box to evaluate at a time, in threads; or an `Executor` of your own.
+
+    Returns:
+        The `Results` of the requested solvers, budgets and runs, including any that were already in `out`.
+
+    Example:
+        >>> import jaxdcop as jd
+        >>> results = jd.run("g06,g24", runs=5, evaluations=200, chunk=2, progress=False)
+        >>> results.summary().index.tolist()
+        [('mode', 200, 'g06'), ('mode', 200, 'g24')]
     """
     one_of("precision", precision, PRECISIONS)
-    switches = {
-        "announced": announced,
-        "references": references,
-        "overwrite": overwrite,
-        "progress": progress,
-        "wide": wide or False,
-    }
-    for name in (name for name, value in switches.items() if not isinstance(value, bool)):
-        raise InputTypeError(f"{name} must be true or false, got {switches[name]!r}")
-    if not isinstance(out, str | os.PathLike | None) or not isinstance(changes, Mapping | None):
-        raise InputTypeError(f"out must be a path and changes a table of options, got {out!r} and {changes!r}")
-    for option in changes or {}:
-        one_of("option of changes", option, ("kind", "severity", "period", "moving"))
+    check_options(
+        out,
+        changes,
+        announced=announced,
+        references=references,
+        overwrite=overwrite,
+        progress=progress,
+        wide=wide or False,
+    )
+    changes = dict(changes or {})
     chunk = None if chunk is None else checked_integer("chunk", chunk, 1)
     schedule_seed = checked_integer("schedule_seed", schedule_seed, 0)
+    title = None if title is None else str(title)
     devices = find_devices(device)
     # The user's files are loaded in the study's precision, so that their constants have it.
     forget_files()
     with working_precision(precision), original_exceptions(), jax.numpy_dtype_promotion("standard"):
-        labelled = make_solvers(solvers, sweep)
-        cases = make_cases(problems, schedule, environments, schedule_seed, dict(changes or {}), workers)
-        black_box = any(case.problem.black_box for case in cases)
-        if black_box and jax.process_count() > 1:
-            raise InputError(
-                "a study of a black box runs in one process. Use `workers` to evaluate points side by side."
-            )
-        devices = devices[:1] if black_box else devices
-        local = jax.local_devices(backend=devices[0].platform)[0]
-        study = make_study(cases, labelled, evaluations, runs, seed, history, announced, precision)
+        solvers_by_label = make_solvers(solvers, sweep)
+        cases = make_cases(problems, schedule, environments, schedule_seed, changes, workers)
+        if any(case.problem.black_box for case in cases):
+            if jax.process_count() > 1:
+                raise InputError(
+                    "a study of a black box runs in one process. Use `workers` to evaluate points in parallel."
+                )
+            devices = devices[:1]
+        local_device = jax.local_devices(backend=devices[0].platform)[0]
+        study = make_study(cases, solvers_by_label, evaluations, runs, seed, history, announced, precision)
         job = _Job(study, devices, chunk, wide)
-        origin = {"schedule_seed": schedule_seed, "changes": dict(changes or {})}
-        manifest = make_manifest(
-            study, job.shapes, describe_devices(devices), origin, None if title is None else str(title)
-        )
-        store = Store(Path(out)) if out is not None and hosts.leads() else None
+        schedule_options = {"schedule_seed": schedule_seed, "changes": changes}
+        manifest = make_manifest(study, job.shapes, describe_devices(devices), schedule_options, title)
+        store = Store(Path(out)) if out is not None and hosts.is_leader() else None
         try:
-            results = job.execute(manifest, store, overwrite, progress and hosts.leads())
-            with hosts.others_wait(), jax.default_device(local):
+            results = job.execute(manifest, store, overwrite, progress and hosts.is_leader())
+            with hosts.others_wait(), jax.default_device(local_device):
                 if store:
                     store.finish()
-                if hosts.leads():
+                if hosts.is_leader():
                     find_references(results, cases, search=references, progress=progress)
             return results
         finally:
@@ -154,121 +164,136 @@ def run(
 
 
 class _Job:
-    """Everything that can be checked is checked on construction, before any work is done."""
+    """One execution of a study. The constructor checks budgets and memory, before any work is done."""
 
-    def __init__(self, study: Study, devices: list[Any], chunk: int | None, wide: bool | None) -> None:
-        self.study, self.devices, self.adapts = study, devices, chunk is None
+    def __init__(self, study: Study, devices: list[Device], chunk: int | None, wide: bool | None) -> None:
+        self.study = study
+        self.devices = devices
+        self.adapts_chunk_size = chunk is None
+        self.seconds = {"compile": 0.0, "run": 0.0}
         self.sequences = [ProblemSequence(case.prepared, case.schedule, take(case.schedule, 0)) for case in study.cases]
         self.shapes: list[Shape] = [shape_of(sequence.problem) for sequence in self.sequences]
         self.chunkings = {
             label: plan_chunks(study, solver, self.shapes, devices, chunk, wide)
             for label, solver in study.solvers.items()
         }
-        self.plans = {
-            (label, budget): self._plans(label, budget) for label in study.solvers for budget in study.budgets(label)
-        }
+        self.configurations = [(label, budget) for label in study.solvers for budget in study.budgets(label)]
+        self.plans = {configuration: self._plans(*configuration) for configuration in self.configurations}
 
     def _plans(self, label: str, budget: int) -> list[Plan]:
-        solver, study = self.study.solvers[label], self.study
-        plans = [
-            make_plan(solver, size, solver.optimizer.members(size, 0), budget or None, study.history, study.announced)
-            for size, _, _ in self.shapes
-        ]
-        averages_best = any(case.optima is not None for case in study.cases)
-        return [dataclasses.replace(plan, averages_best=averages_best) for plan in plans]
+        """How the solver spends this budget, for each problem."""
+        study = self.study
+        solver = study.solvers[label]
+        averages_best = any(case.optima is not None for case in study.cases)  # for the per-evaluation error
+        plans = []
+        for shape in self.shapes:
+            members = solver.optimizer.members(shape.dimension, 0)
+            plan = make_plan(solver, shape.dimension, members, budget or None, study.history, study.announced)
+            plans.append(dataclasses.replace(plan, averages_best=averages_best))
+        return plans
 
-    def execute(self, manifest: dict[str, Any], store: Store | None, overwrite: bool, progress: bool) -> Results:
-        study, cells = self.study, list(self.plans)
-        chunks: list[Chunk] = []
-
-        def find_finished() -> np.ndarray:
-            finished = np.zeros((len(cells), study.runs), bool)
-            if store:
-                schedules = {
-                    f"{i}{name}": leaf
-                    for i, case in enumerate(study.cases)
-                    for name, leaf in schedule_arrays(case).items()
-                }
-                store.open(manifest, study.cases, schedules, overwrite)
-                chunks.extend(
-                    chunk for chunk in store.chunks if chunk[:2] in self.plans and chunk.runs.start < study.runs
-                )
-            for chunk in chunks:
-                finished[cells.index(chunk[:2]), chunk.runs.start : chunk.runs.stop] = True
-            return finished
-
-        shared = json.dumps(
-            {name: value for name, value in manifest.items() if name != "versions"} | {"chunkings": str(self.chunkings)}
-        )
-        finished = hosts.agree_on_finished(shared, (len(cells), study.runs), find_finished)
-        manifest, seconds = store.manifest if store else manifest, {"compile": 0.0, "run": 0.0}
+    def execute(self, manifest: JsonObject, store: Store | None, overwrite: bool, progress: bool) -> Results:
+        """Compute the runs that are not yet in `store`."""
+        chunks, finished = self._resume(manifest, store, overwrite)
+        if store:
+            manifest = store.manifest
         with progress_bar(finished.size, "run", progress, initial=int(finished.sum())) as bar:
-            for (label, budget), done in zip(cells, finished, strict=True):
-                if not done.all():
-                    warn_of_another_search(manifest, label)
-                left = ~done
-                while left.any():
+            for (label, budget), finished_runs in zip(self.configurations, finished, strict=True):
+                pending = ~finished_runs
+                if pending.any():
+                    warn_if_algorithm_changed(manifest, label)
+                while pending.any():
                     bar.set_description(f"{label}, {budget} evaluations")
-                    before = seconds["run"]
-                    chunk = self._next_chunk(label, budget, left, seconds)
-                    runs = chunk.runs
-                    left[runs.start : runs.stop] = False
-                    so_far, count = manifest["seconds"].setdefault(label, {}).get(str(budget), (0.0, 0))
-                    manifest["seconds"][label][str(budget)] = [so_far + seconds["run"] - before, count + len(runs)]
+                    seconds_before = self.seconds["run"]
+                    chunk = self._next_chunk(label, budget, pending)
+                    pending[chunk.runs.start : chunk.runs.stop] = False
+                    _record_time(manifest, chunk, self.seconds["run"] - seconds_before)
                     chunks.append(store.add(chunk) if store else chunk)
-                    bar.update(len(runs))
-        # Only process 0 reads the runs that were stored before.
-        manifest["complete"] = bool(hosts.leads() or not finished.any())
+                    bar.update(len(chunk.runs))
+        # Only the leader reads the runs that were stored before.
+        manifest["complete"] = bool(hosts.is_leader() or not finished.any())
         if not manifest["complete"]:
             warnings.warn(
                 "these results lack the runs that were resumed. Use process 0's, or `load` the folder.", stacklevel=3
             )
-        results = Results(manifest, chunks, store.folder if store else None, study.runs)
-        results.seconds, results.references = seconds, read_references(store.folder) if store else {}
+        results = Results(manifest, chunks, store.folder if store else None, self.study.runs)
+        results.seconds = self.seconds
+        if store:
+            results.references = read_references(store.folder)
         return results
 
-    def _next_chunk(self, label: str, budget: int, left: np.ndarray, seconds: dict[str, float]) -> Chunk:
-        """The first runs that are left. Chunks shrink if the device's memory is short, or if they take too long."""
-        first, alone = int(np.argmax(left)), jax.process_count() == 1  # processes must not decide apart
-        while True:
-            chunking, before = self.chunkings[label], seconds["run"]
-            runs = range(first, first + int(np.argmin(np.append(left[first : first + chunking.runs], False))))
-            try:
-                chunk = self._compute(label, budget, runs, seconds)
-            except TooLarge as error:
-                excess = error.excess
-            except jax.errors.JaxRuntimeError as error:
-                if "RESOURCE_EXHAUSTED" not in str(error) or not alone:
-                    raise
-                excess = 2.0
-            else:
-                if alone and self.adapts and (slowness := (seconds["run"] - before) / CHUNK_SECONDS) > 2:
-                    self.chunkings[label] = shortened(chunking, slowness, len(self.devices))
-                return chunk
-            self.chunkings[label] = shrunk(chunking, excess, len(self.devices))
+    def _resume(self, manifest: JsonObject, store: Store | None, overwrite: bool) -> tuple[list[Chunk], np.ndarray]:
+        """Open the store. Returns the requested chunks that it has, and their runs as a (configuration, run) mask."""
+        study = self.study
+        shape = (len(self.configurations), study.runs)
+        chunks: list[Chunk] = []
 
-    def _compute(self, label: str, budget: int, runs: range, seconds: dict[str, float]) -> Chunk:
+        def find_finished() -> np.ndarray:
+            finished = np.zeros(shape, bool)
+            if not store:
+                return finished
+            schedules = {
+                f"{i}{path}": leaf for i, case in enumerate(study.cases) for path, leaf in schedule_arrays(case).items()
+            }
+            store.open(manifest, study.cases, schedules, overwrite)
+            for chunk in store.chunks:
+                if chunk.configuration in self.plans and chunk.runs.start < study.runs:
+                    chunks.append(chunk)
+                    finished[self.configurations.index(chunk.configuration), chunk.runs.start : chunk.runs.stop] = True
+            return finished
+
+        must_agree = {name: value for name, value in manifest.items() if name != "versions"}
+        must_agree["chunkings"] = str(self.chunkings)
+        finished = hosts.agree_on_finished(json.dumps(must_agree), shape, find_finished)
+        return chunks, finished
+
+    def _next_chunk(self, label: str, budget: int, pending: np.ndarray) -> Chunk:
+        """Compute the first pending runs. The chunk size is reduced if memory runs out, or if they take too long."""
+        # Several processes must keep the same chunk size, so none may act on its own clock or its own errors.
+        single_process = jax.process_count() == 1
+        while True:
+            chunking = self.chunkings[label]
+            seconds_before = self.seconds["run"]
+            try:
+                chunk = self._compute(label, budget, _first_pending_runs(pending, chunking.runs))
+            except TooLarge as error:
+                memory_ratio = error.excess
+            except jax.errors.JaxRuntimeError as error:
+                if "RESOURCE_EXHAUSTED" not in str(error) or not single_process:
+                    raise
+                memory_ratio = _ASSUMED_MEMORY_RATIO
+            else:
+                time_ratio = (self.seconds["run"] - seconds_before) / CHUNK_SECONDS
+                if single_process and self.adapts_chunk_size and time_ratio > _SLOW_CHUNK_RATIO:
+                    self.chunkings[label] = shortened(chunking, time_ratio, len(self.devices))
+                return chunk
+            self.chunkings[label] = shrunk(chunking, memory_ratio, len(self.devices))
+
+    def _compute(self, label: str, budget: int, runs: range) -> Chunk:
         solver = ready_to_trace(self.study.solvers[label])
         cache = ExecutableCache(self.devices)
         started = time.perf_counter()
         classes = size_classes(solver, self.sequences, self.study.announced)
-        classes.sort(key=lambda indices: -sum(sum(self.shapes[i]) for i in indices))  # so that the cores end together
+        # The largest class starts compiling first, so that the cores finish at about the same time.
+        classes.sort(key=lambda indices: -sum(sum(self.shapes[i]) for i in indices))
         with cache.in_parallel():
             executables = [self._executable(cache, label, budget, indices) for indices in classes]
         for executable in executables:
             executable.check_memory()
         compiled = time.perf_counter()
-        solved: dict[int, Outcome] = {}
+
+        outcomes: dict[int, Outcome] = {}
         for indices, executable in zip(classes, executables, strict=True):
-            outcomes = executable(runs)
-            solved |= {i: unpadded(outcomes, place, self.shapes[i]) for place, i in enumerate(indices)}
-        seconds["compile"] += compiled - started
-        seconds["run"] += time.perf_counter() - compiled
-        arrays = {f"{i}.{field}": array for i in sorted(solved) for field, array in _fields(solved[i]).items()}
-        return Chunk(label, budget, runs, arrays)
+            padded = executable(runs)
+            for index_in_class, i in enumerate(indices):
+                outcomes[i] = unpadded(padded, index_in_class, self.shapes[i])
+        self.seconds["compile"] += compiled - started
+        self.seconds["run"] += time.perf_counter() - compiled
+        arrays = {f"{i}.{name}": array for i in sorted(outcomes) for name, array in stored_fields(outcomes[i]).items()}
+        return Chunk(solver=label, evaluations=budget, runs=runs, source=arrays)
 
     def _executable(self, cache: ExecutableCache, label: str, budget: int, indices: list[int]) -> ClassExecutable:
-        """For the problems of these numbers, which are one size class."""
+        """The executable of the problems with these indices, which form one size class."""
         solver = ready_to_trace(self.study.solvers[label])
         first, *others = (jax.tree.map(_as_input, self.sequences[i]) for i in indices)
         method, problem = method_for(solver, self.plans[label, budget][indices[0]], first.problem, first.previous)
@@ -279,13 +304,20 @@ class _Job:
         return ClassExecutable(cache, self.chunkings[label], arguments, on_disk)
 
 
-def _as_input(leaf: Any) -> Any:
+def _first_pending_runs(pending: np.ndarray, most: int) -> range:
+    """The first stretch of consecutive pending runs, cut to at most this many."""
+    first = int(np.argmax(pending))
+    length = int(np.argmin(np.append(pending[first : first + most], False)))
+    return range(first, first + length)
+
+
+def _record_time(manifest: JsonObject, chunk: Chunk, seconds: float) -> None:
+    """Add a chunk to the manifest's totals of [seconds, runs] for its solver and budget."""
+    by_budget = manifest["seconds"].setdefault(chunk.solver, {})
+    total_seconds, total_runs = by_budget.get(str(chunk.evaluations), (0.0, 0))
+    by_budget[str(chunk.evaluations)] = [total_seconds + seconds, total_runs + len(chunk.runs)]
+
+
+def _as_input(leaf: Any) -> jax.Array | np.ndarray:
+    """A leaf as a NumPy array in the working precision. A random key stays as it is."""
     return leaf if is_key(leaf) else np.asarray(leaf, working_dtype(leaf))
-
-
-def _fields(outcome: Outcome) -> dict[str, Any]:
-    """The arrays that a study stores."""
-    result = outcome.result
-    fields = {name: getattr(result, name) for name in _STORED_FIELDS} | {"spent": result.evaluations}
-    fields |= {f"history_{name}": array for name, array in result.history._asdict().items()}
-    return fields if outcome.mean_best is None else fields | {"mean_best": outcome.mean_best}

@@ -1,15 +1,17 @@
-"""A population just before and just after the response to one change, for a picture."""
+"""A population just before and just after the response to one change, for `analysis.plot_move`."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxdcop._support.compilation import memory
 from jaxdcop._support.compilation.snapshot import working_precision
 from jaxdcop._support.errors import InputError
 from jaxdcop._support.trees import take
-from jaxdcop.engine import search as searching
+from jaxdcop.benchmarks.optima import PyTree
+from jaxdcop.engine import search
 from jaxdcop.engine.search import SearchState
 from jaxdcop.engine.solve import solve
 from jaxdcop.engine.solver import Solver, as_solver, ready_to_trace
@@ -19,59 +21,82 @@ from jaxdcop.model.prepared import PreparedProblem, space_at, values_at
 from jaxdcop.model.problem import Problem
 from jaxdcop.model.schedule import checked_schedule, in_working_precision
 
-_GRID = 300
+Window = tuple[ArrayLike, ArrayLike]  # the lower and upper corners of the region to draw
+
+_GRID_SIZE = 300  # points along each axis
+# The default window covers most of the population, so that an outlier does not shrink the picture, plus a border.
+_WINDOW_QUANTILES = (0.02, 0.98)
+_BORDER = 0.4  # relative to the population's extent
+_SMALLEST_BORDER = 1e-3  # relative to the width of the bounds, for a population that has converged to a point
 
 
 class Snapshot(NamedTuple):
-    """Pairs are (before, after)."""
+    """Each pair is (before, after). There are N members, K inequalities and n × n grid points."""
 
-    populations: tuple[np.ndarray, np.ndarray]
-    best: np.ndarray
-    sensitive: np.ndarray
-    grid: np.ndarray  # shape (2, n, n)
-    inequalities: tuple[np.ndarray, np.ndarray]  # on the grid, shape (n, n, K)
-    feasible: tuple[np.ndarray, np.ndarray]
+    populations: tuple[np.ndarray, np.ndarray]  # (N, 2)
+    best: np.ndarray  # (2,) the best point before the change
+    sensitive: np.ndarray  # (K,) the constraints that the response treats as sensitive
+    grid: np.ndarray  # (2, n, n) the coordinates x₁ and x₂
+    inequalities: tuple[np.ndarray, np.ndarray]  # (n, n, K)
+    feasible: tuple[np.ndarray, np.ndarray]  # (n, n)
 
 
 def move_snapshot(
-    problem: Problem, schedule: Any, solver: Solver | str, evaluations: int, seed: int, window: Any
+    problem: Problem, schedule: PyTree, solver: Solver | str, evaluations: int, seed: int, window: Window | None
 ) -> Snapshot:
-    """The change into the schedule's last environment. Without a `window`, the grid frames the population."""
-    schedule, count = checked_schedule(schedule)
+    """Solve all environments but the last, and apply the solver's response to the last change."""
+    schedule, environments = checked_schedule(schedule)
     with working_precision("float64"):
-        schedule, solver = in_working_precision(schedule), ready_to_trace(as_solver(solver))
+        schedule = in_working_precision(schedule)
+        solver = ready_to_trace(as_solver(solver))
         prepared = prepare(problem, take(schedule, 0))
         space = space_at(prepared, take(schedule, -1))
-        if space.dimension != 2 or count < 2:
+        if space.dimension != 2 or environments < 2:
             raise InputError(
-                f"a move is drawn for 2 variables and at least 2 environments, got {space.dimension} and {count}"
+                f"a move is drawn for 2 variables and at least 2 environments, got {space.dimension} and {environments}"
             )
-        earlier = solve(
-            problem, take(schedule, slice(-1)), key=jax.random.key(seed), solver=solver, evaluations=evaluations
-        )
-        search = earlier.state.solver_state
-        moved, sensitive = _respond(prepared, take(schedule, -1), solver, search)
-        populations = (np.asarray(search.population.x), np.asarray(moved))
+        earlier = take(schedule, slice(-1))
+        result = solve(problem, earlier, key=jax.random.key(seed), solver=solver, evaluations=evaluations)
+        state = result.state.solver_state
+        moved, sensitive = _respond(prepared, take(schedule, -1), solver, state)
+        populations = (np.asarray(state.population.x), np.asarray(moved))
+
         if window is None:
-            low, high = np.quantile(np.concatenate(populations), [0.02, 0.98], axis=0)
-            margin = np.maximum(0.4 * (high - low), 1e-3 * search.space.width)
-            window = np.maximum(low - margin, space.lower), np.minimum(high + margin, space.upper)
-        grid = np.array(np.meshgrid(*np.linspace(window[0], window[1], _GRID).T))
-        points = [_evaluate(prepared, take(schedule, t), grid.reshape(2, -1).T) for t in (-2, -1)]
-    g = [np.asarray(p.inequalities).reshape(_GRID, _GRID, space.inequalities) for p in points]
-    feasible = [np.asarray(p.violation).reshape(_GRID, _GRID) == 0 for p in points]
+            low, high = np.quantile(np.concatenate(populations), _WINDOW_QUANTILES, axis=0)
+            border = np.maximum(_BORDER * (high - low), _SMALLEST_BORDER * state.space.width)
+            window = (np.maximum(low - border, space.lower), np.minimum(high + border, space.upper))
+        coordinates = np.linspace(np.asarray(window[0]), np.asarray(window[1]), _GRID_SIZE).T
+        grid = np.array(np.meshgrid(*coordinates))
+        g_before, feasible_before = _constraints_on_grid(prepared, take(schedule, -2), grid)
+        g_after, feasible_after = _constraints_on_grid(prepared, take(schedule, -1), grid)
     return Snapshot(
-        populations, np.asarray(search.best.x), np.asarray(sensitive), grid, (g[0], g[1]), (feasible[0], feasible[1])
+        populations=populations,
+        best=np.asarray(state.best.x),
+        sensitive=np.asarray(sensitive),
+        grid=grid,
+        inequalities=(g_before, g_after),
+        feasible=(feasible_before, feasible_after),
     )
 
 
 _evaluate = memory.jit(evaluate_rows)
 
 
+def _constraints_on_grid(problem: PreparedProblem, params: PyTree, grid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The values of the inequalities at each grid point, and whether it is feasible."""
+    points = _evaluate(problem, params, grid.reshape(2, -1).T)
+    inequalities = np.asarray(points.inequalities).reshape(_GRID_SIZE, _GRID_SIZE, problem.inequalities)
+    violation = np.asarray(points.violation).reshape(_GRID_SIZE, _GRID_SIZE)
+    return inequalities, violation == 0
+
+
 @memory.jit
-def _respond(problem: PreparedProblem, params: Any, solver: Solver, search: SearchState) -> tuple[jax.Array, jax.Array]:
+def _respond(
+    problem: PreparedProblem, params: PyTree, solver: Solver, state: SearchState
+) -> tuple[jax.Array, jax.Array]:
+    """The population after the response to these new parameters, and the mask of sensitive constraints."""
     space = space_at(problem, params)
-    probe = values_at(problem, space.project(search.best.x), params)
-    changed, change = searching.detect(solver, search, search.best.values, probe, space)
-    moved = searching.respond(solver, search, changed, change, space).population.x
-    return moved, changed & searching.sensitive(solver, change)
+    new_values = values_at(problem, space.project(state.best.x), params)
+    changed, change = search.detect(solver, state, state.best.values, new_values, space)
+    moved = search.respond(solver, state, changed, change, space).population.x
+    return moved, changed & search.sensitive(solver, change)

@@ -1,4 +1,8 @@
-"""A study's folder: written chunk by chunk, atomically, by one writer at a time."""
+"""A study's folder: written chunk by chunk, atomically, by one writer at a time.
+
+The chunk files themselves record which runs are done. The manifest lists them only when the folder is opened or
+finished, so a process can be killed at any moment without losing a finished chunk. docs/studies.md has the formats.
+"""
 
 import csv
 import io
@@ -25,22 +29,59 @@ from jaxdcop._support.files import (
     write_json,
 )
 from jaxdcop.studies.cases import Case
-from jaxdcop.studies.manifest import FORMAT, FORMAT_VERSION, extend, release_of
+from jaxdcop.studies.manifest import FIRST_RELEASE, FORMAT, FORMAT_VERSION, JsonObject, extend, release_of
 from jaxdcop.studies.outcomes import KEY_COLUMNS, VALUE_COLUMNS, Chunk, Results
 from jaxdcop.version import __version__
 
-MANIFEST, TABLE, SCHEDULES, REFERENCES = "manifest.json", "results.csv", "schedules.npz", "references.json"
-_LARGEST_MANIFEST = 256 * 2**20
+MANIFEST = "manifest.json"
+TABLE = "results.csv"
+SCHEDULES = "schedules.npz"
+REFERENCES = "references.json"
+_LARGEST_MANIFEST = 256 * 2**20  # bytes; a damaged file must not exhaust the memory
 _CHUNK_NAME = re.compile(r"solver(\d+)-evaluations(\d+)-runs(\d+)-(\d+)\.npz")
-_MANIFEST_TYPES = {
-    "solvers": dict,
-    "problems": dict,
-    "versions": dict,
-    "chunks": dict,
-    "seconds": dict,
+_REQUIRED_KEYS: dict[str, type] = {
+    **dict.fromkeys(("seed", "history", "announced", "precision", "complete", "title", "devices"), object),
+    **dict.fromkeys(("solvers", "problems", "versions", "chunks", "seconds"), dict),
     "evaluations": list,
     "runs": int,
 }
+
+
+def load(folder: str | os.PathLike[str]) -> Results:
+    """Open the results that `run` saved.
+
+    Args:
+        folder: the `out` argument of `run`.
+
+    Returns:
+        All `Results` in the folder. For an unfinished study these are the finished runs, and there is a warning.
+
+    Example:
+        >>> import tempfile
+        >>> import jaxdcop as jd
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     results = jd.run("g06,g24", runs=5, evaluations=200, chunk=2, progress=False, out=folder)
+        ...     jd.load(folder).to_frame().equals(results.to_frame())
+        True
+    """
+    folder = Path(folder)
+    manifest = _read_manifest(folder)
+    for name in manifest["chunks"]:
+        if not (folder / name).exists():
+            raise InputError(f"{folder / name}: missing. Run the study again to redo just that part.")
+    chunks = _find_chunks(folder, manifest)
+    for chunk in chunks:
+        chunk.read(range(len(manifest["problems"])))  # raises if the file is damaged
+    if not manifest["complete"]:
+        warnings.warn(f"the study in {folder} is unfinished; run it again to resume", stacklevel=2)
+    results = Results(manifest, chunks, folder)
+    results.references = read_references(folder)
+    return results
+
+
+def read_references(folder: Path) -> JsonObject:
+    path = folder / REFERENCES
+    return read_json(path) if path.exists() else {}
 
 
 def read_json(path: Path) -> Any:
@@ -50,14 +91,16 @@ def read_json(path: Path) -> Any:
         raise InputError(f"{path}: damaged ({error}). Restore it from a copy; nothing was changed.") from None
 
 
-def _read_manifest(folder: Path) -> dict[str, Any]:
-    if not (folder / MANIFEST).exists():
-        raise InputError(f"{folder}: " + (f"holds no study (no {MANIFEST})" if folder.is_dir() else "no such folder"))
-    manifest = read_json(folder / MANIFEST)
-    check_format(folder / MANIFEST, manifest, FORMAT, FORMAT_VERSION)
-    for key in ("seed", "history", "announced", "precision", "complete", "title", "devices", *_MANIFEST_TYPES):
-        if key not in manifest or not isinstance(manifest[key], _MANIFEST_TYPES.get(key, object)):
-            raise InputError(f"{folder / MANIFEST}: damaged: {key} is missing or of the wrong type")
+def _read_manifest(folder: Path) -> JsonObject:
+    path = folder / MANIFEST
+    if not path.exists():
+        cause = f"holds no study (no {MANIFEST})" if folder.is_dir() else "no such folder"
+        raise InputError(f"{folder}: {cause}")
+    manifest = read_json(path)
+    check_format(path, manifest, FORMAT, FORMAT_VERSION)
+    for key, required_type in _REQUIRED_KEYS.items():
+        if key not in manifest or not isinstance(manifest[key], required_type):
+            raise InputError(f"{path}: damaged: {key} is missing or of the wrong type")
     return manifest
 
 
@@ -65,138 +108,141 @@ def _chunk_files(folder: Path) -> list[Path]:
     return [path for path in sorted(folder.glob("solver*.npz")) if _CHUNK_NAME.fullmatch(path.name)]
 
 
-def _find_chunks(folder: Path, manifest: dict[str, Any]) -> list[Chunk]:
-    """The files are the record of what is done, so no moment of a kill can lose a finished chunk."""
-    labels, chunks = list(manifest["solvers"]), []
+def _find_chunks(folder: Path, manifest: JsonObject) -> list[Chunk]:
+    """The chunks that the file names describe, whether or not the manifest lists them."""
+    labels = list(manifest["solvers"])
+    chunks = []
     for path in _chunk_files(folder):
-        solver, budget, first, last = map(int, re.findall(r"\d+", path.name))
-        if solver >= len(labels):
+        solver_index, budget, first, last = map(int, re.findall(r"\d+", path.name))
+        if solver_index >= len(labels):
             raise InputError(f"{path}: is of a solver that {MANIFEST} does not have. Move it out of the folder.")
-        chunks.append(Chunk(labels[solver], budget, range(first, last + 1), path))
-    ordered = sorted(chunks, key=lambda chunk: (chunk.solver, chunk.evaluations, chunk.runs.start))
-    for a, b in itertools.pairwise(ordered):
-        if a[:2] == b[:2] and b.runs.start < a.runs.stop:
-            raise InputError(f"{a.source} and {b.source} hold some of the same runs. Move one out of the folder.")
+        chunks.append(Chunk(solver=labels[solver_index], evaluations=budget, runs=range(first, last + 1), source=path))
+    ordered = sorted(chunks, key=lambda chunk: (chunk.configuration, chunk.runs.start))
+    for earlier, later in itertools.pairwise(ordered):
+        if earlier.configuration == later.configuration and later.runs.start < earlier.runs.stop:
+            raise InputError(
+                f"{earlier.source} and {later.source} hold some of the same runs. Move one out of the folder."
+            )
     return chunks
 
 
-def load(folder: str | os.PathLike[str]) -> Results:
-    """The results that `run` saved in a folder. An unfinished study gives what it has, with a warning."""
-    folder = Path(folder)
-    manifest = _read_manifest(folder)
-    for name in (name for name in manifest["chunks"] if not (folder / name).exists()):
-        raise InputError(f"{folder / name}: missing. Run the study again to redo just that part.")
-    chunks = _find_chunks(folder, manifest)
-    for chunk in chunks:
-        chunk.read(range(len(manifest["problems"])))
-    if not manifest["complete"]:
-        warnings.warn(f"the study in {folder} is unfinished; run it again to resume", stacklevel=2)
-    results = Results(manifest, chunks, folder)
-    results.references = read_references(folder)
-    return results
-
-
-def read_references(folder: Path) -> dict[str, Any]:
-    return read_json(folder / REFERENCES) if (folder / REFERENCES).exists() else {}
-
-
 class Store:
-    """The writer of a folder. The operating system frees its lock however the process ends."""
+    """The writer of a study's folder. Call `open`, `add` for each chunk, `finish`, and in any case `close`.
+
+    It holds a file lock, which the operating system releases however the process ends.
+    """
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.chunks: list[Chunk] = []
-        self.manifest: dict[str, Any] = {}
-        self._added: set[str] = set()
-        self._last_writer = __version__
+        self.manifest: JsonObject = {}
+        self._added_files: set[str] = set()
+        self._previous_release = __version__  # that last wrote the manifest
         self._lock = filelock.FileLock(folder / ".lock", timeout=0)
 
     def open(
-        self, asked: dict[str, Any], cases: list[Case], schedules: Mapping[str, np.ndarray], overwrite: bool
+        self, requested: JsonObject, cases: list[Case], schedules: Mapping[str, np.ndarray], overwrite: bool
     ) -> None:
-        folder = self.folder
-        if folder.exists() and not folder.is_dir():
-            raise InputError(f"{folder}: is a file, but results need a folder")
-        folder.mkdir(parents=True, exist_ok=True)
-        try:
-            self._lock.acquire()
-        except filelock.Timeout:
-            raise InputError(
-                f"{folder}: another process is writing to this study. Wait for it, or choose another folder."
-            ) from None
-        # The manifest goes last: chunks without it would be refused, never mixed into a new study.
-        ours = [*_chunk_files(folder), *(folder / name for name in (TABLE, SCHEDULES, REFERENCES, MANIFEST))]
+        """Lock the folder, merge the `requested` manifest with any stored one, and find the finished chunks."""
+        self._acquire_lock()
         if overwrite:
-            for path in ours:
+            for path in self._study_files():
                 path.unlink(missing_ok=True)
-        advice = "Choose another folder (--out), or replace them (--overwrite)."
-        if (folder / MANIFEST).exists():
-            stored = _read_manifest(folder)
-            self._last_writer = stored.get("written_by", "0.1.0")
-            try:
-                self.manifest = extend(stored, asked, cases)
-            except InputError as difference:
-                raise InputError(f"{folder}: holds results with other settings: {difference}. {advice}") from None
-        elif foreign := [path.name for path in ours if path.exists()]:
-            raise InputError(f"{folder}: holds other results ({foreign[0]}) with no {MANIFEST}. {advice}")
-        else:
-            self.manifest = asked
-        for leftover in folder.glob(f"*.*.*[0-9]{PARTIAL_SUFFIX}"):
-            leftover.unlink()
-        self.chunks = [chunk for chunk in _find_chunks(folder, self.manifest) if self._is_sound(chunk)]
+        self.manifest = self._merged_manifest(requested, cases)
+        for interrupted_write in self.folder.glob(f"*.*.*[0-9]{PARTIAL_SUFFIX}"):
+            interrupted_write.unlink()
+        self.chunks = self._set_aside_damaged(_find_chunks(self.folder, self.manifest))
         self._write_manifest(complete=False)
-        write_arrays(folder / SCHEDULES, schedules)
-
-    def _is_sound(self, chunk: Chunk) -> bool:
-        try:
-            chunk.read(range(len(self.manifest["problems"])))
-        except InputError as error:
-            path = Path(str(chunk.source))
-            kept = path.replace(path.with_suffix(".damaged"))
-            warnings.warn(f"{error}. It is kept as {kept.name}, and its runs are done again.", stacklevel=2)
-            return False
-        return True
+        write_arrays(self.folder / SCHEDULES, schedules)
 
     def add(self, chunk: Chunk) -> Chunk:
-        """Save a chunk, and give it back as a reference to its file."""
+        """Save a chunk. The returned one refers to the file, so that the arrays can be freed."""
         assert not isinstance(chunk.source, Path)
-        number = list(self.manifest["solvers"]).index(chunk.solver)
-        path = self.folder / f"solver{number}-evaluations{chunk.evaluations}-runs{chunk.runs[0]}-{chunk.runs[-1]}.npz"
+        index = list(self.manifest["solvers"]).index(chunk.solver)
+        path = self.folder / f"solver{index}-evaluations{chunk.evaluations}-runs{chunk.runs[0]}-{chunk.runs[-1]}.npz"
         write_arrays(path, chunk.source)
-        self._added.add(path.name)
-        self.chunks.append(chunk._replace(source=path))
-        return self.chunks[-1]
+        saved = chunk._replace(source=path)
+        self._added_files.add(path.name)
+        self.chunks.append(saved)
+        return saved
 
     def finish(self) -> None:
+        """Write the table of all results, and mark the study as complete."""
         with atomically(self.folder / TABLE) as file:
             text = io.TextIOWrapper(file, encoding="utf-8", newline="")  # type: ignore[type-var]
             writer = csv.writer(text, lineterminator="\n")
             writer.writerow(KEY_COLUMNS + VALUE_COLUMNS)
-            for columns in Results(self.manifest, self.chunks)._columns():
+            for columns in Results(self.manifest, self.chunks)._table_blocks():
                 for name in ("solver", "problem"):
-                    columns[name] = np.broadcast_to(as_text(str(columns[name][0])), columns[name].shape)
+                    escaped = as_text(str(columns[name][0]))
+                    columns[name] = np.broadcast_to(escaped, columns[name].shape)
                 writer.writerows(zip(*(column.tolist() for column in columns.values()), strict=True))
-            text.detach()
+            text.detach()  # flushes, and leaves the file for `atomically` to close
         self._write_manifest(complete=True)
-
-    def _release_of(self, name: str) -> str:
-        """A chunk that is not listed was made by the release that last wrote the manifest, before it was killed."""
-        if name in self._added:
-            return __version__
-        return release_of(self.manifest, name) if name in self.manifest["chunks"] else self._last_writer
-
-    def _write_manifest(self, complete: bool) -> None:
-        listing = {
-            (name := Path(str(chunk.source)).name): {
-                "solver": chunk.solver,
-                "evaluations": chunk.evaluations,
-                "runs": [chunk.runs[0], chunk.runs[-1]],
-                "release": self._release_of(name),
-            }
-            for chunk in self.chunks
-        }
-        self.manifest |= {"complete": complete, "written_by": __version__, "chunks": dict(sorted(listing.items()))}
-        write_json(self.folder / MANIFEST, self.manifest)
 
     def close(self) -> None:
         self._lock.release()
+
+    def _acquire_lock(self) -> None:
+        if self.folder.exists() and not self.folder.is_dir():
+            raise InputError(f"{self.folder}: is a file, but results need a folder")
+        self.folder.mkdir(parents=True, exist_ok=True)
+        try:
+            self._lock.acquire()
+        except filelock.Timeout:
+            raise InputError(
+                f"{self.folder}: another process is writing to this study. Wait for it, or choose another folder."
+            ) from None
+
+    def _study_files(self) -> list[Path]:
+        """In the order of deletion. The manifest is last, so that an interruption leaves no chunks without one."""
+        return [*_chunk_files(self.folder), *(self.folder / name for name in (TABLE, SCHEDULES, REFERENCES, MANIFEST))]
+
+    def _merged_manifest(self, requested: JsonObject, cases: list[Case]) -> JsonObject:
+        folder = self.folder
+        advice = "Choose another folder (--out), or replace them (--overwrite)."
+        if not (folder / MANIFEST).exists():
+            # Results of unknown settings must never be mixed into a new study.
+            if existing := [path.name for path in self._study_files() if path.exists()]:
+                raise InputError(f"{folder}: holds other results ({existing[0]}) with no {MANIFEST}. {advice}")
+            return requested
+        stored = _read_manifest(folder)
+        self._previous_release = stored.get("written_by", FIRST_RELEASE)
+        try:
+            return extend(stored, requested, cases)
+        except InputError as difference:
+            raise InputError(f"{folder}: holds results with other settings: {difference}. {advice}") from None
+
+    def _set_aside_damaged(self, chunks: list[Chunk]) -> list[Chunk]:
+        """Rename the files that cannot be read, and return the other chunks."""
+        intact = []
+        for chunk in chunks:
+            try:
+                chunk.read(range(len(self.manifest["problems"])))
+            except InputError as error:
+                path = Path(str(chunk.source))
+                renamed = path.replace(path.with_suffix(".damaged"))
+                warnings.warn(f"{error}. It is kept as {renamed.name}, and its runs are done again.", stacklevel=2)
+            else:
+                intact.append(chunk)
+        return intact
+
+    def _release_of(self, file_name: str) -> str:
+        if file_name in self._added_files:
+            return __version__
+        if file_name in self.manifest["chunks"]:
+            return release_of(self.manifest, file_name)
+        return self._previous_release  # which was killed before it could list this chunk
+
+    def _write_manifest(self, complete: bool) -> None:
+        listing = {}
+        for chunk in self.chunks:
+            file_name = Path(str(chunk.source)).name
+            listing[file_name] = {
+                "solver": chunk.solver,
+                "evaluations": chunk.evaluations,
+                "runs": [chunk.runs[0], chunk.runs[-1]],
+                "release": self._release_of(file_name),
+            }
+        self.manifest |= {"complete": complete, "written_by": __version__, "chunks": dict(sorted(listing.items()))}
+        write_json(self.folder / MANIFEST, self.manifest)
