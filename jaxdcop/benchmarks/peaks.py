@@ -1,7 +1,18 @@
-"""Moving peaks with separate, moving feasible regions and an exactly known optimum."""
+"""Moving peaks with separate, moving feasible regions and an exactly known optimum.
+
+Peak i is a cone with centre cᵢ, height hᵢ and slope ("width") wᵢ. In [0, 100]^D the problem is
+
+    minimise  −maxᵢ (hᵢ − wᵢ ‖x − cᵢ‖)    subject to    minⱼ (‖x − cⱼ‖ − rⱼ) ≤ 0,
+
+where j runs over the first few peaks only. At each change, every centre moves a fixed distance in a random direction,
+and the heights and widths take a normal step. All are reflected at their limits.
+
+The cones are those of the moving peaks benchmark (Branke, "Memory Enhanced Evolutionary Algorithms for Changing
+Optimization Problems", CEC 1999). That benchmark maximises, and has no constraint.
+"""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,18 +23,28 @@ from jaxdcop._support.settings import check_number
 from jaxdcop.benchmarks.right_hand_sides import MOST_ENVIRONMENTS
 from jaxdcop.model.problem import Problem
 
-_SIDE = 100.0
-_HEIGHTS, _WIDTHS = (30.0, 70.0), (1.0, 12.0)
-_HEIGHT_SEVERITY, _WIDTH_SEVERITY = 7.0, 1.0
+
+class RandomWalk(NamedTuple):
+    """A parameter that starts uniformly in [low, high], and takes a step at each change."""
+
+    low: float
+    high: float
+    severity: float  # the size of a step: its standard deviation or, for a centre, its length
+
+
+# The customary settings of the moving peaks benchmark.
+_UPPER_BOUND = 100.0
+_HEIGHT = RandomWalk(low=30.0, high=70.0, severity=7.0)
+_WIDTH = RandomWalk(low=1.0, high=12.0, severity=1.0)
 
 
 class MovingPeaks(NamedTuple):
-    """A problem, its schedule, and the optimum `x` and `f` of each environment."""
+    """An instance with T environments and D variables."""
 
     problem: Problem
-    schedule: dict[str, np.ndarray]
-    x: np.ndarray
-    f: np.ndarray
+    schedule: dict[str, np.ndarray]  # centres (T, peaks, D), heights and widths (T, peaks), radii (T, regions)
+    x: np.ndarray  # (T, D) the optimum of each environment
+    f: np.ndarray  # (T,) its value
 
 
 def moving_peaks(
@@ -41,65 +62,91 @@ def moving_peaks(
     f(x) = -max_i (height_i - width_i |x - centre_i|). At each change every centre moves by
     `shift`, and the heights and widths take a random step, so the best region changes.
 
-    >>> benchmark = moving_peaks(dimension=30)
-    >>> benchmark.x.shape, benchmark.f.shape
-    ((7, 30), (7,))
+    Args:
+        dimension: the number of variables D.
+        environments: the length of the schedule.
+        seed: the seed of the peaks and their changes.
+        peaks: the number of cones.
+        regions: the number of cones that have a feasible ball around their centre.
+        radius: the radius of those balls.
+        shift: the distance that each centre moves at a change.
+
+    Returns:
+        The `problem`, its `schedule`, and the exact optimum `x` and `f` of each environment.
+
+    Example:
+        >>> benchmark = moving_peaks(dimension=30)
+        >>> benchmark.x.shape, benchmark.f.shape
+        ((7, 30), (7,))
     """
-    dimension, peaks = checked_integer("dimension", dimension, 1, 10_000), checked_integer("peaks", peaks, 1, 1000)
+    dimension = checked_integer("dimension", dimension, 1, 10_000)
+    peaks = checked_integer("peaks", peaks, 1, 1000)
     environments = checked_integer("environments", environments, 1, MOST_ENVIRONMENTS)
     regions = checked_integer("regions", regions, 1, peaks)
-    check_number("radius", radius, 1e-6, _SIDE)
-    check_number("shift", shift, 0, _SIDE)
+    check_number("radius", radius, 1e-6, _UPPER_BOUND)
+    check_number("shift", shift, 0, _UPPER_BOUND)
     rng = np.random.default_rng([checked_integer("seed", seed, 0), dimension])
-    centres = [rng.uniform(0, _SIDE, (peaks, dimension))]
-    heights, widths = [rng.uniform(*_HEIGHTS, peaks)], [rng.uniform(*_WIDTHS, peaks)]
+
+    def next_values(values: np.ndarray, walk: RandomWalk) -> np.ndarray:
+        return reflected(values + walk.severity * rng.normal(size=peaks), walk.low, walk.high)
+
+    centres = [rng.uniform(0, _UPPER_BOUND, (peaks, dimension))]
+    heights = [rng.uniform(_HEIGHT.low, _HEIGHT.high, peaks)]
+    widths = [rng.uniform(_WIDTH.low, _WIDTH.high, peaks)]
     for _ in range(environments - 1):
         direction = rng.normal(size=(peaks, dimension))
-        centres.append(
-            reflected(centres[-1] + shift * direction / np.linalg.norm(direction, axis=1, keepdims=True), 0, _SIDE)
-        )
-        heights.append(reflected(heights[-1] + _HEIGHT_SEVERITY * rng.normal(size=peaks), *_HEIGHTS))
-        widths.append(reflected(widths[-1] + _WIDTH_SEVERITY * rng.normal(size=peaks), *_WIDTHS))
-    schedule = {
-        "centres": np.array(centres),
-        "heights": np.array(heights),
-        "widths": np.array(widths),
-        "radii": np.full((environments, regions), float(radius)),
-    }
-    x, f = zip(*(_optimum(*environment) for environment in zip(*schedule.values(), strict=True)), strict=True)
-    return MovingPeaks(_problem(dimension), schedule, np.array(x), np.array(f))
+        step = shift * direction / np.linalg.norm(direction, axis=1, keepdims=True)
+        centres.append(reflected(centres[-1] + step, 0, _UPPER_BOUND))
+        heights.append(next_values(heights[-1], _HEIGHT))
+        widths.append(next_values(widths[-1], _WIDTH))
+    radii = np.full((environments, regions), float(radius))
+    schedule = {"centres": np.array(centres), "heights": np.array(heights), "widths": np.array(widths), "radii": radii}
+    optima = map(_optimum, centres, heights, widths, radii)
+    x, f = zip(*optima, strict=True)
+    return MovingPeaks(problem=_problem(dimension), schedule=schedule, x=np.array(x), f=np.array(f))
 
 
 def reflected(values: np.ndarray, low: float, high: float) -> np.ndarray:
-    return high - np.abs((values - low) % (2 * (high - low)) - (high - low))
+    """The values, reflected at `low` and `high` as often as it takes to bring them between the two."""
+    length = high - low
+    return high - np.abs((values - low) % (2 * length) - length)
+
+
+def safe_sqrt(squared: jax.Array) -> jax.Array:
+    """The square root, with the derivative 0 at 0, so that the tip of a cone has a finite gradient."""
+    return jnp.where(squared > 0, jnp.sqrt(jnp.where(squared > 0, squared, 1)), 0)
 
 
 def _optimum(
     centres: np.ndarray, heights: np.ndarray, widths: np.ndarray, radii: np.ndarray
 ) -> tuple[np.ndarray, float]:
-    """Each cone is highest, within each ball, at the ball's point nearest its centre."""
-    balls = centres[: len(radii)]
-    gaps = np.linalg.norm(centres[:, None] - balls[None], axis=-1)
-    tops = heights[:, None] - widths[:, None] * np.maximum(gaps - radii, 0)
-    peak, ball = np.unravel_index(np.argmax(tops), tops.shape)
-    along = radii[ball] / max(gaps[peak, ball], radii[ball])
-    return balls[ball] + along * (centres[peak] - balls[ball]), -tops[peak, ball]
+    """The optimum x and f of one environment. Within a ball, a cone is highest at the point nearest its centre."""
+    ball_centres = centres[: len(radii)]
+    distances = np.linalg.norm(centres[:, None] - ball_centres[None], axis=-1)  # (peak, ball)
+    highest = heights[:, None] - widths[:, None] * np.maximum(distances - radii, 0)
+    peak, ball = np.unravel_index(np.argmax(highest), highest.shape)
+    fraction = radii[ball] / max(distances[peak, ball], radii[ball])
+    x = ball_centres[ball] + fraction * (centres[peak] - ball_centres[ball])
+    return x, -highest[peak, ball]
 
 
 def _distances(x: jax.Array, centres: jax.Array) -> jax.Array:
-    squared = jnp.sum((x[None] - centres) ** 2, axis=1)
-    return jnp.where(squared > 0, jnp.sqrt(jnp.where(squared > 0, squared, 1)), 0)  # a gradient at the tip too
+    return safe_sqrt(jnp.sum((x[None] - centres) ** 2, axis=1))
 
 
-def _objective(x: jax.Array, params: Any) -> jax.Array:
+def _objective(x: jax.Array, params: dict[str, jax.Array]) -> jax.Array:
     return -jnp.max(params["heights"] - params["widths"] * _distances(x, params["centres"]))
 
 
-def _outside_every_ball(x: jax.Array, params: Any) -> jax.Array:
-    return jnp.min(_distances(x, params["centres"][: len(params["radii"])]) - params["radii"])
+def _distance_to_nearest_ball(x: jax.Array, params: dict[str, jax.Array]) -> jax.Array:
+    """Negative inside a ball."""
+    ball_centres = params["centres"][: len(params["radii"])]
+    return jnp.min(_distances(x, ball_centres) - params["radii"])
 
 
 @functools.cache
 def _problem(dimension: int) -> Problem:
-    bounds = (np.zeros(dimension), np.full(dimension, _SIDE))
-    return Problem(objective=_objective, inequalities=_outside_every_ball, bounds=bounds, name=f"peaks{dimension}")
+    bounds = (np.zeros(dimension), np.full(dimension, _UPPER_BOUND))
+    return Problem(
+        objective=_objective, inequalities=_distance_to_nearest_ball, bounds=bounds, name=f"peaks{dimension}"
+    )

@@ -1,10 +1,20 @@
-"""Seeded schedules of right-hand sides."""
+"""Seeded schedules of right-hand sides b, for constraints g(x) ≤ b.
+
+With independent draws uₜₖ from U(−1, 1) and a severity s, constraint k has in environment t
+
+    uniform     bₜₖ = s uₜₖ
+    walk        bₜₖ = s (u₀ₖ + ... + uₜₖ)
+    periodic    bₜₖ = s sin(2πt / period + π u₀ₖ)
+
+The uniform schedule with s = 1 is that of Hamza, Sarker and Essam, "Sensitivity-Based Change Detection for Dynamic
+Constrained Optimization", IEEE Access 8, 2020.
+"""
 
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxdcop._support.draws import name_tag
 from jaxdcop._support.errors import InputError, InputTypeError, checked_integer, one_of
@@ -14,7 +24,7 @@ from jaxdcop.model.bounds import checked_bounds
 from jaxdcop.model.problem import Problem, evaluate_functions, functions_of, metadata_of
 
 KINDS = ("uniform", "walk", "periodic")
-MOST_ENVIRONMENTS = 100_000
+MOST_ENVIRONMENTS = 100_000  # so that a mistyped length gives an error, and does not exhaust the memory
 
 
 def random_schedule(
@@ -25,51 +35,61 @@ def random_schedule(
     kind: str = "uniform",
     severity: float = 1.0,
     period: int = 4,
-    moving: Any = None,
+    moving: ArrayLike | None = None,
 ) -> np.ndarray:
-    """A matrix b of shape (environments, K), for constraints g(x) <= b.
+    """Draw a schedule of right-hand sides b, for K constraints g(x) <= b.
 
-    The defaults are the paper's: every entry from U(-1, 1). A longer schedule begins with the
-    shorter one of the same seed.
+    The defaults are those of Hamza, Sarker and Essam (2020): every entry is drawn from U(-1, 1).
+    A longer schedule begins with the shorter one of the same seed.
 
     Args:
         problem: a problem with a right-hand side for each inequality, or just their number K.
         environments: the number of rows.
-        seed: an integer.
+        seed: the seed of the draws.
         kind: `"uniform"` draws each row anew from U(-severity, severity), `"walk"` adds such a
             draw to the row before, and `"periodic"` follows a sine of that amplitude with a
             random phase for each constraint.
         severity: the size of the changes.
         period: the environments in one cycle of `"periodic"`.
-        moving: the numbers, or a mask, of the constraints that move. The others stay at 0.
+        moving: the indices, or a mask, of the constraints that move. The others stay at 0.
 
-    >>> random_schedule(2, environments=3, moving=[1])[:, 0].tolist()
-    [0.0, 0.0, 0.0]
+    Returns:
+        The matrix b, of shape (environments, K).
+
+    Example:
+        >>> random_schedule(2, environments=3, moving=[1])[:, 0].tolist()
+        [0.0, 0.0, 0.0]
     """
+    tag = 0  # for a CEC2006 problem, this makes its draws independent of the other problems'
     if not isinstance(problem, Problem):
-        count, tag = checked_integer("the number of right-hand sides", problem, 0, 1_000_000), 0
+        count = checked_integer("the number of right-hand sides", problem, 0, 1_000_000)
     elif is_cec2006(problem):
-        count, tag = inequality_count(str(problem.name)), name_tag(str(problem.name))
+        count = inequality_count(str(problem.name))
+        tag = name_tag(str(problem.name))
     else:
-        count, tag = _right_hand_sides(problem), 0
+        count = _count_right_hand_sides(problem)
     environments = checked_integer("environments", environments, 1, MOST_ENVIRONMENTS)
     one_of("kind of schedule", kind, KINDS)
     check_number("severity", severity, 0)
     period = checked_integer("period", period, 2)
-    b = np.random.default_rng([checked_integer("seed", seed, 0), tag]).uniform(-1, 1, (environments, count))
+    rng = np.random.default_rng([checked_integer("seed", seed, 0), tag])
+    b = rng.uniform(-1, 1, (environments, count))
     if kind == "walk":
         b = np.cumsum(b, axis=0)
     elif kind == "periodic":
-        b = np.sin(np.pi * (2 * (np.arange(environments) % period)[:, None] / period + b[:1]))
-    return np.where(_mask(moving, count), severity * b, 0.0)
+        phase = b[:1]
+        time_in_cycle = (np.arange(environments) % period)[:, None]
+        b = np.sin(np.pi * (2 * time_in_cycle / period + phase))
+    return np.where(_moving_mask(moving, count), severity * b, 0.0)
 
 
-def _right_hand_sides(problem: Problem) -> int:
+def _count_right_hand_sides(problem: Problem) -> int:
     """K, for a problem whose `params` has an entry for each inequality, as in `g(x) - params`."""
     try:
         variables = metadata_of(problem).variables
         size = variables.size if variables else len(checked_bounds(problem.bounds(np.zeros(1)))[0])
         values = partial(evaluate_functions, functions_of(problem), variables)
+        # One parameter broadcasts against all K inequalities. The second trace checks that K parameters fit too.
         count = jax.eval_shape(values, np.zeros(size), np.zeros(1)).inequalities.size
         jax.eval_shape(values, np.zeros(size), np.zeros(count))
     except (TypeError, ValueError, IndexError, AttributeError):
@@ -79,7 +99,7 @@ def _right_hand_sides(problem: Problem) -> int:
     return count
 
 
-def _mask(moving: Any, count: int) -> np.ndarray:
+def _moving_mask(moving: ArrayLike | None, count: int) -> np.ndarray:
     given = np.ones(count, bool) if moving is None else np.atleast_1d(moving)
     if given.dtype == bool and given.shape == (count,):
         return given

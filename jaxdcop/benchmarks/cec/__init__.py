@@ -1,1 +1,1 @@
-"""The CEC2006 problems: `plain` has those with inequalities alone, and `mixed` those with equalities."""
+"""The CEC2006 problems. Those in `mixed` have equalities, and those in `inequality_only` have none."""

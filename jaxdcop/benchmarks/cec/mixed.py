@@ -1,15 +1,15 @@
 """The 11 problems of CEC2006 (Liang et al. 2006) that have equalities.
 
-Each function returns f, the list of g and the list of h, in pygmo's order.
+Each function returns f, the list of g and the list of h, for g ≤ 0 and h = 0, in pygmo's order.
 """
 
-from typing import Any
+from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-Terms = tuple[Any, list[Any], list[Any]]
+Terms = tuple[Array, list[Array], list[Array]]
 
 
 def g03(x: Array) -> Terms:
@@ -55,11 +55,12 @@ def g15(x: Array) -> Terms:
 def g17(x: Array) -> Terms:
     x1, x2, x3, x4, x5, x6 = x
 
-    def flow(wave: Any, own: Array, angle: Array) -> Array:
-        return (0.90798 * own**2 * wave(1.47588) - x3 * x4 * wave(1.48477 + angle)) / 131.078
+    def flow(trig: Callable[..., Array], v: Array, angle: Array) -> Array:
+        return (0.90798 * v**2 * trig(1.47588) - x3 * x4 * trig(1.48477 + angle)) / 131.078
 
-    # As in the competition's code and pygmo, the cost is of what x1 and x2 have to equal.
-    first, second = 300 + flow(jnp.cos, x3, -x6), flow(jnp.cos, x4, x6)
+    # As in the competition's code and pygmo, f uses the values that the equalities require of x1 and x2.
+    first = 300 + flow(jnp.cos, x3, -x6)
+    second = flow(jnp.cos, x4, x6)
     f = jnp.where(x1 < 300, 30, 31) * first + jnp.where(x2 < 100, 28, jnp.where(x2 < 200, 29, 30)) * second
     return f, [], [first - x1, second - x2, flow(jnp.sin, x4, x6) - x5, 200 + flow(jnp.sin, x3, -x6)]
 
@@ -73,7 +74,9 @@ _G20_E = np.array([0.1, 0.3, 0.4, 0.3, 0.6, 0.3])
 
 def g20(x: Array) -> Terms:
     a, b, c, d, e = (jnp.asarray(table, float) for table in (_G20_A, _G20_B, _G20_C, _G20_D, _G20_E))
-    liquid, vapour, total = x[:12] / b, x[12:] / b, jnp.sum(x)
+    liquid = x[:12] / b
+    vapour = x[12:] / b
+    total = jnp.sum(x)
     g = (x[:12] + x[12:])[np.array([0, 1, 2, 6, 7, 8])] / (total + e)
     balance = vapour / jnp.sum(vapour) - c * liquid / (40 * jnp.sum(liquid))
     volume = jnp.sum(x[:12] / d) + 0.7302 * 530 * 14.7 / 40 * jnp.sum(vapour)

@@ -1,16 +1,15 @@
 """The 13 problems of CEC2006 (Liang et al. 2006) that have only inequalities.
 
-Each function returns f and the list of g, in pygmo's order.
+Each function returns f and the list of g, for g ≤ 0, in pygmo's order.
 """
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-Terms = tuple[Any, list[Any]]
+Terms = tuple[Array, list[Array]]
 
 
 def g01(x: Array) -> Terms:
@@ -30,8 +29,12 @@ def g01(x: Array) -> Terms:
 
 
 def _squared_cosine(x: Array) -> Array:
-    """Taylor's series, exact to rounding. XLA's cosine calls the C library, and took a sixth of the batch's time."""
-    square, cosine = (x - jnp.pi * jnp.round(x / jnp.pi)) ** 2, jnp.zeros_like(x)
+    """cos²x, by reduction to [−π/2, π/2] and a Taylor series of degree 22, which is exact to rounding there.
+
+    XLA's own cosine calls the C library, which would take a sixth of the time of a batch of these problems.
+    """
+    square = (x - jnp.pi * jnp.round(x / jnp.pi)) ** 2
+    cosine = jnp.zeros_like(x)
     for order in range(22, -1, -2):
         cosine = 1 / math.factorial(order) - square * cosine
     return cosine**2
@@ -129,7 +132,8 @@ def g16(x: Array) -> Terms:
     y5 = (x1 - y3 - y4) * (0.95 - c4 / (100 * x2))
     y6 = x1 - y5 - y4 - y3
     c8 = 0.995 * (y5 + y4)
-    y7, y8 = c8 / y1, c8 / 3798
+    y7 = c8 / y1
+    y8 = c8 / 3798
     y9 = 96.82 / (y7 - 0.0663 * y7 / y8 - 0.3153) + 0.321 * y1
     y10 = 1.29 * y5 + 1.258 * y4 + 2.29 * y3 + 1.71 * y6
     y11 = 1.71 * x1 - 0.452 * y4 + 0.58 * y3
@@ -182,7 +186,8 @@ _G19_E = np.array([-15.0, -27, -36, -18, -12])
 
 
 def g19(x: Array) -> Terms:
-    u, v = x[:10], x[10:]
+    u = x[:10]
+    v = x[10:]
     a, b, c, d, e = (jnp.asarray(table, float) for table in (_G19_A, _G19_B, _G19_C, _G19_D, _G19_E))
     coupled = v @ c
     return jnp.sum(v * (coupled + 2 * d * v**2)) - jnp.sum(b * u), [u @ a - 2 * coupled - 3 * d * v**2 - e]
