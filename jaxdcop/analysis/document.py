@@ -1,4 +1,4 @@
-"""A page of headings, text, tables and figures, written as HTML, with its tables in three more forms."""
+"""A page of headings, text, tables and figures, written as HTML, with its tables also as CSV, Markdown and LaTeX."""
 
 import base64
 import csv
@@ -16,7 +16,10 @@ from jaxdcop._support.files import as_text, atomically
 from jaxdcop.analysis.statistics import SMALLEST_P, p_text
 
 _PERCENT_COLUMNS = re.compile(r"^(feasibility rate|ceiling|solved|misses)")
-_LATEX: dict[str, Any] = {
+_P_COLUMNS = re.compile(r"^p$|^corrected p")
+_FIGURE_DPI = 130
+_CSS_PIXELS_PER_INCH = 96
+_LATEX_ESCAPES: dict[str, Any] = {
     **{sign: "\\" + sign for sign in "&%$#_{}"},
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -34,7 +37,6 @@ _LATEX: dict[str, Any] = {
     "Δ": r"$\Delta$",
     "Γ": r"$\Gamma$",
 }
-_P_COLUMNS = re.compile(r"^p$|^corrected p")
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff }
 body { max-width: 72rem; margin: 2rem auto; padding: 0 1rem }
@@ -49,7 +51,8 @@ nav a { margin-right: 1rem; white-space: nowrap; color: #005a8e; display: inline
 """
 
 
-def _text(value: Any, column: str) -> str:
+def _formatted(value: object, column: str) -> str:
+    """A cell as text. The column's name selects the format of a float."""
     if not isinstance(value, float | np.floating):
         return " ".join(str(value).split())
     if np.isnan(value):
@@ -60,32 +63,39 @@ def _text(value: Any, column: str) -> str:
         return p_text(float(value))
     if column == "mean f":
         return f"{value:.6g}"
-    return f"{value:.0f}" if 100 <= abs(float(value)) < 1e6 else f"{value:.3g}"
+    if 100 <= abs(float(value)) < 1e6:  # three significant digits would show 1234 as 1.23e+03
+        return f"{value:.0f}"
+    return f"{value:.3g}"
 
 
-def _cells(table: pd.DataFrame) -> list[list[str]]:
-    """The header and the rows, as text."""
+def _formatted_rows(table: pd.DataFrame) -> list[list[str]]:
+    """The header, followed by the rows."""
     columns = [str(column) for column in table.columns]
-    return [[_text(c, "") for c in columns]] + [list(map(_text, row, columns)) for row in table.itertuples(index=False)]
+    header = [_formatted(column, "") for column in columns]
+    body = [list(map(_formatted, row, columns)) for row in table.itertuples(index=False)]
+    return [header, *body]
 
 
-def _is_name(table: pd.DataFrame) -> list[bool]:
+def _text_columns(table: pd.DataFrame) -> list[bool]:
+    """Which columns hold text. They are aligned left, and numbers right."""
     return [not pd.api.types.is_numeric_dtype(dtype) for dtype in table.dtypes]
 
 
 def to_html(table: pd.DataFrame, caption: str) -> str:
-    def row(cells: list[str], tag: str) -> str:
-        classes = (' class="name"' * is_name for is_name in _is_name(table))
-        return (
-            "<tr>"
-            + "".join(f"<{tag}{c}>{html.escape(cell)}</{tag}>" for cell, c in zip(cells, classes, strict=True))
-            + "</tr>"
-        )
+    attributes = [' class="name"' if is_text else "" for is_text in _text_columns(table)]
 
-    header, *body = _cells(table)
+    def html_row(cells: list[str], tag: str) -> str:
+        elements = [
+            f"<{tag}{attribute}>{html.escape(cell)}</{tag}>" for cell, attribute in zip(cells, attributes, strict=True)
+        ]
+        return f"<tr>{''.join(elements)}</tr>"
+
+    header, *body = _formatted_rows(table)
+    head_html = html_row(header, "th")
+    body_html = "".join(html_row(cells, "td") for cells in body)
     return (
-        f'<div class="table"><table><caption>{html.escape(caption)}</caption><thead>{row(header, "th")}</thead>'
-        f"<tbody>{''.join(row(cells, 'td') for cells in body)}</tbody></table></div>"
+        f'<div class="table"><table><caption>{html.escape(caption)}</caption>'
+        f"<thead>{head_html}</thead><tbody>{body_html}</tbody></table></div>"
     )
 
 
@@ -93,25 +103,27 @@ def to_markdown(table: pd.DataFrame) -> str:
     def escaped(cell: str) -> str:
         return html.escape(re.sub(r"([\\`*_\[\]|~$!])", r"\\\1", cell), quote=False)
 
-    header, *body = ([escaped(cell) for cell in cells] for cells in _cells(table))
-    rule = ["---" if is_name else "---:" for is_name in _is_name(table)]
-    return "".join(f"| {' | '.join(cells)} |\n" for cells in (header, rule, *body))
+    header, *body = ([escaped(cell) for cell in cells] for cells in _formatted_rows(table))
+    alignment = ["---" if is_text else "---:" for is_text in _text_columns(table)]
+    return "".join(f"| {' | '.join(cells)} |\n" for cells in (header, alignment, *body))
 
 
 def to_latex(table: pd.DataFrame) -> str:
-    header, *body = (
-        " & ".join(cell.translate(str.maketrans(_LATEX)) for cell in cells) + r" \\" for cells in _cells(table)
-    )
-    alignment = "".join("l" if is_name else "r" for is_name in _is_name(table))
-    return "\n".join(
-        [rf"\begin{{tabular}}{{{alignment}}}", r"\hline", header, r"\hline", *body, r"\hline", r"\end{tabular}", ""]
-    )
+    escapes = str.maketrans(_LATEX_ESCAPES)
+
+    def latex_row(cells: list[str]) -> str:
+        return " & ".join(cell.translate(escapes) for cell in cells) + r" \\"
+
+    header, *body = map(latex_row, _formatted_rows(table))
+    alignment = "".join("l" if is_text else "r" for is_text in _text_columns(table))
+    lines = [rf"\begin{{tabular}}{{{alignment}}}", r"\hline", header, r"\hline", *body, r"\hline", r"\end{tabular}"]
+    return "\n".join(lines) + "\n"
 
 
 def to_csv(table: pd.DataFrame) -> str:
-    """Numbers in full."""
+    """Unlike the other formats, this does not round numbers."""
 
-    def cell(value: Any, column: Any) -> Any:
+    def cell(value: object, column: object) -> object:
         if _P_COLUMNS.search(str(column)) and isinstance(value, float) and value <= SMALLEST_P:
             return p_text(value)
         if isinstance(value, str):
@@ -119,13 +131,15 @@ def to_csv(table: pd.DataFrame) -> str:
         return "" if pd.isna(value) else value
 
     text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(
-        map(cell, row, table.columns) for row in (table.columns, *table.itertuples(index=False))
-    )
+    writer = csv.writer(text, lineterminator="\n")
+    for row in (table.columns, *table.itertuples(index=False)):
+        writer.writerow(map(cell, row, table.columns))
     return text.getvalue()
 
 
 class Document:
+    """A report under construction. Each method appends one element, and `write` saves them all."""
+
     def __init__(self, title: str) -> None:
         self._title = title
         self._body: list[str] = []
@@ -146,31 +160,35 @@ class Document:
 
     def figure(self, figure: Figure, caption: str) -> None:
         image = io.BytesIO()
-        figure.savefig(image, format="png", dpi=130)
-        source, caption = base64.b64encode(image.getvalue()).decode(), html.escape(caption)
+        figure.savefig(image, format="png", dpi=_FIGURE_DPI)
+        encoded = base64.b64encode(image.getvalue()).decode()
+        width = figure.get_figwidth() * _CSS_PIXELS_PER_INCH
+        caption = html.escape(caption)
         self._body.append(
-            f'<figure><img width="{figure.get_figwidth() * 96:.0f}" alt="{caption}" '
-            f'src="data:image/png;base64,{source}">'
+            f'<figure><img width="{width:.0f}" alt="{caption}" src="data:image/png;base64,{encoded}">'
             f"<figcaption>{caption}</figcaption></figure>"
         )
 
     def write(self, folder: Path) -> Path:
-        """Write `report.html` and `tables/`, and give the page's path."""
-        title = html.escape(self._title)
-        links = " ".join(f'<a href="#part{n}">{heading}</a>' for n, heading in enumerate(self._headings, 1))
-        files = {
-            "report.html": '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
-            f'<meta name="viewport" content="width=device-width"><title>{title}</title>'
-            f"<style>{_STYLE}</style></head>"
-            f"<body><h1>{title}</h1><nav>{links}</nav>\n" + "\n".join(self._body) + "</body></html>\n"
-        }
+        """Write `report.html` and `tables/`, and return the page's path."""
+        files = {"report.html": self._page()}
         for name, table in self._tables.items():
-            files |= {
-                f"tables/{name}.{suffix}": write(table)
-                for suffix, write in (("csv", to_csv), ("md", to_markdown), ("tex", to_latex))
-            }
+            files[f"tables/{name}.csv"] = to_csv(table)
+            files[f"tables/{name}.md"] = to_markdown(table)
+            files[f"tables/{name}.tex"] = to_latex(table)
         (folder / "tables").mkdir(parents=True, exist_ok=True)
         for name, text in files.items():
             with atomically(folder / name) as file:
                 file.write(text.encode())
         return folder / "report.html"
+
+    def _page(self) -> str:
+        title = html.escape(self._title)
+        links = " ".join(f'<a href="#part{n}">{heading}</a>' for n, heading in enumerate(self._headings, 1))
+        body = "\n".join(self._body)
+        return (
+            '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
+            f'<meta name="viewport" content="width=device-width"><title>{title}</title>'
+            f"<style>{_STYLE}</style></head>"
+            f"<body><h1>{title}</h1><nav>{links}</nav>\n{body}</body></html>\n"
+        )

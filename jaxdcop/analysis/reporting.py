@@ -1,4 +1,4 @@
-"""The report of one study."""
+"""The contents of a study's report. `document` turns them into files."""
 
 import itertools
 import math
@@ -14,12 +14,14 @@ from jaxdcop.analysis.document import Document
 from jaxdcop.analysis.plots import COLOURS, convergence_legend, plot_convergence, plot_ranks
 from jaxdcop.analysis.scores import detection, measures, normalised_score, references
 from jaxdcop.analysis.statistics import Ranking, compare, friedman, p_text
+from jaxdcop.benchmarks.optima import FEASIBLE, NONE_FOUND, UNBOUNDED
 from jaxdcop.studies.manifest import releases
 from jaxdcop.studies.outcomes import Results
 
+# These limits keep the report of a large study readable.
 _MOST_PLOTTED_PROBLEMS = 24
-_MOST_FOR_ALL_PAIRS = 5
-_MOST_RANKED = 50
+_MOST_SOLVERS_FOR_ALL_PAIRS = 5  # with more, each is compared only with the first
+_MOST_RANKED_SOLVERS = 50
 
 RECONSTRUCTIONS = {
     "dycode": "dycode is a reconstruction from its paper's abstract, with unverified details.",
@@ -36,93 +38,125 @@ INFEASIBLE_RUNS = (
 
 
 def report(results: Results, folder: str | os.PathLike[str]) -> Path:
-    """Write one self-contained `report.html`, and its tables as CSV, Markdown and LaTeX in `tables/`."""
+    """Write a report with a study's measures, statistical tests and plots.
+
+    Args:
+        results: a study's results.
+        folder: where to write `report.html`, which is self-contained, and `tables/`, which has each of its tables as
+            CSV, Markdown and LaTeX.
+
+    Returns:
+        The path of `report.html`.
+
+    Example:
+        >>> import tempfile
+        >>> import jaxdcop as jd
+        >>> results = jd.run("g06,g24", runs=5, evaluations=200, chunk=2, progress=False)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     page = report(results, folder)
+        ...     sorted(path.name for path in page.parent.iterdir())
+        ['report.html', 'tables']
+    """
     if not results.solvers:
         raise InputError("the study has no results yet; run it first")
-    document, table, frame = (
-        Document(results.manifest["title"] or "jaxdcop report"),
-        measures(results),
-        results.to_frame(),
-    )
-    _introduce(document, results)
+    document = Document(results.manifest["title"] or "jaxdcop report")
+    measured = measures(results)
+    frame = results.to_frame()
+    _add_introduction(document, results)
+
     document.heading("Summary")
-    document.table("summary", "Over all problems", summary(results, table))
+    document.table("summary", "Over all problems", summary(results, measured))
     document.text(INFEASIBLE_RUNS)
+
     for budget in results.evaluations:
-        solvers = [solver for solver, own in results._configurations() if own == budget]
+        solvers = [solver for solver, evaluations in results._configurations() if evaluations == budget]
+        at_budget = frame[frame.evaluations == budget]
         document.heading(f"{budget} evaluations")
-        _compare(document, frame[frame.evaluations == budget], solvers, budget)
+        if len(solvers) >= 2:
+            _add_comparisons(document, at_budget, solvers, budget)
+        if 3 <= len(solvers) <= _MOST_RANKED_SOLVERS:
+            _add_ranks(document, at_budget, solvers, budget)
         if results.manifest["history"]:
-            shown, problems = solvers[: len(COLOURS)], results.problems[:_MOST_PLOTTED_PROBLEMS]
-            caption = "Error of the best so far: the median run and the quartiles. Vertical lines are changes."
-            if (shown, problems) != (solvers, results.problems):
-                caption += f" Only the first {len(shown)} solvers and {len(problems)} problems are shown."
-            document.figure(convergence_figure(results, problems, shown, budget), caption)
-        by_problem = table.xs(budget, level="evaluations").reset_index().set_index("problem").loc[results.problems]
-        document.table(f"problems-{budget}", "By problem", by_problem.reset_index())
+            _add_convergence(document, results, solvers, budget)
+        by_problem = measured.xs(budget, level="evaluations").reset_index().set_index("problem")
+        document.table(f"problems-{budget}", "By problem", by_problem.loc[results.problems].reset_index())
+
     if not results.manifest["announced"]:
         document.heading("Detection")
-        document.table(
-            "detection",
-            "Misses, false alarms per environment, and delay in evaluations",
-            detection(results).reset_index(),
-        )
-    describe_references(document, results, table)
+        caption = "Misses, false alarms per environment, and delay in evaluations"
+        document.table("detection", caption, detection(results).reset_index())
+    describe_references(document, results, measured)
     return document.write(Path(folder))
 
 
-def _introduce(document: Document, results: Results) -> None:
+def _add_introduction(document: Document, results: Results) -> None:
     manifest = results.manifest
     versions = ", ".join(f"{name} {version}" for name, version in manifest["versions"].items())
+    changes = "announced" if manifest["announced"] else "unannounced"
     document.text(
-        f"{results._headline()}. Seed {manifest['seed']}, {manifest['precision']}, changes "
-        f"{'announced' if manifest['announced'] else 'unannounced'}. Run on {manifest['devices']} with {versions}."
+        f"{results._headline()}. Seed {manifest['seed']}, {manifest['precision']}, changes {changes}. "
+        f"Run on {manifest['devices']} with {versions}."
     )
-    made = releases(manifest)
-    if len({release for own in made.values() for release in own}) > 1:
-        for solver, own in made.items():
-            document.text(" ".join(f"Release {name} made {', '.join(runs)} of {solver}." for name, runs in own.items()))
+    by_solver = releases(manifest)
+    all_releases = {release for by_release in by_solver.values() for release in by_release}
+    if len(all_releases) > 1:
+        for solver, by_release in by_solver.items():
+            sentences = [f"Release {name} made {', '.join(runs)} of {solver}." for name, runs in by_release.items()]
+            document.text(" ".join(sentences))
     if not manifest["complete"]:
         document.text("This study is unfinished: some runs are missing.")
     kinds = {manifest["solvers"][solver]["optimizer"]["kind"] for solver in results.solvers}
-    kinds |= {"mode"} if kinds & {"de1", "de2"} else set()
+    if kinds & {"de1", "de2"}:
+        kinds.add("mode")  # one note covers all three
     if notes := [note for kind, note in RECONSTRUCTIONS.items() if kind in kinds]:
         document.text(" ".join(notes))
 
 
-def summary(results: Results, table: pd.DataFrame) -> pd.DataFrame:
-    """A row for each budget and solver. `table` is `measures(results)`."""
+def summary(results: Results, measured: pd.DataFrame) -> pd.DataFrame:
+    """A row for each budget and solver, from `measures(results)`. Rates weight each environment equally."""
     lengths = {name: problem["environments"] for name, problem in results.manifest["problems"].items()}
     rows = []
-    for budget, part in table.reset_index().groupby("evaluations"):
-        scores = normalised_score(part.pivot(index="problem", columns="solver", values="offline error"))
-        for solver, own in part.groupby("solver", sort=False):
-            total = own.problem.map(lengths)
-            judged = total - own["left out"]
-            row = {"evaluations": budget, "solver": solver}
-            row |= {name: (own[name] * total).sum() / total.sum() for name in ("feasibility rate", "ceiling")}
-            row["solved"] = (own.solved * judged).sum() / judged.sum() if judged.sum() else math.nan
-            row["normalised score"] = scores[solver] if len(scores) > 1 else math.nan
+    for budget, at_budget in measured.reset_index().groupby("evaluations"):
+        scores = normalised_score(at_budget.pivot(index="problem", columns="solver", values="offline error"))
+        for solver, by_problem in at_budget.groupby("solver", sort=False):
+            environments = by_problem.problem.map(lengths)
+            with_optimum = environments - by_problem["left out"]
             seconds, runs = results.manifest["seconds"].get(solver, {}).get(str(budget), (math.nan, 1))
-            rows.append(row | {"ms per run and problem": 1000 * seconds / runs / len(lengths)})
+            row = {
+                "evaluations": budget,
+                "solver": solver,
+                "feasibility rate": _weighted_mean(by_problem["feasibility rate"], environments),
+                "ceiling": _weighted_mean(by_problem["ceiling"], environments),
+                "solved": _weighted_mean(by_problem["solved"], with_optimum),
+                "normalised score": scores[solver] if len(scores) > 1 else math.nan,
+                "ms per run and problem": 1000 * seconds / runs / len(lengths),
+            }
+            rows.append(row)
     return pd.DataFrame(rows)
 
 
+def _weighted_mean(values: pd.Series, weights: pd.Series) -> float:
+    return (values * weights).sum() / weights.sum() if weights.sum() else math.nan
+
+
 def comparisons(frame: pd.DataFrame, pairs: Sequence[tuple[str, str]], budget: int) -> pd.DataFrame:
+    """A row with the result of `compare` for each pair of solvers."""
     return pd.DataFrame(
-        {"first": a, "second": b, **compare(frame, a, b, evaluations=budget)._asdict()} for a, b in pairs
+        {"first": first, "second": second, **compare(frame, first, second, evaluations=budget)._asdict()}
+        for first, second in pairs
     )
 
 
-def _compare(document: Document, frame: pd.DataFrame, solvers: list[str], budget: int) -> None:
-    if len(solvers) < 2:
-        return
-    few = len(solvers) <= _MOST_FOR_ALL_PAIRS
-    pairs = list(itertools.combinations(solvers, 2)) if few else [(solvers[0], other) for other in solvers[1:]]
+def _add_comparisons(document: Document, frame: pd.DataFrame, solvers: list[str], budget: int) -> None:
+    if len(solvers) <= _MOST_SOLVERS_FOR_ALL_PAIRS:
+        pairs = list(itertools.combinations(solvers, 2))
+    else:
+        pairs = [(solvers[0], other) for other in solvers[1:]]
     caption = "Environments where the first is better, equal or worse; Wilcoxon's test at 5%"
     document.table(f"comparisons-{budget}", caption, comparisons(frame, pairs, budget))
-    if not 3 <= len(solvers) <= _MOST_RANKED:
-        return
+
+
+def _add_ranks(document: Document, frame: pd.DataFrame, solvers: list[str], budget: int) -> None:
     ranking = friedman(frame, solvers)
     best = ranking.mean_ranks.idxmin()
     ranks = pd.DataFrame({"mean rank": ranking.mean_ranks, "corrected p against the best": ranking.post_hoc[best]})
@@ -131,9 +165,18 @@ def _compare(document: Document, frame: pd.DataFrame, solvers: list[str], budget
     document.figure(rank_figure(ranking), "Two solvers differ at 5% by Nemenyi's test if their bars do not overlap.")
 
 
+def _add_convergence(document: Document, results: Results, solvers: list[str], budget: int) -> None:
+    shown_solvers = solvers[: len(COLOURS)]
+    shown_problems = results.problems[:_MOST_PLOTTED_PROBLEMS]
+    caption = "Error of the best so far: the median run and the quartiles. Vertical lines are changes."
+    if shown_solvers != solvers or shown_problems != results.problems:
+        caption += f" Only the first {len(shown_solvers)} solvers and {len(shown_problems)} problems are shown."
+    document.figure(convergence_figure(results, shown_problems, shown_solvers, budget), caption)
+
+
 def rank_figure(ranking: Ranking) -> Figure:
-    longest = max(len(str(name)) for name in ranking.mean_ranks.index)
-    figure = Figure(figsize=(5.5 + 0.08 * longest, 1.0 + 0.3 * len(ranking.mean_ranks)), layout="constrained")
+    longest_label = max(len(str(name)) for name in ranking.mean_ranks.index)
+    figure = Figure(figsize=(5.5 + 0.08 * longest_label, 1.0 + 0.3 * len(ranking.mean_ranks)), layout="constrained")
     plot_ranks(ranking, ax=figure.subplots())
     return figure
 
@@ -145,19 +188,18 @@ def convergence_figure(results: Results, problems: Sequence[str], solvers: Seque
     for number, problem in enumerate(problems, 1):
         ax = figure.add_subplot(rows, columns, number)
         plot_convergence(results, problem, solvers=solvers, evaluations=budget, ax=ax, legend=False)
-    figure.legend(
-        **convergence_legend(solvers), loc="outside upper center", ncols=2 if max(map(len, solvers)) > 24 else 5
-    )
+    has_long_labels = max(map(len, solvers)) > 24
+    figure.legend(**convergence_legend(solvers), loc="outside upper center", ncols=2 if has_long_labels else 5)
     return figure
 
 
-def describe_references(document: Document, results: Results, table: pd.DataFrame) -> None:
+def describe_references(document: Document, results: Results, measured: pd.DataFrame) -> None:
+    """Add a section on where the reference optima come from, and on the runs in `measured` that beat them."""
     document.heading("Reference optima")
     known = references(results)
     counts = pd.crosstab([known.index.get_level_values("problem"), known.source], known.status)
-    counts = counts.reindex(columns=["feasible", "none-found", "unbounded"], fill_value=0).rename_axis(
-        ["problem", "source"]
-    )
+    counts = counts.reindex(columns=[FEASIBLE, NONE_FOUND, UNBOUNDED], fill_value=0)
+    counts = counts.rename_axis(["problem", "source"])
     document.table("references", "Environments by the status of their reference", counts.reset_index())
     document.text("Only a feasible reference gives an f*. Errors and the solved share leave the others out.")
     if (known.source == "best run").any():
@@ -165,7 +207,7 @@ def describe_references(document: Document, results: Results, table: pd.DataFram
             "Where the source is 'best run', no reference search was made, and f* is only the study's best "
             "feasible run. Run the study again with --references to search for them."
         )
-    beaten = table.loc[table["beat reference"] > 0, "beat reference"].reset_index()
+    beaten = measured.loc[measured["beat reference"] > 0, "beat reference"].reset_index()
     if len(beaten):
         document.table("beaten", "Runs that beat a reference, which is therefore not the optimum", beaten)
     else:

@@ -1,27 +1,64 @@
-"""Comparing solvers over environments, under the feasibility order.
+"""Nonparametric tests that compare solvers, with each environment of each problem as one observation.
 
-In one environment, the solver with more feasible runs is better. With equally many, the mean f
-of the feasible runs decides, and with none, the mean violation. So an infeasible run's f never counts.
+Comparing two solvers in one environment. Let r be a solver's fraction of feasible runs. Let v be the mean f of its
+feasible runs or, if r = 0, its mean violation; so an infeasible run's f never counts. The advantage of solver 1 is
+
+    d = sign(r₁ − r₂) + (r₁ − r₂)      if r₁ ≠ r₂,
+    d = (v₂ − v₁) / (|v₂ − v₁| + s)    if r₁ = r₂,
+
+and d = 0 if v₁ and v₂ are equal within a tolerance. The scale s is the median absolute deviation of the problem's
+feasible f, or min(v₁, v₂) for violations. So |d| > 1 exactly when the numbers of feasible runs differ.
+
+Two solvers. Wilcoxon's signed-rank test is applied to the nonzero d. It is usually applied to v₂ − v₁ itself, but
+then a problem would count for more just because its f is larger.
+
+k solvers in N environments. Solver i has the rank (k + 1)/2 − ½ Σⱼ sign dᵢⱼ in each, and the mean rank Rᵢ. Friedman's
+statistic, which SciPy also corrects for ties, has approximately a χ² distribution with k − 1 degrees of freedom:
+
+    χ² = 12N / (k(k + 1)) · Σᵢ (Rᵢ − (k + 1)/2)².
+
+Nemenyi's test refers |Rᵢ − Rⱼ| / σ, where σ = √(k(k + 1) / (12N)), to the studentised range distribution for k groups
+and infinite degrees of freedom. Its upper α quantile times σ is the critical difference.
+
+All three tests assume independent observations, which the environments of one problem are not. Read p as a guide.
+
+Sources:
+    Wilcoxon, "Individual Comparisons by Ranking Methods", Biometrics Bulletin, 1945.
+    Friedman, "The Use of Ranks to Avoid the Assumption of Normality Implicit in the Analysis of Variance", JASA, 1937.
+    Demšar, "Statistical Comparisons of Classifiers over Multiple Data Sets", JMLR, 2006, for Nemenyi's test.
 """
 
 import itertools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
 from jaxdcop._support.errors import InputError, one_of
+from jaxdcop.studies.outcomes import Results
 
-SMALLEST_P = 1e-300  # stands for any that is smaller, which might underflow to 0
-_EQUAL_WITHIN = 1e-8  # as in the CEC competitions. It is absolute, so that a constant in f changes no verdict
-_ROUNDINGS = 4  # of the precision's resolution at the size of f, within which results are equal too
-_NEEDED = ("solver", "problem", "f", "violation")
+SMALLEST_P = 1e-300  # stands for any smaller p, which might underflow to 0
+# Two means are equal if they are within either tolerance.
+_ABSOLUTE_TOLERANCE = 1e-8  # as in the CEC competitions. It is absolute, so that adding a constant to f changes nothing
+_ROUNDING_TOLERANCE = 4  # in units of machine epsilon × |f|, to allow for rounding errors
+# SciPy computes the studentised range's tail as 1 minus an integral, which loses its digits below about this p.
+_ACCURATE_TAIL = 1e-10
+_SHORT_MANTISSA_BITS = 16  # a number with so few bits, such as 0.75, is exact in float32 whatever computed it
+_REQUIRED_COLUMNS = ("solver", "problem", "f", "violation")
 
 
 class Comparison(NamedTuple):
-    """Counts of environments for the first solver, Wilcoxon's p, and "+", "−" or "≈"."""
+    """The result of `compare`.
+
+    Attributes:
+        better: the number of environments in which the first solver is better.
+        equal: the number in which the two are equal.
+        worse: the number in which the first is worse.
+        p: the two-sided p-value of Wilcoxon's signed-rank test.
+        decision: "+" if the first solver is significantly better, "−" if it is significantly worse, and otherwise "≈".
+    """
 
     better: int
     equal: int
@@ -31,11 +68,13 @@ class Comparison(NamedTuple):
 
 
 class Ranking(NamedTuple):
-    """Friedman's test, with Nemenyi's post-hoc test, which corrects for the number of pairs.
+    """The result of `friedman`.
 
     Attributes:
-        mean_ranks: of each solver; 1 is best.
-        post_hoc: the corrected p of each pair.
+        mean_ranks: each solver's mean rank; 1 is best.
+        statistic: Friedman's χ².
+        p: its p-value, for the hypothesis that all solvers are equally good.
+        post_hoc: the p-value of Nemenyi's test for each pair of solvers, which corrects for the number of pairs.
         critical_difference: mean ranks further apart than this differ significantly.
     """
 
@@ -50,106 +89,190 @@ def p_text(p: float) -> str:
     return f"< {SMALLEST_P:g}" if p <= SMALLEST_P else f"{p:.3g}"
 
 
-def _resolution(f: pd.Series) -> float:
-    """Of the precision that f was computed in, also if it has been through a wider type since."""
-    values = f.to_numpy(float)
-    values = values[np.abs(values) < np.finfo(np.float32).max]
-    # Short fractions and integers fit float32 whatever made them.
-    long = (np.frexp(values)[0] * 2.0**16 % 1 != 0) & (values % 1 != 0)
-    single = f.dtype == np.float32 or (np.all(values.astype(np.float32) == values) and np.any(long))
-    return float(np.finfo(np.float32 if single else np.float64).eps)
-
-
-class _Standings(NamedTuple):
-    """`rates` and `values`, the tie-break, have a row for each environment and a column for each solver."""
-
-    rates: pd.DataFrame
-    values: pd.DataFrame
-    spreads: np.ndarray  # for each row, the median absolute deviation of its problem's feasible f
-    eps: float
-
-
-def _standings(results: Any, solvers: Sequence[str] | None, evaluations: int | None) -> _Standings:
-    frame = results if isinstance(results, pd.DataFrame) else results.to_frame()
-    for column in (column for column in _NEEDED if column not in frame):
-        raise InputError(f"the results have no column {column!r}; they need {', '.join(_NEEDED)}")
-    frame = frame.assign(**{column: 0 for column in ("evaluations", "environment") if column not in frame})
-    names, budgets = list(frame.solver.unique()), frame.evaluations.unique().tolist()
-    for solver in solvers or ():
-        one_of("solver", solver, names)
-    if evaluations not in budgets and (evaluations is not None or len(budgets) > 1):
-        raise InputError(f"evaluations must be one of the study's budgets {budgets}, got {evaluations}")
-    solvers = list(dict.fromkeys(solvers or names))
-    frame = frame[
-        frame.solver.isin(solvers) & (frame.evaluations == (budgets[0] if evaluations is None else evaluations))
-    ]
-    eps, frame = _resolution(frame.f), frame.astype({"f": float, "violation": float})
-    violation = frame.violation.where(np.isfinite(frame.f) & frame.violation.notna(), np.inf)
-    frame = frame.assign(rate=violation == 0, f=frame.f.where(violation == 0), violation=violation)
-    means = frame.groupby(["problem", "environment", "solver"], sort=False)[["rate", "f", "violation"]].mean()
-    rates = means.rate.unstack().reindex(columns=solvers)
-    for row, column in np.argwhere(rates.isna().to_numpy()):
-        problem, environment = rates.index[row]
-        raise InputError(
-            f"missing result: solver {solvers[column]!r} has none for {problem}, environment {environment}"
-        )
-    deviations = (frame.f - frame.f.groupby(frame.problem).transform("median")).abs()
-    spreads = deviations.groupby(frame.problem).median().reindex(rates.index.get_level_values("problem"))
-    values = means.f.where(means.rate > 0, means.violation.fillna(np.inf)).unstack()[solvers]
-    return _Standings(rates, values, spreads.to_numpy(), eps)
-
-
-def _advantage(standings: _Standings, first: str, second: str) -> np.ndarray:
-    """Positive where `first` is better: a relative difference in (0, 1], or above 1 for more feasible runs."""
-    rates, values, spreads, eps = standings
-    a, b, lead = values[first].to_numpy(), values[second].to_numpy(), (rates[first] - rates[second]).to_numpy()
-    spread = np.where(rates[first] > 0, spreads, np.minimum(a, b))  # a violation has a true zero
-    with np.errstate(invalid="ignore"):
-        relative = (b - a) / (np.abs(b - a) + spread)
-        equal = np.abs(b - a) < np.maximum(_EQUAL_WITHIN, _ROUNDINGS * eps * np.minimum(np.abs(a), np.abs(b)))
-    # Rounded, so that equal differences tie in rank whatever constant f has.
-    relative = np.where(np.isnan(relative), 1.0 * (a < b) - (a > b), relative.astype(np.float32))
-    relative = np.where(equal, 0, relative)
-    return np.where(lead != 0, np.sign(lead) + lead, relative)
-
-
 def compare(
-    results: Any, first: str, second: str, *, evaluations: int | None = None, alpha: float = 0.05
+    results: Results | pd.DataFrame, first: str, second: str, *, evaluations: int | None = None, alpha: float = 0.05
 ) -> Comparison:
-    """Better, equal and worse counts over all environments, and Wilcoxon's signed-rank test.
+    """Compare two solvers over all environments by Wilcoxon's signed-rank test.
 
-    `results` is a `Results` or its frame. The test ranks differences relative to the spread of their
+    In one environment, the solver with more feasible runs is better. With equally many, the mean f of the feasible
+    runs decides, and with none, the mean violation. The test ranks differences relative to the spread of their
     problem's values, since problems differ in scale. A difference in feasible runs outranks them all.
+
+    Args:
+        results: a study's `Results`, or a table with the columns `solver`, `problem`, `f` and `violation`, and
+            optionally `environment` and `evaluations`.
+        first: the label of one solver.
+        second: the label of the other.
+        evaluations: the budget at which to compare. It may be left out if there is only one.
+        alpha: the significance level.
+
+    Returns:
+        The numbers of environments in which `first` is `better`, `equal` and `worse`, the test's `p`, and a `decision`.
+
+    Example:
+        >>> f = pd.DataFrame({"a": range(10), "b": range(1, 11)}).reset_index(names="problem")
+        >>> table = f.melt("problem", var_name="solver", value_name="f").assign(violation=0.0)
+        >>> compare(table, "a", "b")
+        Comparison(better=10, equal=0, worse=0, p=0.001953125, decision='+')
     """
-    advantage = _advantage(_standings(results, [first, second], evaluations), first, second)
-    differing = advantage[advantage != 0]
-    p = max(float(stats.wilcoxon(differing).pvalue), SMALLEST_P) if len(differing) else 1.0
-    leads = np.sum(np.sign(differing) * stats.rankdata(np.abs(differing))) > 0
-    counts = (int(np.sum(advantage > 0)), int(np.sum(advantage == 0)), int(np.sum(advantage < 0)))
-    return Comparison(*counts, p, "≈" if p >= alpha else "+" if leads else "−")
+    means = _environment_means(results, [first, second], evaluations)
+    advantage = _advantage(means, first, second)
+    nonzero = advantage[advantage != 0]
+    p = max(float(stats.wilcoxon(nonzero).pvalue), SMALLEST_P) if len(nonzero) else 1.0
+    signed_rank_sum = np.sum(np.sign(nonzero) * stats.rankdata(np.abs(nonzero)))
+    direction = "+" if signed_rank_sum > 0 else "−"
+    return Comparison(
+        better=int(np.sum(advantage > 0)),
+        equal=int(np.sum(advantage == 0)),
+        worse=int(np.sum(advantage < 0)),
+        p=p,
+        decision="≈" if p >= alpha else direction,
+    )
 
 
 def friedman(
-    results: Any, solvers: Sequence[str] | None = None, *, evaluations: int | None = None, alpha: float = 0.05
+    results: Results | pd.DataFrame,
+    solvers: Sequence[str] | None = None,
+    *,
+    evaluations: int | None = None,
+    alpha: float = 0.05,
 ) -> Ranking:
-    """Rank three or more solvers in every environment. `results` is a `Results` or its frame."""
-    standings = _standings(results, solvers, evaluations)
-    rates = standings.rates
-    names, (blocks, count) = list(rates.columns), rates.shape
-    if count < 3:
-        raise InputError(f"Friedman's test needs at least 3 solvers, got {count}. For two, use compare.")
-    ranks = np.full(rates.shape, (count + 1) / 2)
+    """Rank three or more solvers in every environment, and apply Friedman's and Nemenyi's tests.
+
+    Args:
+        results: a study's `Results`, or a table as for `compare`, which also says how two solvers are ordered.
+        solvers: the labels of the solvers to rank; by default all.
+        evaluations: the budget at which to compare. It may be left out if there is only one.
+        alpha: the significance level of the critical difference.
+
+    Returns:
+        The `mean_ranks`, Friedman's `statistic` and `p`, and Nemenyi's `post_hoc` p-values and `critical_difference`.
+
+    Example:
+        >>> f = pd.DataFrame({"a": range(10), "b": range(1, 11), "c": range(2, 12)}).reset_index(names="problem")
+        >>> table = f.melt("problem", var_name="solver", value_name="f").assign(violation=0.0)
+        >>> ranking = friedman(table)
+        >>> ranking.mean_ranks.tolist(), round(ranking.statistic), round(ranking.critical_difference, 2)
+        ([1.0, 2.0, 3.0], 20, 1.05)
+    """
+    means = _environment_means(results, solvers, evaluations)
+    names = list(means.feasibility.columns)
+    environments, k = means.feasibility.shape
+    if k < 3:
+        raise InputError(f"Friedman's test needs at least 3 solvers, got {k}. For two, use compare.")
+    ranks = np.full((environments, k), (k + 1) / 2)
     for (i, first), (j, second) in itertools.combinations(enumerate(names), 2):
-        half = np.sign(_advantage(standings, first, second)) / 2
-        ranks[:, i] -= half
-        ranks[:, j] += half
-    statistic, p = stats.friedmanchisquare(*ranks.T) if np.ptp(ranks) else (0.0, 1.0)
-    means, spread = ranks.mean(axis=0), np.sqrt(count * (count + 1) / (12 * blocks))
-    distinct, where = np.unique(np.abs(means[:, None] - means) / spread, return_inverse=True)
-    # The exact tail is 1 minus an integral, and loses its digits. Far out, Bonferroni's bound is the same.
-    bound = count * (count - 1) * stats.norm.sf(distinct / np.sqrt(2))
-    tail = np.where(bound < 1e-10, bound, stats.studentized_range.sf(distinct, count, np.inf))
-    post_hoc = pd.DataFrame(tail[where], names, names)
-    critical = spread * stats.studentized_range.isf(alpha, count, np.inf)
-    p, post_hoc = max(p, SMALLEST_P), post_hoc.clip(lower=SMALLEST_P)
-    return Ranking(pd.Series(means, names, name="mean rank"), float(statistic), float(p), post_hoc, float(critical))
+        half_sign = np.sign(_advantage(means, first, second)) / 2
+        ranks[:, i] -= half_sign
+        ranks[:, j] += half_sign
+    all_tied = np.ptp(ranks) == 0  # the correction for ties would then divide by zero
+    statistic, p = (0.0, 1.0) if all_tied else stats.friedmanchisquare(*ranks.T)
+
+    mean_ranks = ranks.mean(axis=0)
+    sigma = np.sqrt(k * (k + 1) / (12 * environments))
+    post_hoc = _studentised_range_tail(np.abs(mean_ranks[:, None] - mean_ranks) / sigma, k)
+    return Ranking(
+        mean_ranks=pd.Series(mean_ranks, names, name="mean rank"),
+        statistic=float(statistic),
+        p=float(max(p, SMALLEST_P)),
+        post_hoc=pd.DataFrame(post_hoc, names, names).clip(lower=SMALLEST_P),
+        critical_difference=float(sigma * stats.studentized_range.isf(alpha, k, np.inf)),
+    )
+
+
+def _studentised_range_tail(q: np.ndarray, k: int) -> np.ndarray:
+    """The probability that the range of k standard normal variables exceeds q."""
+    distinct, inverse = np.unique(q, return_inverse=True)  # each value costs a numerical integration
+    # Bonferroni's bound over the k(k − 1) ordered pairs is asymptotically exact.
+    bound = k * (k - 1) * stats.norm.sf(distinct / np.sqrt(2))
+    tail = np.where(bound < _ACCURATE_TAIL, bound, stats.studentized_range.sf(distinct, k, np.inf))
+    return tail[inverse]
+
+
+class _EnvironmentMeans(NamedTuple):
+    """The inputs of the advantage d, for N environments and k solvers."""
+
+    feasibility: pd.DataFrame  # (N, k) r, the fraction of feasible runs
+    values: pd.DataFrame  # (N, k) v, the mean f of the feasible runs, or with none the mean violation
+    f_scale: np.ndarray  # (N,) s, the median absolute deviation of the feasible f of the environment's problem
+    eps: float  # the machine epsilon of the precision that f was computed in
+
+
+def _advantage(means: _EnvironmentMeans, first: str, second: str) -> np.ndarray:
+    """d for each environment. It is positive where `first` is better."""
+    v1 = means.values[first].to_numpy()
+    v2 = means.values[second].to_numpy()
+    # Unlike f, a violation has a natural zero, so its own size is a scale.
+    scale = np.where(means.feasibility[first] > 0, means.f_scale, np.minimum(v1, v2))
+    with np.errstate(invalid="ignore"):  # v may be infinite
+        difference = v2 - v1
+        relative = difference / (np.abs(difference) + scale)
+        rounding_error = _ROUNDING_TOLERANCE * means.eps * np.minimum(np.abs(v1), np.abs(v2))
+        equal = np.abs(difference) < np.maximum(_ABSOLUTE_TOLERANCE, rounding_error)
+    sign = 1.0 * (v1 < v2) - (v1 > v2)
+    # Rounding to float32 makes equal differences tie in rank, whatever constant is added to f.
+    relative = np.where(np.isnan(relative), sign, relative.astype(np.float32))
+    relative = np.where(equal, 0, relative)
+    feasibility_lead = (means.feasibility[first] - means.feasibility[second]).to_numpy()
+    return np.where(feasibility_lead != 0, np.sign(feasibility_lead) + feasibility_lead, relative)
+
+
+def _environment_means(
+    results: Results | pd.DataFrame, solvers: Sequence[str] | None, evaluations: int | None
+) -> _EnvironmentMeans:
+    frame, solvers = _select(results, solvers, evaluations)
+    eps = _machine_epsilon(frame.f)
+    frame = frame.astype({"f": float, "violation": float})
+    # A run whose values are not finite counts as infinitely infeasible.
+    violation = frame.violation.where(np.isfinite(frame.f) & frame.violation.notna(), np.inf)
+    feasible = violation == 0
+    frame = frame.assign(rate=feasible, f=frame.f.where(feasible), violation=violation)
+    means = frame.groupby(["problem", "environment", "solver"], sort=False)[["rate", "f", "violation"]].mean()
+
+    feasibility = means.rate.unstack().reindex(columns=solvers)
+    missing = np.argwhere(feasibility.isna().to_numpy())
+    if len(missing):
+        row, column = missing[0]
+        problem, environment = feasibility.index[row]
+        raise InputError(
+            f"missing result: solver {solvers[column]!r} has none for {problem}, environment {environment}"
+        )
+    values = means.f.where(means.rate > 0, means.violation.fillna(np.inf)).unstack()[solvers]
+    deviations = (frame.f - frame.f.groupby(frame.problem).transform("median")).abs()
+    scale_by_problem = deviations.groupby(frame.problem).median()
+    f_scale = scale_by_problem.reindex(feasibility.index.get_level_values("problem")).to_numpy()
+    return _EnvironmentMeans(feasibility=feasibility, values=values, f_scale=f_scale, eps=eps)
+
+
+def _select(
+    results: Results | pd.DataFrame, solvers: Sequence[str] | None, evaluations: int | None
+) -> tuple[pd.DataFrame, list[str]]:
+    """The table's rows for these solvers at this budget, and the solvers' distinct labels."""
+    frame = results if isinstance(results, pd.DataFrame) else results.to_frame()
+    for column in _REQUIRED_COLUMNS:
+        if column not in frame:
+            raise InputError(f"the results have no column {column!r}; they need {', '.join(_REQUIRED_COLUMNS)}")
+    frame = frame.assign(**{column: 0 for column in ("evaluations", "environment") if column not in frame})
+
+    all_solvers = list(frame.solver.unique())
+    for solver in solvers or ():
+        one_of("solver", solver, all_solvers)
+    solvers = list(dict.fromkeys(solvers or all_solvers))
+
+    budgets = frame.evaluations.unique().tolist()
+    if evaluations is None and len(budgets) <= 1:
+        evaluations = budgets[0]
+    if evaluations not in budgets:
+        raise InputError(f"evaluations must be one of the study's budgets {budgets}, got {evaluations}")
+    return frame[frame.solver.isin(solvers) & (frame.evaluations == evaluations)], solvers
+
+
+def _machine_epsilon(f: pd.Series) -> float:
+    """That of the precision in which f was computed, even if f has since been converted from float32 to float64."""
+    values = f.to_numpy(float)
+    values = values[np.abs(values) < np.finfo(np.float32).max]
+    mantissas, _ = np.frexp(values)
+    is_informative = (mantissas * 2.0**_SHORT_MANTISSA_BITS % 1 != 0) & (values % 1 != 0)
+    all_fit_float32 = np.all(values.astype(np.float32) == values)
+    is_float32 = f.dtype == np.float32 or (all_fit_float32 and np.any(is_informative))
+    return float(np.finfo(np.float32 if is_float32 else np.float64).eps)

@@ -36,21 +36,17 @@ def test_equal_solvers_tie():
     equal = frame(a=range(10), b=range(10), c=range(10))
     assert analysis.compare(equal, "a", "b") == (0, 10, 0, 1.0, "≈")
     ranking = analysis.friedman(equal)
-    assert (
-        (ranking.statistic, ranking.p) == (0, 1)
-        and (ranking.mean_ranks == 2).all()
-        and (ranking.post_hoc == 1).all(axis=None)
-    )
+    assert (ranking.statistic, ranking.p) == (0, 1)
+    assert (ranking.mean_ranks == 2).all()
+    assert (ranking.post_hoc == 1).all(axis=None)
 
 
 def test_solvers_always_in_one_order():
     ordered = frame(a=np.arange(1, 11), b=np.arange(2, 12), c=np.arange(3, 13))
     ranking = analysis.friedman(ordered)
-    assert (
-        ranking.mean_ranks.tolist() == [1, 2, 3]
-        and ranking.statistic == pytest.approx(20)
-        and ranking.p == pytest.approx(4.54e-5, rel=1e-3)
-    )
+    assert ranking.mean_ranks.tolist() == [1, 2, 3]
+    assert ranking.statistic == pytest.approx(20)
+    assert ranking.p == pytest.approx(4.54e-5, rel=1e-3)
     assert ranking.critical_difference == pytest.approx(2.343 * (3 * 4 / 60) ** 0.5, rel=1e-3)  # Demšar (2006), Table 5
     assert ranking.post_hoc.a.c < 0.05 < ranking.post_hoc.a.b
     assert analysis.compare(ordered, "a", "b") == (10, 0, 0, pytest.approx(2 / 2**10), "+")
@@ -74,12 +70,11 @@ def test_a_feasible_run_beats_an_infeasible_one_with_a_lower_f():
         failed=(np.nan * ones, np.inf),
     )
     assert analysis.friedman(results).mean_ranks.tolist() == [1, 2, 3, 4, 5]
-    assert (
-        analysis.compare(results, "feasible", "near")[:3] == analysis.compare(results, "half", "near")[:3] == (8, 0, 0)
-    )
+    assert analysis.compare(results, "feasible", "near")[:3] == (8, 0, 0)
+    assert analysis.compare(results, "half", "near")[:3] == (8, 0, 0)
 
 
-def test_too_few_solvers_and_missing_cells_are_refused():
+def test_too_few_solvers_and_missing_results_are_refused():
     with pytest.raises(ValueError, match="at least 3 solvers, got 2"):
         analysis.friedman(frame(a=[1, 2], b=[2, 3]))
     with pytest.raises(ValueError, match="solver 'c' has none for 1"):
@@ -93,7 +88,8 @@ def test_table_19_gives_table_20(budget):
 
 
 def test_measures_of_a_worked_example():
-    f, violation = np.array([[10.0005, 5, 7], [8, 6, -99]]), np.array([[0, 0, 0], [6, 3, 0.0]])
+    f = np.array([[10.0005, 5, 7], [8, 6, -99]])
+    violation = np.array([[0, 0, 0], [6, 3, 0.0]])
     fields = dict.fromkeys(FIELDS, np.zeros((2, 3))) | {"f": f, "violation": violation, "feasible": violation == 0}
     fields |= {
         "history_f": np.stack([f + 20, f], axis=-1),
