@@ -20,24 +20,29 @@ from jaxdcop.studies.outcomes import Results
 from jaxdcop.studies.references import find_references, stored_benchmarks
 from jaxdcop.studies.runner import run
 from jaxdcop.studies.storage import load
+from jaxdcop.studies.user_code import MODULE_PREFIX
 from jaxdcop.version import __version__
 
-STUDY_KEYS = list(inspect.signature(run).parameters)
+STUDY_KEYS = list(inspect.signature(run).parameters)  # what a study's TOML file may set
+
+_EXIT_FAILURE = 1
+_EXIT_WRONG_INPUT = 2
+_EXIT_INTERRUPTED = 130  # 128 + SIGINT, as in a shell
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 
 
-def _option(text: str, default: Any = False, *names: str, metavar: str | None = None) -> Any:
-    return typer.Option(
-        *names,
-        help=text + (f"  [default: {default}]" if default is not False else ""),
-        show_default=False,
-        metavar=metavar,
-    )
+def _option(text: str, default: object = False, *names: str, metavar: str | None = None) -> Any:
+    """A flag whose help shows `default`, unless that is False.
+
+    The real default of most flags is None, so that a flag that was not given leaves the TOML file's value in place.
+    """
+    help_text = text if default is False else f"{text}  [default: {default}]"
+    return typer.Option(*names, help=help_text, show_default=False, metavar=metavar)
 
 
 @app.callback(invoke_without_command=True)
-def _top(
+def _root(
     context: typer.Context, version: Annotated[bool, _option("Print the version.", False, "--version")] = False
 ) -> None:
     """Dynamic constrained optimization in JAX."""
@@ -55,10 +60,10 @@ def _run(
     problems: Annotated[str | None, _option("paper, all, g01,g06, peaks10, gmpb2 or FILE.py:NAME.", "paper")] = None,
     solvers: Annotated[str | None, _option("Such as hybrid,mode:carry or FILE.py:NAME.", "mode")] = None,
     runs: Annotated[int | None, _option("Independent runs.", 25)] = None,
-    environments: Annotated[int | None, _option("Of a generated schedule.", 7)] = None,
+    environments: Annotated[int | None, _option("Length of a generated schedule.", 7)] = None,
     evaluations: Annotated[str | None, _option("Budgets of an environment, such as 500,1000.", 1000)] = None,
-    seed: Annotated[int | None, _option("Drives the search.", 0)] = None,
-    schedule_seed: Annotated[int | None, _option("Drives the changes.", 0)] = None,
+    seed: Annotated[int | None, _option("Seed of the solvers.", 0)] = None,
+    schedule_seed: Annotated[int | None, _option("Seed of the generated schedules.", 0)] = None,
     schedule: Annotated[Path | None, _option("A CSV, .npy or .npz file, a row for each environment.")] = None,
     announced: Annotated[
         bool | None,
@@ -71,7 +76,7 @@ def _run(
     device: Annotated[str | None, _option("cpu or gpu.", "a GPU if there is one")] = None,
     precision: Annotated[str | None, _option("float32 or float64.", "float64")] = None,
     chunk: Annotated[int | None, _option("Runs to compute and save at a time.", "what fits")] = None,
-    wide: Annotated[bool | None, _option("Evolve problems side by side.", "on a GPU", "--wide/--narrow")] = None,
+    wide: Annotated[bool | None, _option("Vectorise over problems too.", "on a GPU", "--wide/--narrow")] = None,
     progress: Annotated[bool | None, _option("Show a progress bar.", "progress", "--progress/--no-progress")] = None,
     workers: Annotated[int | None, _option("Points of a black box to evaluate at a time.", 1)] = None,
     distributed: Annotated[
@@ -79,7 +84,7 @@ def _run(
     ] = False,
     coordinator: Annotated[str | None, _option("Process 0's address, without a launcher.", metavar="HOST:PORT")] = None,
     processes: Annotated[int | None, _option("How many processes there are.")] = None,
-    process_id: Annotated[int | None, _option("This one's number, from 0.")] = None,
+    process_id: Annotated[int | None, _option("This process's index, from 0.")] = None,
     timeout: Annotated[int, _option("Seconds to wait for another process.", 300)] = 300,
 ) -> None:
     """Run a study. With no arguments, the paper's experiment."""
@@ -96,24 +101,23 @@ def _run(
         print(f"Devices: {devices}", flush=True)
     results = run(**settings)  # type: ignore[arg-type]
     if hosts.is_leader():
-        print(_table(results))
-        seconds = results.seconds
-        print(
-            f"Compile time {seconds['compile']:.1f} s, run time {seconds['run']:.2f} s"
-            if seconds["run"]
-            else "Nothing left to run."
-        )
-        print(f"Results are in {settings['out']}. For a report: jaxdcop report {settings['out']}")
+        _print_results(results, str(settings["out"]))
 
 
-def _table(results: Results) -> str:
+def _print_results(results: Results, folder: str) -> None:
     formats = {"mean f": "{:.6g}".format, "mean violation": "{:.3g}".format, "feasibility rate": "{:.1%}".format}
-    blocks = [
-        f"\n{solver}, {f'{budget} evaluations an environment' if budget else 'no budget'}\n"
-        + table.droplevel([0, 1]).reset_index().to_string(index=False, formatters=formats, col_space=10)
-        for (solver, budget), table in results.summary().groupby(level=[0, 1], sort=False)
-    ]
-    return "\n".join(blocks) + "\n"
+    for (solver, budget), table in results.summary().groupby(level=["solver", "evaluations"], sort=False):
+        budget_text = f"{budget} evaluations an environment" if budget else "no budget"
+        by_problem = table.droplevel(["solver", "evaluations"]).reset_index()
+        print(f"\n{solver}, {budget_text}")
+        print(by_problem.to_string(index=False, formatters=formats, col_space=10))
+    print()
+    seconds = results.seconds
+    if seconds["run"]:
+        print(f"Compile time {seconds['compile']:.1f} s, run time {seconds['run']:.2f} s")
+    else:
+        print("Nothing left to run.")
+    print(f"Results are in {folder}. For a report: jaxdcop report {folder}")
 
 
 @app.command("report")
@@ -129,7 +133,7 @@ def _report(
     ] = True,
 ) -> None:
     """Write DIR/report.html, and its tables as CSV, Markdown and LaTeX in DIR/tables."""
-    from jaxdcop.analysis import report
+    from jaxdcop.analysis import report  # only here, since Matplotlib and SciPy are slow to import
 
     process.compile_less()
     results = load(folder)
@@ -138,7 +142,10 @@ def _report(
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Our input errors get one line. An error in the user's own code keeps its traceback."""
+    """Run the command line, and return its exit status.
+
+    Wrong input is reported in one line. An error in the user's own code keeps its traceback.
+    """
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # a label may be beyond the terminal's encoding
     with warnings.catch_warnings():
@@ -146,23 +153,23 @@ def main(arguments: Sequence[str] | None = None) -> int:
         try:
             status = app(arguments, prog_name="jaxdcop", standalone_mode=False)
         except (KeyboardInterrupt, typer.Abort):
-            status = 130
+            status = _EXIT_INTERRUPTED
         except typer.TyperException as error:
-            return _fail(error.format_message(), 2)
+            return _fail(error.format_message(), _EXIT_WRONG_INPUT)
         except InputError as error:
-            return _fail(str(error), 2)
+            return _fail(str(error), _EXIT_WRONG_INPUT)
         except OSError as error:
             if _raised_by_user_code(error):
                 raise
-            return _fail(f"{error}. Finished chunks are kept: the same command resumes.", 1)
-    if status == 130:
+            return _fail(f"{error}. Finished chunks are kept: the same command resumes.", _EXIT_FAILURE)
+    if status == _EXIT_INTERRUPTED:
         print("\nInterrupted. Finished chunks are kept: the same command resumes.", file=sys.stderr)
     return status or 0
 
 
 def _raised_by_user_code(error: BaseException) -> bool:
     modules = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_tb(error.__traceback__))
-    return any(module.startswith("jaxdcop_user_") for module in modules)
+    return any(module.startswith(MODULE_PREFIX) for module in modules)
 
 
 def _fail(message: str, status: int) -> int:
