@@ -129,7 +129,9 @@ class Results:
 
         blocks = sorted(self._table_blocks(), key=position)
         names = KEY_COLUMNS + VALUE_COLUMNS
-        return pd.DataFrame({name: np.concatenate([block[name] for block in blocks] or [[]]) for name in names})
+        return pd.DataFrame(
+            {name: np.concatenate([block[name] for block in blocks] or [np.empty(0)]) for name in names}
+        )
 
     def arrays(self, problem: str, solver: str | None = None, evaluations: int | None = None) -> dict[str, np.ndarray]:
         """All results of one solver at one budget on one problem.
@@ -217,7 +219,7 @@ class Results:
         """The columns of `to_frame`, in one block for each chunk and problem."""
         for chunk, problem, fields in self._read(self._chunks, self.problems, VALUE_COLUMNS):
             run, environment = np.indices(fields["f"].shape).reshape(2, -1)
-            keys = (chunk.solver, problem, chunk.evaluations, run + chunk.runs.start, environment)
+            keys: tuple[Any, ...] = (chunk.solver, problem, chunk.evaluations, run + chunk.runs.start, environment)
             key_columns = {name: np.broadcast_to(key, run.shape) for name, key in zip(KEY_COLUMNS, keys, strict=True)}
             yield key_columns | {name: fields[name].ravel() for name in VALUE_COLUMNS}
 
