@@ -1,89 +1,107 @@
 """Small operations on pytrees of arrays."""
 
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
+from jax.typing import ArrayLike
 
+# Any nesting of containers that JAX can flatten, with arrays for leaves. Python's types cannot express that.
+PyTree: TypeAlias = Any
+# A NumPy array where the values are known on the host, and a JAX array where they may be traced.
+AnyArray: TypeAlias = np.ndarray | jax.Array
+# A pytree whose structure a function preserves.
 Tree = TypeVar("Tree")
+
 PRECISIONS = ("float64", "float32")
 
 
-def real_dtype() -> Any:
-    """The caller's precision: float64 under `jax.enable_x64`, otherwise float32."""
+def real_dtype() -> np.dtype:
+    """The working precision: float64 under `jax.enable_x64`, otherwise float32."""
     return jnp.result_type(float)
 
 
-def working_dtype(leaf: Any) -> Any:
-    """The type in which the library takes a number or an array: real ones in the caller's precision."""
+def working_dtype(leaf: ArrayLike) -> np.dtype:
+    """The dtype to which an input is converted: the working precision if it is real, and otherwise JAX's choice."""
     dtype = leaf.dtype if hasattr(leaf, "dtype") else jnp.result_type(leaf)
     if jnp.issubdtype(dtype, jnp.floating):
         return real_dtype()
     return jax.dtypes.canonicalize_dtype(dtype, allow_extended_dtype=True)
 
 
-def tree_where(condition: Any, yes: Tree, no: Tree) -> Tree:
-    """`where` over two trees. The condition lines up with each leaf's leading axes."""
+def tree_where(condition: ArrayLike, yes: Tree, no: Tree) -> Tree:
+    """`jnp.where` over two trees. The axes of the condition are the leading axes of each leaf."""
 
-    def pick(a: Any, b: Any) -> jax.Array:
-        extra = max(jnp.ndim(a), jnp.ndim(b)) - jnp.ndim(condition)
-        return jnp.where(jnp.reshape(condition, jnp.shape(condition) + (1,) * extra), a, b)
+    def where(if_true: ArrayLike, if_false: ArrayLike) -> jax.Array:
+        trailing_axes = max(jnp.ndim(if_true), jnp.ndim(if_false)) - jnp.ndim(condition)
+        mask = jnp.reshape(condition, jnp.shape(condition) + (1,) * trailing_axes)
+        return jnp.where(mask, if_true, if_false)
 
-    return jax.tree.map(pick, yes, no)
+    return jax.tree.map(where, yes, no)
 
 
-def take_rows(array: jax.Array, index: Any) -> jax.Array:
+def take_rows(array: jax.Array, index: ArrayLike) -> jax.Array:
     """`array[index]` for indices known to be in range, without the checks that slow a gather."""
     return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def take(tree: Tree, index: Any) -> Tree:
-    """The given rows of every leaf: a slice, a Python int, or indices in range."""
+def take(tree: Tree, index: ArrayLike | slice) -> Tree:
+    """Index the first axis of every leaf with a slice, a Python int, or an array of indices that are in range."""
     if isinstance(index, slice | int):
         return jax.tree.map(lambda leaf: leaf[index], tree)
     return jax.tree.map(lambda leaf: take_rows(leaf, index), tree)
 
 
 def join(*trees: Tree) -> Tree:
-    """The rows of several trees, one after another."""
+    """Concatenate the leaves of several trees along their first axis."""
     return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *trees)
 
 
 def stack(*trees: Tree) -> Tree:
+    """Stack the leaves of several trees along a new first axis."""
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
 
 
-def safe_divide(numerator: Any, denominator: Any, otherwise: Any = 0.0) -> jax.Array:
-    """A quotient, or `otherwise` where it is not finite."""
+def safe_divide(numerator: jax.Array | float, denominator: jax.Array | float, otherwise: ArrayLike = 0.0) -> jax.Array:
+    """The quotient, or `otherwise` where it is not finite."""
     quotient = numerator / denominator
     return jnp.where(jnp.isfinite(quotient), quotient, otherwise)
 
 
 def as_row(tree: Tree) -> Tree:
-    """One point as a batch of one."""
+    """One point as a batch of one: every leaf gets a first axis of length 1."""
     return jax.tree.map(lambda leaf: leaf[None], tree)
 
 
 def fusion_barrier(tree: Tree) -> Tree:
-    """The same arrays, computed once and kept in memory.
+    """The same arrays, which XLA must compute once and write to memory.
 
-    XLA fuses cheap arithmetic into everything that reads it, so a member's random index would
-    be hashed again for each of its variables. `optimization_barrier` does not prevent that on
-    the CPU, but a loop does, even one that never turns. On a GPU each loop makes the host wait.
+    XLA fuses cheap arithmetic into everything that reads it, so a member's random index would be hashed again for
+    each of its variables. `optimization_barrier` does not prevent that on the CPU, but a loop does, even one with no
+    iterations. On a GPU each loop costs a synchronisation with the host, so there is no barrier there.
     """
 
-    def turn(carry: tuple[jax.Array, Tree]) -> tuple[jax.Array, Tree]:
-        return ~carry[0], jax.tree.map(lambda leaf: ~leaf if leaf.dtype == bool else leaf + leaf, carry[1])
+    def never_run(carry: tuple[jax.Array, Tree]) -> tuple[jax.Array, Tree]:
+        # It has to alter every leaf, or XLA would take that leaf out of the loop.
+        running, arrays = carry
+        return ~running, jax.tree.map(lambda leaf: ~leaf if leaf.dtype == bool else leaf + leaf, arrays)
 
     def on_cpu(tree: Tree) -> Tree:
-        return lax.while_loop(lambda carry: carry[0], turn, (lax.optimization_barrier(jnp.bool(False)), tree))[1]
+        running = lax.optimization_barrier(jnp.bool(False))
+        _, tree = lax.while_loop(lambda carry: carry[0], never_run, (running, tree))
+        return tree
 
     return lax.platform_dependent(tree, cpu=on_cpu, default=lambda tree: tree)
 
 
-def signature(tree: Any) -> Any:
-    """The tree with each leaf's dtype and shape as text, to compare or to show."""
-    return jax.tree.map(
-        lambda leaf: f"{getattr(leaf, 'dtype', type(leaf).__name__)}{list(getattr(leaf, 'shape', ()))}", tree
-    )
+def signature(tree: PyTree) -> PyTree:
+    """The tree with each leaf's dtype and shape as text, such as `float64[3]`, to compare or to show."""
+
+    def describe(leaf: object) -> str:
+        dtype = getattr(leaf, "dtype", type(leaf).__name__)
+        shape = getattr(leaf, "shape", ())
+        return f"{dtype}{list(shape)}"
+
+    return jax.tree.map(describe, tree)
