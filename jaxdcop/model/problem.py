@@ -1,9 +1,9 @@
-"""What a problem is."""
+"""`Problem`: the functions and bounds that a user defines, checked, and registered as a pytree."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import AbstractContextManager
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,19 +12,25 @@ from jax.tree_util import Partial
 
 from jaxdcop._support.errors import InputError, InputTypeError
 from jaxdcop._support.settings import check_number, is_traced
-from jaxdcop.model.black_box import identity_of, output_of
-from jaxdcop.model.bounds import check_integer_bounds, checked_bounds, checked_integers, fits_any_size, may_be_unbounded
+from jaxdcop._support.trees import PyTree
+from jaxdcop.model.black_box import FUNCTION_FIELDS, Function, FunctionKey, identity_of, output_of
+from jaxdcop.model.bounds import (
+    IntegerMask,
+    check_integer_bounds,
+    checked_bounds,
+    checked_integers,
+    fits_any_size,
+    may_be_unbounded,
+)
 from jaxdcop.model.parameters import checked_parameters
 from jaxdcop.model.ranking import Values
 from jaxdcop.model.variables import Variables, checked_tree
 
-Function = Callable[[Any, Any], Any]
-FUNCTION_FIELDS = ("objective", "inequalities", "equalities")
-EQUALITY_TOLERANCE = 1e-4
+EQUALITY_TOLERANCE = 1e-4  # that of the CEC2006 benchmark (Liang et al. 2006)
 
 
 class Benchmark(NamedTuple):
-    """What is known of one of this package's own problems, which spares tracing it."""
+    """What is known in advance of one of this package's own problems, so that it need not be traced."""
 
     name: str  # identifies it in stored studies, under any release of JAX
     inequalities: int
@@ -33,9 +39,9 @@ class Benchmark(NamedTuple):
 
 
 class Metadata(NamedTuple):
-    """What checking a problem's arguments has shown."""
+    """The static facts that follow from a problem's arguments."""
 
-    variables: Variables | None  # None until moving bounds or a call's `x0` have told their length
+    variables: Variables | None  # None until moving bounds or a call's `x0` give the number of variables
     any_size: bool  # nothing has fixed the number of variables, so a call's `x0` may
     unbounded: bool  # false if all bounds are known to be finite
     benchmark: Benchmark | None = None
@@ -43,84 +49,157 @@ class Metadata(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Problem:
-    """Minimise `objective` subject to `inequalities <= 0`, `equalities = 0` and `bounds`.
+    """A constrained minimisation problem that depends on parameters p:
 
-    Each function takes one point `x` and one environment `params`, any pytree.
+        minimise over x    f(x, p)
+        subject to         g(x, p) ≤ 0                K inequalities
+                           h(x, p) = 0                E equalities
+                           lower(p) ≤ x ≤ upper(p)    D variables, of which some may be integers
+
+    One value of p is an *environment*. It is any pytree, and the functions get it as `params`. A *schedule* is a
+    sequence of environments p₁, …, p_T, and `solve` finds a minimum for each in turn.
+
+    With δ = `equality_tolerance`, the *violation* of a point is
+
+        ψ = Σₖ max(0, gₖ) + Σₑ max(0, |hₑ| − δ),
+
+    and the point is feasible if ψ = 0. Feasible points rank before infeasible ones, and are ordered by f. Infeasible
+    points are ordered by ψ.
 
     Args:
-        objective: `(x, params) -> scalar`.
-        bounds: `(lower, upper)`, or a function of `params` that returns them, or None. Each side
-            has an entry for each variable, or is one number for all. It may be infinite or None.
-        inequalities: `(x, params) -> (K,)`, or None.
-        equalities: `(x, params) -> (E,)`, or None.
+        objective: f, a function `(x, params)` of one point and one environment that returns a scalar.
+        bounds: `(lower, upper)`, or a function of `params` that returns them, or None. Each of the two has an entry
+            for each variable, or is one number for all. It may be infinite or None.
+        inequalities: g, a function `(x, params)` that returns a vector of shape (K,), or None.
+        equalities: h, a function `(x, params)` that returns a vector of shape (E,), or None.
         integers: a mask of the variables that take integer values, or one value for all, or None.
-        equality_tolerance: an equality holds where `|h|` is at most this.
+        equality_tolerance: δ. An equality holds where `|h|` is at most this.
         name: what tables call the problem.
-        x0: where the search starts, once moved into the bounds: an array or any pytree. It gives
-            `x` its structure. Without it, `x` is a vector as long as the bounds.
+        x0: where the search starts, once projected onto the bounds: an array or any pytree. It gives `x` its
+            structure. Without it, `x` is a vector as long as the bounds.
         parameters: names for the columns of a schedule that is a table. `params` is then a dict.
-        black_box: if true, the functions are plain Python. They get NumPy arrays, once for each
-            point, and are never traced. NaN or None marks a failed evaluation.
+        black_box: if true, the functions are plain Python. They get NumPy arrays, once for each point, and are never
+            traced. NaN or None marks a failed evaluation.
+
+    Example:
+        Minimise (x − 2)² subject to x ≤ p, first for p = 1 and then for p = 3.
+
+        >>> import jaxdcop as jd
+        >>> problem = jd.Problem(lambda x, p: (x[0] - 2) ** 2, inequalities=lambda x, p: x - p, bounds=([-5.0], [5.0]))
+        >>> jd.solve(problem, [1.0, 3.0], key=jax.random.key(0)).x.round(3).tolist()
+        [[1.0], [2.0]]
     """
 
     objective: Function
     _: dataclasses.KW_ONLY
-    bounds: Any = None
+    bounds: PyTree = None
     inequalities: Function | None = None
     equalities: Function | None = None
-    integers: Any = None
+    integers: PyTree = None
     equality_tolerance: float = EQUALITY_TOLERANCE
     name: str | None = None
-    x0: Any = None
-    parameters: Any = None
+    x0: PyTree = None
+    parameters: Sequence[str] | None = None
     black_box: bool = False
 
     def __post_init__(self) -> None:
         for field in FUNCTION_FIELDS:
             function = getattr(self, field)
-            if not callable(function) and (function is not None or field == "objective"):
+            is_omitted = function is None and field != "objective"
+            if not (callable(function) or is_omitted):
                 raise InputTypeError(f"{field} must be one function of (x, params), got {function!r}")
         check_number("equality_tolerance", self.equality_tolerance, 0)
         if not isinstance(self.black_box, bool):
             raise InputTypeError(f"black_box must be true or false, got {self.black_box!r}")
-        x0 = None if self.x0 is None else checked_tree(self.x0)
-        if not is_traced(x0) and not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(x0)):
-            raise InputError(f"x0 must be finite, got {self.x0!r}")
+
+        x0 = _checked_x0(self.x0)
         variables = None if x0 is None else Variables.like(x0)
-        integers, bounds, any_size = checked_integers(self.integers, variables), self.bounds, variables is None
-        if not callable(bounds):
-            any_size &= fits_any_size(bounds) and not isinstance(integers, tuple)
-            if variables is None and isinstance(integers, tuple) and fits_any_size(bounds):
-                variables = Variables.vector(len(integers))
-            if bounds is not None or variables is not None:
-                bounds = checked_bounds(bounds, variables)
-                variables = variables or Variables.vector(len(bounds[0]))
-                check_integer_bounds(integers, *bounds)
-        unbounded = bounds is None or callable(bounds) or may_be_unbounded(bounds)
+        integers = checked_integers(self.integers, variables)
+        bounds, metadata = _bounds_and_metadata(self.bounds, integers, variables)
         parameters = checked_parameters(self.parameters)
-        metadata = Metadata(variables, any_size, unbounded)
+        # The class is frozen, so the checked arguments go straight into its dictionary.
         vars(self).update(x0=x0, integers=integers, bounds=bounds, parameters=parameters, _metadata=metadata)
 
-    def evaluate(self, x: Any, params: Any) -> Values:
-        """`(f, inequalities, equalities)` at one point."""
+    def evaluate(self, x: PyTree, params: PyTree) -> Values:
+        """Evaluate the objective and the constraints at one point.
+
+        Args:
+            x: the point: a vector, or a pytree like the problem's `x0`.
+            params: one environment.
+
+        Returns:
+            A named tuple of the scalar `f`, the `inequalities` of shape (K,), and the `equalities` of shape (E,).
+
+        Example:
+            >>> problem = Problem(lambda x, p: (x[0] - 2) ** 2, inequalities=lambda x, p: x - p)
+            >>> values = problem.evaluate([0.0], 1.0)
+            >>> float(values.f), values.inequalities.tolist()
+            (4.0, [-1.0])
+        """
         variables = metadata_of(self).variables
         if self.black_box:
             x = np.asarray(x, float) if variables is None or variables.is_vector else x
-            outputs = (output_of(field, getattr(self, field), x, params) for field in FUNCTION_FIELDS)
-            f, g, h = (jnp.full(1, jnp.nan) if each is None else jnp.asarray(each) for each in outputs)
+            outputs = [output_of(field, getattr(self, field), x, params) for field in FUNCTION_FIELDS]
+            f, g, h = (jnp.full(1, jnp.nan) if output is None else jnp.asarray(output) for output in outputs)
             return Values(f.reshape(()), g, h)
-        x = jnp.asarray(x, float) if variables is None or variables.is_vector else variables.ravel(x)
+        if variables is not None and not variables.is_vector:
+            x = variables.ravel(x)
         with full_precision_products():
             return evaluate_functions(functions_of(self), variables, jnp.asarray(x, float), params)
 
     def __repr__(self) -> str:
-        variables, any_size = metadata_of(self)[:2]
-        size = "any number of" if variables is None or any_size else variables.size
-        parts = [repr(self.name)] * (self.name is not None)
-        parts += ["moving bounds" if callable(self.bounds) else f"{size} variables"]
-        parts += [f"{'all' if self.integers is True else sum(self.integers)} of them integer"] if self.integers else []
-        parts += [field for field in FUNCTION_FIELDS[1:] if getattr(self, field) is not None]
+        metadata = metadata_of(self)
+        parts = [] if self.name is None else [repr(self.name)]
+        if callable(self.bounds):
+            parts.append("moving bounds")
+        elif metadata.variables is None or metadata.any_size:
+            parts.append("any number of variables")
+        else:
+            parts.append(f"{metadata.variables.size} variables")
+        if self.integers:
+            count = "all" if self.integers is True else sum(self.integers)
+            parts.append(f"{count} of them integer")
+        parts += [field for field in ("inequalities", "equalities") if getattr(self, field) is not None]
         return f"Problem({', '.join(parts)})"
+
+
+def _checked_x0(x0: PyTree) -> PyTree:
+    if x0 is None:
+        return None
+    tree = checked_tree(x0)
+    if not is_traced(tree) and not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)):
+        raise InputError(f"x0 must be finite, got {x0!r}")
+    return tree
+
+
+def _bounds_and_metadata(bounds: PyTree, integers: IntegerMask, variables: Variables | None) -> tuple[PyTree, Metadata]:
+    """Check the bounds, and find the structure of x. `variables` are those of `x0`, if there is one.
+
+    The first of these that the problem has decides:
+
+    | Argument | x is |
+    |---|---|
+    | `x0` | like it |
+    | bounds that are a function | unknown until that is called |
+    | a bound that is a vector | a vector of that length |
+    | a mask of integers | a vector of that length |
+    | bounds that are numbers | like a call's `x0`, and without one a single variable |
+    | none | like a call's `x0` |
+    """
+    if callable(bounds):
+        return bounds, Metadata(variables, any_size=variables is None, unbounded=True)
+
+    size_is_open = fits_any_size(bounds) and variables is None
+    if size_is_open and isinstance(integers, tuple):
+        variables = Variables.vector(len(integers))
+        size_is_open = False
+    if bounds is None and variables is None:
+        return None, Metadata(None, any_size=True, unbounded=True)
+
+    bounds = checked_bounds(bounds, variables)
+    check_integer_bounds(integers, *bounds)
+    variables = variables or Variables.vector(len(bounds[0]))
+    return bounds, Metadata(variables, any_size=size_is_open, unbounded=may_be_unbounded(bounds))
 
 
 def metadata_of(problem: Problem) -> Metadata:
@@ -128,31 +207,40 @@ def metadata_of(problem: Problem) -> Metadata:
 
 
 def as_benchmark(problem: Problem, benchmark: Benchmark) -> Problem:
+    """Mark the problem, in place, as one of this package's own."""
     vars(problem)["_metadata"] = metadata_of(problem)._replace(benchmark=benchmark)
     return problem
 
 
-def functions_of(problem: Problem) -> tuple[Any, ...]:
+def functions_of(problem: Problem) -> tuple[Function, Function | None, Function | None]:
     return problem.objective, problem.inequalities, problem.equalities
 
 
-def evaluate_functions(functions: Sequence[Any], variables: Variables | None, x: jax.Array, params: Any) -> Values:
+def evaluate_functions(
+    functions: tuple[Function, Function | None, Function | None],
+    variables: Variables | None,
+    x: jax.Array,
+    params: PyTree,
+) -> Values:
     """Call the objective and the constraints at the vector x, and check what they return."""
     objective, inequalities, equalities = functions
-    x = x if variables is None else variables.unravel(x)
-    f = _numbers("objective", objective(x, params))
+    point = x if variables is None else variables.unravel(x)
+    f = _as_real_array("objective", objective(point, params))
     if f.shape not in ((), (1,)):
         raise InputError(f"objective must return a scalar, shape (), got shape {f.shape}")
-    g = _constraints("inequalities", inequalities, x, params)
-    return Values(f.reshape(()), g, _constraints("equalities", equalities, x, params))
+    # The order of these operations is part of the traced code, by which a stored study knows its problem.
+    g = _constraint_values("inequalities", inequalities, point, params)
+    f = f.reshape(())
+    h = _constraint_values("equalities", equalities, point, params)
+    return Values(f, g, h)
 
 
-def full_precision_products() -> AbstractContextManager[Any]:
-    """Without this scope, a GPU would take float32 matrix products in TF32, which has three digits."""
+def full_precision_products() -> AbstractContextManager[None]:
+    """Outside this context, a GPU would take float32 matrix products in TF32, which has three digits."""
     return jax.default_matmul_precision(jax.config.values["jax_default_matmul_precision"] or "highest")
 
 
-def _numbers(field: str, output: Any) -> jax.Array:
+def _as_real_array(field: str, output: PyTree) -> jax.Array:
     try:
         array = jnp.asarray(output)
     except (TypeError, ValueError):
@@ -162,38 +250,60 @@ def _numbers(field: str, output: Any) -> jax.Array:
     return array.astype(float)
 
 
-def _constraints(field: str, function: Function | None, x: jax.Array, params: Any) -> jax.Array:
-    values = jnp.zeros(0) if function is None else _numbers(field, function(x, params))
+def _constraint_values(field: str, function: Function | None, x: PyTree, params: PyTree) -> jax.Array:
+    values = jnp.zeros(0) if function is None else _as_real_array(field, function(x, params))
     if values.ndim > 1:
         raise InputError(f"{field} must return a vector, shape (K,), got shape {values.shape}")
     return values.reshape(values.size)
 
 
-_PARTS = (*FUNCTION_FIELDS, "bounds", "equality_tolerance", "x0")
+# A problem is a pytree, so that it can be an argument of `jit` and `vmap`. These fields are its children, except that
+# a function is static. A `Partial` is itself a pytree, whose arguments are traced.
+_CHILDREN = (*FUNCTION_FIELDS, "bounds", "equality_tolerance", "x0")
 
 
-def _flatten(problem: Problem) -> tuple[list[Any], tuple[Any, ...]]:
-    parts = [getattr(problem, field) for field in _PARTS]
-    code = [identity_of(p) if callable(p) and not isinstance(p, Partial) else None for p in parts[:-1]] + [None]
-    data = [None if function else part for part, function in zip(parts, code, strict=True)]
-    # JAX remembers a NumPy array's conversion by its identity, even into the other precision.
-    data = jax.tree.map(lambda leaf: leaf.view() if isinstance(leaf, np.ndarray) else leaf, data)
-    return data, (
-        tuple(code),
-        problem.integers,
-        problem.name,
-        problem.parameters,
-        problem.black_box,
-        metadata_of(problem),
+class _StaticFields(NamedTuple):
+    functions: tuple[FunctionKey | None, ...]  # for each of `_CHILDREN`; None if it is data
+    integers: IntegerMask
+    name: str | None
+    parameters: Sequence[str] | None
+    black_box: bool
+    metadata: Metadata
+
+
+def _flatten(problem: Problem) -> tuple[list[PyTree], _StaticFields]:
+    functions = []
+    children = []
+    for field in _CHILDREN:
+        value = getattr(problem, field)
+        # An x0 may be a callable pytree, such as a neural network.
+        is_static = field != "x0" and callable(value) and not isinstance(value, Partial)
+        functions.append(identity_of(value) if is_static else None)
+        children.append(None if is_static else value)
+    # JAX caches a NumPy array's conversion by its identity, even across precisions. A view is a new object.
+    children = jax.tree.map(lambda leaf: leaf.view() if isinstance(leaf, np.ndarray) else leaf, children)
+    return children, _StaticFields(
+        functions=tuple(functions),
+        integers=problem.integers,
+        name=problem.name,
+        parameters=problem.parameters,
+        black_box=problem.black_box,
+        metadata=metadata_of(problem),
     )
 
 
-def _unflatten(constants: tuple[Any, ...], data: Any) -> Problem:
-    code, integers, name, parameters, black_box, metadata = constants
+def _unflatten(static: _StaticFields, children: Sequence[PyTree]) -> Problem:
+    # JAX rebuilds pytrees from placeholders, which `__post_init__` would refuse.
     problem = object.__new__(Problem)
-    parts = [function.function if function else part for part, function in zip(data, code, strict=True)]
-    vars(problem).update(zip(_PARTS, parts, strict=True), integers=integers, name=name, _metadata=metadata)
-    vars(problem).update(black_box=black_box, parameters=parameters)
+    for field, child, key in zip(_CHILDREN, children, static.functions, strict=True):
+        vars(problem)[field] = child if key is None else key.function
+    vars(problem).update(
+        integers=static.integers,
+        name=static.name,
+        parameters=static.parameters,
+        black_box=static.black_box,
+        _metadata=static.metadata,
+    )
     return problem
 
 

@@ -1,121 +1,203 @@
-"""Violation and the feasibility order, defined once.
+"""The constraint violation, and the feasibility order by which all solvers compare points.
 
-Feasible points come before infeasible ones; feasible points are ordered by f, infeasible ones
-by violation. A point with a NaN or infinite value has infinite violation, and so ranks last.
+For inequalities g ≤ 0, and equalities h = 0 with the tolerance δ, the violation is
+
+    ψ = Σₖ max(0, gₖ) + Σₑ max(0, |hₑ| − δ),
+
+and a point is feasible if ψ = 0. A point a is better than a point b if
+
+    ψ(a) < ψ(b),    or    ψ(a) = ψ(b) = 0 and f(a) < f(b).
+
+These are the feasibility rules of Deb ("An efficient constraint handling method for genetic algorithms", 2000). We add
+that ψ = ∞ if any of f, g and h is NaN or infinite, so that such a point ranks last.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import ArrayLike
 
 from jaxdcop._support import loops
 from jaxdcop._support.trees import take, take_rows, tree_where
 
-# Counting who is better is quadratic, but beats XLA's CPU sort up to about here.
-_LARGEST_COUNTED = 400
+# Ranking by comparing all pairs takes quadratic time, but beats XLA's CPU sort up to about this many points.
+_MAX_PAIRWISE = 400
 
 
 class Values(NamedTuple):
-    """f, g and h at one point, or at each row of an array of points."""
+    """f, g and h at one point. For a batch of points, each field has one more leading axis."""
 
-    f: jax.Array
-    inequalities: jax.Array
-    equalities: jax.Array
+    f: jax.Array  # ()
+    inequalities: jax.Array  # (K,)
+    equalities: jax.Array  # (E,)
+
+
+class Comparable(Protocol):
+    """One point or a batch of points, with the two values that the feasibility order reads."""
+
+    @property
+    def f(self) -> jax.Array: ...
+
+    @property
+    def violation(self) -> jax.Array: ...
+
+
+Points = TypeVar("Points", bound=Comparable)
 
 
 class Population(NamedTuple):
-    """Points as rows, with what the feasibility order needs to know of them."""
+    """N points in D variables, with their objective values and violations.
+
+    An `Optimizer` gets its members and its evaluated trials in this form, and so does a `Response`. It is a pytree, so
+    `jax.tree.map` selects or concatenates points together with their values.
+
+    Points are compared in the feasibility order: feasible points come first and are ordered by f, and infeasible ones
+    are ordered by their violation.
+
+    Attributes:
+        x: the points as the rows of a matrix, shape (N, D). They are vectors even if the problem's x is a pytree.
+        f: their objective values, shape (N,).
+        violation: their total constraint violations, shape (N,). It is 0 for a feasible point, and infinite for one
+            that has not been evaluated or has a value that is not finite.
+
+    Example:
+        >>> population = Population(
+        ...     x=jnp.array([[0.0], [1.0], [2.0]]), f=jnp.array([5.0, 1.0, 3.0]), violation=jnp.array([0.0, 0.5, 0.0])
+        ... )
+        >>> best_two = jax.tree.map(lambda leaf: leaf[population.order()[:2]], population)
+        >>> best_two.f.tolist()
+        [3.0, 5.0]
+    """
 
     x: jax.Array
     f: jax.Array
     violation: jax.Array
 
     def order(self) -> jax.Array:
-        """Row numbers from best to worst. Ties keep their order."""
+        """Rank the points in the feasibility order.
+
+        Returns:
+            Their indices from best to worst, shape (N,). Ties keep their order.
+
+        Example:
+            >>> f = jnp.array([5.0, 1.0, 3.0])
+            >>> Population(jnp.zeros((3, 1)), f, violation=jnp.array([0.0, 0.5, 0.0])).order().tolist()
+            [2, 0, 1]
+        """
         return order(self)
 
     def keep_better(self, trials: "Population") -> "Population":
-        """Row by row, the trial if it is strictly better, and otherwise the member."""
+        """Select one to one, as differential evolution does.
+
+        Args:
+            trials: a trial point for each member.
+
+        Returns:
+            A population whose member i is trial i if that is strictly better, and otherwise the old member i.
+
+        Example:
+            >>> members = Population(jnp.zeros((2, 1)), f=jnp.array([1.0, 4.0]), violation=jnp.zeros(2))
+            >>> trials = Population(jnp.ones((2, 1)), f=jnp.array([2.0, 3.0]), violation=jnp.zeros(2))
+            >>> members.keep_better(trials).f.tolist()
+            [1.0, 3.0]
+        """
         return tree_where(better(trials, self), trials, self)
 
 
-def violation(values: Values, equality_tolerance: Any) -> jax.Array:
-    """Σ max(0, g) + Σ max(0, |h| - tolerance), or infinity if any value is not finite."""
+def violation(values: Values, equality_tolerance: ArrayLike) -> jax.Array:
+    """ψ, which is infinite if any value is not finite."""
 
-    def total(raw: jax.Array, excess: jax.Array) -> jax.Array:
-        return jnp.sum(jnp.where(jnp.isfinite(raw), jnp.maximum(excess, 0), jnp.inf), axis=-1)
+    def sum_of_positive_parts(terms: jax.Array, constraints: jax.Array) -> jax.Array:
+        return jnp.sum(jnp.where(jnp.isfinite(constraints), jnp.maximum(terms, 0), jnp.inf), axis=-1)
 
     f, g, h = values
-    summed = total(g, g) + total(h, jnp.abs(h) - equality_tolerance)
-    return jnp.where(jnp.isfinite(f), summed, jnp.inf)
+    of_inequalities = sum_of_positive_parts(g, g)
+    of_equalities = sum_of_positive_parts(jnp.abs(h) - equality_tolerance, h)
+    return jnp.where(jnp.isfinite(f), of_inequalities + of_equalities, jnp.inf)
 
 
-def _tie_break(points: Any) -> jax.Array:
+def _f_if_feasible(points: Comparable) -> jax.Array:
+    """The second sort key, after ψ. Infeasible points of equal ψ tie, whatever their f."""
     return jnp.where(points.violation == 0, points.f, 0)
 
 
-def better(a: Any, b: Any) -> jax.Array:
-    """Whether `a` is strictly better than `b`. Both have fields `f` and `violation`."""
+def better(a: Comparable, b: Comparable) -> jax.Array:
+    """Whether `a` is strictly better than `b`, elementwise."""
     both_feasible = (a.violation == 0) & (b.violation == 0)
     return (a.violation < b.violation) | (both_feasible & (a.f < b.f))
 
 
-def best_index(points: Any, among: Any = True) -> jax.Array:
-    """The first best row among those marked, along the last axis."""
-    excess = jnp.where(among, points.violation, jnp.inf)
-    any_feasible = jnp.min(excess, axis=-1, keepdims=True) == 0
-    score = jnp.where(any_feasible, jnp.where(excess == 0, points.f, jnp.inf), excess)
+def best_index(points: Comparable, among: ArrayLike = True) -> jax.Array:
+    """The index of the best point within the mask `among`, along the last axis. Of equal points, the first."""
+    psi = jnp.where(among, points.violation, jnp.inf)
+    any_feasible = jnp.min(psi, axis=-1, keepdims=True) == 0
+    score = jnp.where(any_feasible, jnp.where(psi == 0, points.f, jnp.inf), psi)
     return lax.argmin(score, score.ndim - 1, jnp.int32)
 
 
-def best_of(points: Any) -> Any:
+def best_of(points: Points) -> Points:
+    """The best point of a batch."""
     return take(points, best_index(points))
 
 
-def _sorted(points: Any) -> jax.Array:
+def order(points: Comparable) -> jax.Array:
+    """The indices from best to worst. Ties keep their order."""
+    if len(points.f) > _MAX_PAIRWISE:
+        return _order_by_sorting(points)
+    # precedes[i, j] says that point i comes before point j. The keys go from the least significant to the most.
     index = jnp.arange(len(points.f), dtype=jnp.int32)
-    return lax.sort((points.violation, _tie_break(points), index), num_keys=2)[2]
+    precedes = index[:, None] < index[None]
+    for key in (_f_if_feasible(points), points.violation):
+        precedes = jnp.where(key[:, None] == key[None], precedes, key[:, None] < key[None])
+    rank = jnp.sum(precedes, axis=0, dtype=jnp.int32)
+    return jnp.zeros_like(index).at[rank].set(index)
 
 
-def order(points: Any) -> jax.Array:
-    """Row numbers from best to worst. Ties keep their order."""
-    if len(points.f) > _LARGEST_COUNTED:
-        return _sorted(points)
+def _order_by_sorting(points: Comparable) -> jax.Array:
     index = jnp.arange(len(points.f), dtype=jnp.int32)
-    ahead = index[:, None] < index[None]
-    for key in (_tie_break(points), points.violation):
-        ahead = jnp.where(key[:, None] == key[None], ahead, key[:, None] < key[None])
-    return jnp.zeros_like(index).at[jnp.sum(ahead, axis=0, dtype=jnp.int32)].set(index)
+    _, _, sorted_index = lax.sort((points.violation, _f_if_feasible(points), index), num_keys=2)
+    return sorted_index
 
 
-def elite(points: Any, count: int) -> jax.Array:
-    """Row numbers of exactly the best `count`, not always in order."""
-    keys = Population(points.f, points.f, points.violation)
+class _SortKeys(NamedTuple):
+    f: jax.Array  # (N,)
+    violation: jax.Array  # (N,)
+
+
+def elite(points: Comparable, count: int) -> jax.Array:
+    """The indices of exactly the best `count` points, not always in order."""
     return lax.platform_dependent(
-        keys, cpu=lambda keys: _elite_without_sort(keys, count), default=lambda keys: _sorted(keys)[:count]
+        _SortKeys(points.f, points.violation),
+        cpu=lambda keys: _elite_without_sort(keys, count),
+        default=lambda keys: _order_by_sorting(keys)[:count],
     )
 
 
-def _elite_without_sort(points: Any, count: int) -> jax.Array:
-    """A CPU sorts slowly, and its `top_k` is fast on float32 alone.
+def _elite_without_sort(points: Comparable, count: int) -> jax.Array:
+    """On a CPU, XLA sorts slowly, and its `top_k` is fast only in float32.
 
-    A float32 score keeps the order but may add ties, so the rare tie at the cut is settled by a sort.
+    So the points get a float32 score: 1 / |f − min f| if feasible, and −ψ if not. Rounding keeps their order but may
+    add ties. Only a tie with the last selected point can change the selection, and in that rare case we sort.
     """
-    excess, f = points.violation, _tie_break(points)
-    feasible = excess == 0
-    closeness = 1 / jnp.abs(f - jnp.min(jnp.where(feasible, f, jnp.inf)))
-    score = jnp.where(feasible, closeness, -excess).astype(jnp.float32)
-    scores, chosen = lax.top_k(score, count)
-    # Not chosen[-1]: XLA would merge that slice into top_k, and then sort everything.
-    cut_score, cut_excess, cut_f = take((score, excess, f), take_rows(chosen, lax.argmin(scores, 0, jnp.int32)))
-    in_doubt = jnp.any((score == cut_score) & ((excess != cut_excess) | (f != cut_f)))
+    psi = points.violation
+    f = _f_if_feasible(points)
+    feasible = psi == 0
+    least_f = jnp.min(jnp.where(feasible, f, jnp.inf))
+    score = jnp.where(feasible, 1 / jnp.abs(f - least_f), -psi).astype(jnp.float32)
+    top_scores, selected = lax.top_k(score, count)
+    # Not selected[-1]: XLA would merge that slice into top_k, and then sort everything.
+    last = take_rows(selected, lax.argmin(top_scores, 0, jnp.int32))
+    last_score, last_psi, last_f = take((score, psi, f), last)
+    has_false_tie = jnp.any((score == last_score) & ((psi != last_psi) | (f != last_f)))
 
-    def settle(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+    def select_by_sorting(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        running, _ = carry
         # Reading the carry keeps XLA from hoisting the sort out of the loop.
-        exact = _sorted(Population(f, f, jnp.where(carry[0], excess, 0)))
-        return jnp.bool(False), exact[:count]
+        exact_order = _order_by_sorting(_SortKeys(f, jnp.where(running, psi, 0)))
+        return jnp.bool(False), exact_order[:count]
 
-    # Under vmap a `cond` would always sort; a loop of at most one turn sorts only when needed.
-    return loops.while_loop(lambda carry: carry[0], settle, (in_doubt, chosen))[1]
+    # Under vmap a `cond` would always sort. A loop of at most one iteration sorts only when it is needed.
+    _, selected = loops.while_loop(lambda carry: carry[0], select_by_sorting, (has_false_tie, selected))
+    return selected

@@ -1,17 +1,26 @@
 """What `solve` returns."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 
+from jaxdcop._support.trees import PyTree
 from jaxdcop.model import display
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
 
 
 class History(NamedTuple):
-    """The best so far at evenly spaced moments of an environment, and the evaluations spent by then."""
+    """The best point so far, at H evenly spaced moments of an environment. Each field has a last axis of length H.
+
+    Attributes:
+        f: its objective value.
+        violation: its violation.
+        evaluations: how many evaluations the environment had spent by then.
+    """
 
     f: jax.Array
     violation: jax.Array
@@ -19,25 +28,36 @@ class History(NamedTuple):
 
 
 class Result(NamedTuple):
-    """The outcome of each environment. With `runs=N`, every array has a leading axis of N more.
+    """The outcome of each of T environments, for a problem with D variables and K inequalities.
+
+    A field has shape (T,) unless it says otherwise. With `runs=N`, every array has one more leading axis, of length N.
+    Read fields by name, as more may be added.
 
     Attributes:
         x: the best point, shape (T, D); or with the structure of the problem's `x0`, each leaf with that first axis.
-        f: its objective, shape (T,).
+        f: its objective value.
         violation: its violation; infinite if no point had finite values.
         feasible: whether the violation is 0.
         converged: whether x is a certified strict local minimum, so that derivatives can be trusted.
-        evaluations: how many were spent.
+        evaluations: how many evaluations were spent.
         changed: whether a change was detected.
-        sensitive: the inequalities that were sensitive at that change, shape (T, K).
-        alarms: how many changes were detected. Above 1 only with `announced=False`.
+        sensitive: a mask of the inequalities that were sensitive at that change, shape (T, K). See
+            `sensitive_constraints`.
+        alarms: how many changes were detected. It is above 1 only with `announced=False`.
         delay: the evaluations spent up to the first detection, or -1 without one.
-        history: the best so far, each field of shape (T, H).
-        status: why the search ended: a `Status` for each environment.
+        history: the best point so far at H moments of each environment, with fields of shape (T, H).
+        status: why the search ended, as the integer of a `Status`.
         state: pass it to `solve` to go on with more environments. Its contents are private.
+
+    Example:
+        >>> import jaxdcop as jd
+        >>> problem = jd.Problem(lambda x, p: (x[0] - 2) ** 2, inequalities=lambda x, p: x - p, bounds=([-5.0], [5.0]))
+        >>> result = jd.solve(problem, [1.0, 3.0], key=jax.random.key(0))
+        >>> result.f.round(3).tolist(), result.feasible.tolist()
+        ([1.0, 0.0], [True, True])
     """
 
-    x: Any
+    x: PyTree
     f: jax.Array
     violation: jax.Array
     feasible: jax.Array
@@ -49,14 +69,43 @@ class Result(NamedTuple):
     delay: jax.Array
     history: History
     status: jax.Array
-    state: Any
+    state: PyTree
 
     def to_frame(self) -> "pd.DataFrame":
-        """A row for each run and environment, with the status by name and a column for each variable."""
+        """Convert the result to a table.
+
+        Returns:
+            A DataFrame with a row for each run and environment, the status by name, and a column for each variable.
+
+        Example:
+            >>> import jaxdcop as jd
+            >>> problem = jd.Problem(
+            ...     lambda x, p: (x[0] - 2) ** 2, inequalities=lambda x, p: x - p, bounds=([-5.0], [5.0])
+            ... )
+            >>> table = jd.solve(problem, [1.0, 3.0], key=jax.random.key(0)).to_frame()
+            >>> table["x[0]"].round(3).tolist()
+            [1.0, 2.0]
+        """
         return display.frame(self)
 
-    def plot(self, axes: Any = None) -> Any:
-        """f and x over the environments; of several runs, the median and the range. Returns the two axes."""
+    def plot(self, axes: "Sequence[Axes] | None" = None) -> "Sequence[Axes]":
+        """Plot f and x against the environment. Of several runs, it shows the median and the range.
+
+        Args:
+            axes: two Matplotlib axes, for f and for x. By default, those of a new figure.
+
+        Returns:
+            The two axes.
+
+        Example:
+            >>> import jaxdcop as jd
+            >>> problem = jd.Problem(
+            ...     lambda x, p: (x[0] - 2) ** 2, inequalities=lambda x, p: x - p, bounds=([-5.0], [5.0])
+            ... )
+            >>> axes = jd.solve(problem, [1.0, 3.0], key=jax.random.key(0)).plot()
+            >>> [each.get_ylabel() for each in axes]
+            ['f', 'x']
+        """
         return display.plot(self, axes)
 
     def __repr__(self) -> str:

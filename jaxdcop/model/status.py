@@ -8,13 +8,20 @@ class Status(enum.IntEnum):
 
     Attributes:
         CONVERGED: x is a certified strict local minimum, and its derivatives can be trusted.
-        DEGENERATE: x is stationary, but its derivative cannot be trusted. Look for dependent or barely
-            touching constraints, or a direction in which f is flat.
-        OUT_OF_BUDGET: nothing is shown of x yet. Raise `evaluations`, or go on from `state`.
+        DEGENERATE: x is stationary, but its derivative cannot be trusted. Look for linearly dependent or weakly
+            active constraints, or a direction in which f is flat.
+        OUT_OF_BUDGET: x is not known to be optimal. Raise `evaluations`, or go on from `state`.
         STALLED: the local search could not go on from x. Look for a kink, noise, or too little precision.
         INFEASIBLE: nothing feasible was found, and x has the least violation.
-        UNBOUNDED: f falls without limit. Add the bound or constraint that is missing.
+        UNBOUNDED: f decreases without limit. Add the bound or constraint that is missing.
         NOT_FINITE: no point had finite values, or traced bounds were invalid.
+
+    Example:
+        A result holds each status as an integer.
+
+        >>> import jax.numpy as jnp
+        >>> [Status(code).name for code in jnp.array([0, 4])]
+        ['CONVERGED', 'INFEASIBLE']
     """
 
     CONVERGED = 0
