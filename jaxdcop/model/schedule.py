@@ -1,7 +1,6 @@
-"""Checking a schedule: a pytree of environments with a leading axis."""
+"""Checking a schedule: a pytree whose leaves have a leading axis of environments."""
 
 import numbers
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,31 +9,32 @@ import numpy as np
 from jaxdcop._support.compilation import memory
 from jaxdcop._support.errors import InputError, InputTypeError
 from jaxdcop._support.settings import is_traced
-from jaxdcop._support.trees import working_dtype
-from jaxdcop.model.bounds import check_integer_bounds, checked_bounds
+from jaxdcop._support.trees import AnyArray, PyTree, working_dtype
+from jaxdcop.model.bounds import Bounds, check_integer_bounds, checked_bounds
 from jaxdcop.model.prepared import PreparedProblem, bounds_at
 from jaxdcop.model.problem import Problem
 
 
-def _is_table(node: Any) -> bool:
-    """A list of plain numbers is an array, though JAX would take it for a tree of scalars."""
+def _is_table(node: object) -> bool:
+    """A list of plain numbers is one array, though JAX would take it for a tree of scalars."""
     return isinstance(node, list) and all(isinstance(item, numbers.Real) or _is_table(item) for item in node)
 
 
-def checked_schedule(schedule: Any) -> tuple[Any, int]:
+def checked_schedule(schedule: PyTree) -> tuple[PyTree, int]:
     """The schedule with arrays for leaves, and its number of environments."""
     paths_and_leaves, structure = jax.tree.flatten_with_path(schedule, is_leaf=_is_table)
     leaves = {f"schedule{jax.tree_util.keystr(path)}": leaf for path, leaf in paths_and_leaves}
     if not leaves:
         raise InputError(f"schedule has no arrays, got {schedule!r}. For one static problem, pass np.zeros(1).")
     arrays = {name: _checked_leaf(name, leaf) for name, leaf in leaves.items()}
-    if len({len(array) for array in arrays.values()}) > 1:
-        lengths = ", ".join(f"{name} has {len(array)}" for name, array in arrays.items())
-        raise InputError(f"every leaf of the schedule must have the same number of environments, but {lengths}")
-    return jax.tree.unflatten(structure, arrays.values()), len(next(iter(arrays.values())))
+    lengths = {len(array) for array in arrays.values()}
+    if len(lengths) > 1:
+        found = ", ".join(f"{name} has {len(array)}" for name, array in arrays.items())
+        raise InputError(f"every leaf of the schedule must have the same number of environments, but {found}")
+    return jax.tree.unflatten(structure, arrays.values()), lengths.pop()
 
 
-def _checked_leaf(name: str, leaf: Any) -> Any:
+def _checked_leaf(name: str, leaf: PyTree) -> AnyArray:
     if not isinstance(leaf, jax.Array):
         try:
             leaf = jnp.asarray(leaf) if is_traced(leaf) else np.asarray(leaf)
@@ -42,20 +42,20 @@ def _checked_leaf(name: str, leaf: Any) -> Any:
             raise InputError(f"{name} is not a rectangular array: {error}") from None
         if leaf.dtype.kind not in "biufc":
             raise InputTypeError(f"{name} must hold numbers, got {leaf.dtype}")
-    if not leaf.ndim or not len(leaf):
+    if leaf.ndim == 0 or len(leaf) == 0:
         raise InputError(f"{name} needs a leading axis of at least one environment, got shape {leaf.shape}")
     return leaf
 
 
-def length_of(schedule: Any) -> int:
+def length_of(schedule: PyTree) -> int:
     """The number of environments of a checked schedule."""
     return len(jax.tree.leaves(schedule)[0])
 
 
-def in_working_precision(schedule: Any) -> Any:
-    """NumPy arrays stay on the host."""
+def in_working_precision(schedule: PyTree) -> PyTree:
+    """The schedule with each leaf in its `working_dtype`, and not weakly typed. NumPy arrays stay on the host."""
 
-    def cast(leaf: Any) -> Any:
+    def cast(leaf: AnyArray) -> AnyArray:
         dtype = working_dtype(leaf)
         is_ready = isinstance(leaf, jax.Array) and leaf.dtype == dtype and not jax.typeof(leaf).weak_type
         return leaf if is_ready else leaf.astype(dtype)
@@ -64,29 +64,30 @@ def in_working_precision(schedule: Any) -> Any:
 
 
 @memory.jit
-def _all_bounds(problem: PreparedProblem, schedule: Any) -> tuple[jax.Array, jax.Array]:
+def _all_bounds(problem: PreparedProblem, schedule: PyTree) -> Bounds:
     return jax.vmap(lambda params: bounds_at(problem, params))(schedule)
 
 
-def first_bounds(problem: PreparedProblem, schedule: Any) -> tuple[Any, Any]:
-    """The first environment's bounds. Moving bounds are checked in every environment, if known."""
+def first_bounds(problem: PreparedProblem, schedule: PyTree) -> Bounds:
+    """The first environment's bounds. Moving bounds are checked in every environment, unless they are traced."""
     if problem.bounds_code is None:
         return problem.bounds
     lower, upper = _all_bounds(problem, schedule)
     if not is_traced((lower, upper)):
-        for t, sides in enumerate(zip(np.asarray(lower), np.asarray(upper), strict=True)):
+        for t, bounds in enumerate(zip(np.asarray(lower), np.asarray(upper), strict=True)):
             where = f" in environment {t}"
-            check_integer_bounds(problem.integers, *checked_bounds(sides, problem.variables, where), where)
+            checked = checked_bounds(bounds, problem.variables, where)
+            check_integer_bounds(problem.integers, *checked, where)
     return lower[0], upper[0]
 
 
-def first_shapes(schedule: Any) -> Any:
-    """The shapes of one environment."""
+def first_shapes(schedule: PyTree) -> PyTree:
+    """The shapes and dtypes of one environment."""
     return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), schedule)
 
 
-def first_environment(problem: Problem, schedule: Any) -> Any:
-    """What `prepare` needs: its shapes, or for a black box, which has to be called, its values."""
-    return (
-        jax.tree.map(lambda leaf: leaf[0], schedule) if getattr(problem, "black_box", False) else first_shapes(schedule)
-    )
+def first_environment(problem: Problem, schedule: PyTree) -> PyTree:
+    """What `prepare` needs of the first environment: its shapes, or its values if a black box has to be called."""
+    if getattr(problem, "black_box", False):  # `prepare` has yet to check that this is a `Problem`
+        return jax.tree.map(lambda leaf: leaf[0], schedule)
+    return first_shapes(schedule)

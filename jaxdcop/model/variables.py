@@ -1,4 +1,4 @@
-"""Variables as any pytree, and the one vector that solvers see in its place."""
+"""Variables as any pytree, and the vector of D numbers that solvers see in its place."""
 
 import dataclasses
 import math
@@ -8,34 +8,36 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import PyTreeDef
 
 from jaxdcop._support.errors import InputError, InputTypeError
 from jaxdcop._support.settings import is_traced
+from jaxdcop._support.trees import AnyArray, PyTree
 
 
-def is_array_like(node: Any) -> bool:
+def is_array_like(node: object) -> bool:
     """Lists and tuples of numbers are arrays, though JAX would take them for trees of scalars."""
-    if type(node) in (list, tuple):
+    if type(node) is list or type(node) is tuple:
         return all(map(is_array_like, node))
     return isinstance(node, numbers.Number | np.generic | range) or hasattr(node, "__array__")
 
 
-def _is_leaf(node: Any) -> bool:
-    """A list of plain numbers is one array. A tuple, or a list of arrays, is a tree."""
-    return type(node) is list and all(isinstance(item, numbers.Real) or _is_leaf(item) for item in node)
+def _is_list_of_numbers(node: object) -> bool:
+    """Within a tree, a list of plain numbers is one array. A tuple, or a list of arrays, is a subtree."""
+    return type(node) is list and all(isinstance(item, numbers.Real) or _is_list_of_numbers(item) for item in node)
 
 
-def _floats(what: str, value: Any) -> Any:
+def _as_floats(what: str, value: PyTree) -> AnyArray:
     try:
         return jnp.asarray(value, float) if is_traced(value) else np.array(value, float)
     except (TypeError, ValueError):
         raise InputTypeError(f"{what} must hold real numbers in rectangular arrays, got {value!r}") from None
 
 
-def checked_tree(x0: Any) -> Any:
+def checked_tree(x0: PyTree) -> PyTree:
     """`x0` with arrays of floats for leaves."""
-    tree = jax.tree.map(lambda leaf: _floats("x0", leaf), x0, is_leaf=_is_leaf)
-    if not sum(leaf.size for leaf in jax.tree.leaves(tree)):
+    tree = jax.tree.map(lambda leaf: _as_floats("x0", leaf), x0, is_leaf=_is_list_of_numbers)
+    if sum(leaf.size for leaf in jax.tree.leaves(tree)) == 0:
         raise InputError(f"x0 must have at least one variable, got {x0!r}")
     return tree
 
@@ -43,13 +45,16 @@ def checked_tree(x0: Any) -> Any:
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Variables:
-    """The structure of x. Leaves lie in the vector in JAX's order, so a dict's by sorted key."""
+    """The structure of x. The leaves lie in the vector in JAX's order, which for a dict is that of its sorted keys.
 
-    structure: Any
-    shapes: tuple[tuple[int, ...], ...]
+    In these methods, `what` is the name of the argument for an error message.
+    """
+
+    structure: PyTreeDef
+    shapes: tuple[tuple[int, ...], ...]  # of each leaf
 
     @classmethod
-    def like(cls, tree: Any) -> "Variables":
+    def like(cls, tree: PyTree) -> "Variables":
         leaves, structure = jax.tree.flatten(tree)
         return cls(structure, tuple(np.shape(leaf) for leaf in leaves))
 
@@ -59,6 +64,7 @@ class Variables:
 
     @property
     def size(self) -> int:
+        """D, the number of variables."""
         return sum(map(math.prod, self.shapes))
 
     @property
@@ -70,89 +76,115 @@ class Variables:
 
     def names(self) -> list[str]:
         """A label for each entry of the vector, such as `x['angle'][0, 1]`."""
-        paths = [path for path, _ in jax.tree.leaves_with_path(self.structure.unflatten(range(len(self.shapes))))]
-        return [
-            "x" + jax.tree_util.keystr(path) + (str(list(index)) if index else "")
-            for path, shape in zip(paths, self.shapes, strict=True)
-            for index in np.ndindex(shape)
-        ]
+        tree = self.structure.unflatten(range(len(self.shapes)))
+        names = []
+        for (path, _), shape in zip(jax.tree.leaves_with_path(tree), self.shapes, strict=True):
+            leaf_name = "x" + jax.tree_util.keystr(path)
+            names += [f"{leaf_name}{list(index)}" if index else leaf_name for index in np.ndindex(shape)]
+        return names
 
-    def name(self, index: Any) -> str:
+    def name(self, index: int) -> str:
+        """What an error message calls this entry of the vector."""
         return f"variable {index if self.is_vector else self.names()[index]}"
 
-    def unravel(self, x: Any) -> Any:
-        """The tree of each vector along the last axis."""
+    def unravel(self, x: AnyArray) -> PyTree:
+        """An array of shape (..., D) as a tree, whose leaves get the same leading axes."""
         if self.is_vector:
             return x
-        ends = np.cumsum([0, *map(math.prod, self.shapes)])
-        parts = zip(ends, ends[1:], self.shapes, strict=False)
-        return self.structure.unflatten(x[..., a:b].reshape(x.shape[:-1] + shape) for a, b, shape in parts)
+        leaves = []
+        start = 0
+        for shape in self.shapes:
+            stop = start + math.prod(shape)
+            leaves.append(x[..., start:stop].reshape(x.shape[:-1] + shape))
+            start = stop
+        return self.structure.unflatten(leaves)
 
-    def ravel(self, tree: Any, what: str = "x", rows: bool = False) -> Any:
-        """One point as a vector; or with `rows`, one or several as a matrix."""
+    def ravel(self, tree: PyTree, what: str = "x", rows: bool = False) -> AnyArray:
+        """One point as a vector; or with `rows`, one or several points as the rows of a matrix."""
         try:
-            leaves = [_floats(what, leaf) for leaf in self.structure.flatten_up_to(tree)]
+            leaves = [_as_floats(what, leaf) for leaf in self.structure.flatten_up_to(tree)]
         except (TypeError, ValueError):
             raise InputTypeError(f"{what} must be like the variables, {self}, got {tree!r}") from None
-        lead = leaves[0].shape[:1] if rows and leaves[0].ndim > len(self.shapes[0]) else ()
-        if [leaf.shape for leaf in leaves] != [lead + shape for shape in self.shapes] or lead == (0,):
-            size, got = self.size, Variables.like(self.structure.unflatten(leaves))
-            if self.is_vector:
-                wanted = f"have shape ({size},) or (points, {size})," if rows else f"be one point of shape ({size},),"
-                raise InputError(f"{what} must {wanted} got {'' if rows else 'shape '}{leaves[0].shape}")
-            raise InputError(f"{what} must have the variables' shapes, {self}, got {got}")
-        lead = lead or (1,) * rows
-        return _joined([leaf.reshape(*lead, math.prod(shape)) for leaf, shape in zip(leaves, self.shapes, strict=True)])
+        is_batch = rows and leaves[0].ndim > len(self.shapes[0])
+        batch_shape = leaves[0].shape[:1] if is_batch else ()
+        expected_shapes = [batch_shape + shape for shape in self.shapes]
+        if [leaf.shape for leaf in leaves] != expected_shapes or batch_shape == (0,):
+            raise self._shape_error(leaves, what, rows)
+        if rows and not is_batch:
+            batch_shape = (1,)
+        sizes = map(math.prod, self.shapes)
+        return _concatenate([leaf.reshape(*batch_shape, size) for leaf, size in zip(leaves, sizes, strict=True)])
 
-    def spread(self, value: Any, what: str, missing: float) -> Any:
-        """A vector from a matching tree, in which one number may stand for a branch, and None for `missing`."""
-        if is_array_like(value) and (self.structure.num_nodes == 1 or not isinstance(value, list | tuple)):
-            value = _floats(what, value)
+    def _shape_error(self, leaves: list[AnyArray], what: str, rows: bool) -> InputError:
+        if not self.is_vector:
+            given = Variables.like(self.structure.unflatten(leaves))
+            return InputError(f"{what} must have the variables' shapes, {self}, got {given}")
+        if rows:
+            return InputError(f"{what} must have shape ({self.size},) or (points, {self.size}), got {leaves[0].shape}")
+        return InputError(f"{what} must be one point of shape ({self.size},), got shape {leaves[0].shape}")
+
+    def spread(self, value: PyTree, what: str, missing: float) -> AnyArray:
+        """Broadcast a value for each variable, such as a bound, to a vector of shape (D,).
+
+        `value` is that vector already, or a tree like x in which one number may stand for a whole subtree. None stands
+        for `missing`.
+        """
+        x_is_one_array = self.structure.num_nodes == 1
+        if is_array_like(value) and (x_is_one_array or not isinstance(value, list | tuple)):
+            value = _as_floats(what, value)
             if value.shape == (self.size,):
                 return value
-        entries: Any = jax.tree.flatten(value, is_leaf=lambda node: node is None or _is_leaf(node))
+
+        entries, prefix = jax.tree.flatten(value, is_leaf=lambda node: node is None or _is_list_of_numbers(node))
         try:
-            branches = entries[1].flatten_up_to(self.unravel(np.zeros(self.size)))
+            subtrees = prefix.flatten_up_to(self.unravel(np.zeros(self.size)))
         except ValueError:
             raise InputError(f"{what} must be one value, or match the variables, {self}, got {value!r}") from None
         parts = []
-        for entry, branch in zip(entries[0], branches, strict=True):
-            entry = _floats(what, missing if entry is None else entry)
-            for leaf in jax.tree.leaves(branch):
+        for entry, subtree in zip(entries, subtrees, strict=True):
+            entry = _as_floats(what, missing if entry is None else entry)
+            numpy = jnp if is_traced(entry) else np
+            for leaf in jax.tree.leaves(subtree):
                 if entry.shape not in ((), leaf.shape):
                     raise InputError(f"{what} has shape {entry.shape} where x has shape {leaf.shape}")
-                parts.append((jnp if is_traced(entry) else np).broadcast_to(entry, leaf.shape).reshape(-1))
-        return _joined(parts)
+                parts.append(numpy.broadcast_to(entry, leaf.shape).reshape(-1))
+        return _concatenate(parts)
 
-    def describe(self) -> Any:
-        """As plain data for a file, or None if the tree has other nodes than tuples, lists and dicts by name."""
+    def describe(self) -> dict[str, Any] | None:
+        """The structure as JSON data; or None if it has other nodes than tuples, lists and dicts with string keys."""
 
-        def plain(node: Any) -> Any:
+        def encode(node: PyTree) -> dict[str, Any]:
             if isinstance(node, np.ndarray):
                 return {"shape": list(node.shape)}
             if type(node) is dict and all(isinstance(key, str) for key in node):
-                return {"dict": {key: plain(child) for key, child in node.items()}}
+                return {"dict": {key: encode(child) for key, child in node.items()}}
             if type(node) in (list, tuple):
-                return {type(node).__name__: list(map(plain, node))}
+                return {type(node).__name__: list(map(encode, node))}
             raise TypeError
 
         try:
-            return plain(self.unravel(np.zeros(self.size)))
+            return encode(self.unravel(np.zeros(self.size)))
         except TypeError:
             return None
 
     @classmethod
-    def from_description(cls, description: Any) -> "Variables":
-        def node(plain: Any) -> Any:
-            ((kind, content),) = plain.items()
+    def from_description(cls, description: dict[str, Any]) -> "Variables":
+        """The inverse of `describe`."""
+
+        def decode(node: dict[str, Any]) -> PyTree:
+            ((kind, content),) = node.items()
             if kind == "shape":
                 return jax.ShapeDtypeStruct(tuple(content), float)
             if kind == "dict":
-                return {key: node(child) for key, child in content.items()}
-            return {"list": list, "tuple": tuple}[kind](map(node, content))
+                return {key: decode(child) for key, child in content.items()}
+            container = {"list": list, "tuple": tuple}[kind]
+            return container(map(decode, content))
 
-        return cls.like(node(description))
+        return cls.like(decode(description))
 
 
-def _joined(parts: list[Any]) -> Any:
-    return parts[0] if len(parts) == 1 else (jnp if is_traced(parts) else np).concatenate(parts, axis=-1)
+def _concatenate(parts: list[AnyArray]) -> AnyArray:
+    """Along the last axis. Known values stay on the host."""
+    if len(parts) == 1:
+        return parts[0]
+    return jnp.concatenate(parts, axis=-1) if is_traced(parts) else np.concatenate(parts, axis=-1)
