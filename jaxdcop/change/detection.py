@@ -1,58 +1,94 @@
-"""Whether the environment changed, and which constraints matter (Algorithm 2, eq. 5)."""
+"""Whether the environment changed, and which inequalities are sensitive to that.
 
-from typing import Any, NamedTuple
+The method is that of Hamza, Sarker and Essam, "Sensitivity-Based Change Detection for Dynamic Constrained
+Optimization", IEEE Access 8, 2020, whose numbers of equations and algorithms we use.
+
+Let x* be the best point of environment t − 1. A *probe* evaluates it again in environment t. For each of the K
+inequalities g ≤ 0, that gives
+
+    shiftₖ = gₖ(x*, t) − gₖ(x*, t − 1),                 (eq. 5)
+
+and the environment has changed if any shiftₖ ≠ 0. The *sensitive* inequalities are those of least slack (Algorithm 2):
+
+    slackₖ = max(0, −gₖ(x*, t − 1)),        k is sensitive if slackₖ ≤ minⱼ slackⱼ + tolerance.
+
+Where we depart from the paper, or have to interpret it:
+
+- It calls both of these quantities "slack". We rank by the distance from the boundary, which is what makes a
+  constraint active. `rank_by="change"` ranks by |shiftₖ|.
+- It compares only g. `Detector` also compares the objective f and the equalities h.
+- It compares exactly. For `Detector`, a difference within the noise or the rounding error is no change.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from jaxdcop._support.errors import InputError, one_of
 from jaxdcop._support.settings import Settings, check_number
+from jaxdcop._support.trees import PyTree
 from jaxdcop.model.ranking import Values
 
 RANKINGS = ("distance", "change")
-# Two compilations of one formula can differ by this many roundings of its typical size.
-_ROUNDINGS = 16
+SLACK_TOLERANCE = 1e-6  # the active constraints of a computed optimum have slacks that are only nearly equal
+# Two compilations of one formula round differently. They may differ by this many times ε times its typical magnitude.
+_ROUNDING_FACTOR = 16
 
 
-def _differs(before: Any, after: Any, tolerance: Any) -> jax.Array:
-    before, after = jnp.asarray(before), jnp.asarray(after)
+def _differs(before: ArrayLike, after: ArrayLike, tolerance: ArrayLike) -> jax.Array:
+    before = jnp.asarray(before)
+    after = jnp.asarray(after)
     if before.shape != after.shape:
         raise InputError(f"values before and after must have one shape, got {before.shape} and {after.shape}")
+    # The difference of two equal infinities is NaN, so equality has a test of its own.
     same = (before == after) | (jnp.isnan(before) & jnp.isnan(after))
     return ~(same | (jnp.abs(after - before) <= tolerance))
 
 
-def detect_change(before: Any, after: Any, *, tolerance: Any = 0.0) -> jax.Array:
-    """Whether two evaluations of the same point differ.
+def detect_change(before: PyTree, after: PyTree, *, tolerance: ArrayLike = 0.0) -> jax.Array:
+    """Test whether two evaluations of the same point differ.
 
     Args:
-        before: the best point's values in the last environment: an array such as g, or any
-            pytree such as `(f, g, h)`.
+        before: the best point's values in the last environment: an array such as g, or any pytree such as `(f, g, h)`.
         after: its values now, in the same form.
-        tolerance: differences up to this are noise. NaN equals NaN.
+        tolerance: differences up to this are noise.
 
-    >>> bool(detect_change(jnp.array([0.0, -2.0]), jnp.array([0.0, -1.5])))
-    True
+    Returns:
+        A boolean scalar, which is true if any value differs by more than the tolerance. NaN equals NaN.
+
+    Example:
+        >>> bool(detect_change(jnp.array([0.0, -2.0]), jnp.array([0.0, -1.5])))
+        True
     """
     check_number("tolerance", tolerance, 0)
-    flags = jax.tree.map(lambda a, b: jnp.any(_differs(a, b, tolerance)), before, after)
-    return jnp.any(jnp.array(jax.tree.leaves(flags), bool))
+    leaf_differs = jax.tree.map(lambda old, new: jnp.any(_differs(old, new, tolerance)), before, after)
+    return jnp.any(jnp.array(jax.tree.leaves(leaf_differs), bool))
 
 
 def sensitive_constraints(
-    before: Any, after: Any = None, *, tolerance: Any = 1e-6, rank_by: str = "distance"
+    before: ArrayLike,
+    after: ArrayLike | None = None,
+    *,
+    tolerance: ArrayLike = SLACK_TOLERANCE,
+    rank_by: str = "distance",
 ) -> jax.Array:
-    """A mask of the inequalities that share rank 1 by slack (Algorithm 2).
+    """Find the inequalities g ≤ 0 of least slack, as Algorithm 2 of Hamza, Sarker and Essam (2020) does.
 
     Args:
-        before: g at the best point in the last environment, shape (K,).
+        before: the K values of g at the best point in the last environment, shape (K,).
         after: g at that point now. Only `rank_by="change"` needs it.
         tolerance: slacks within this of the least tie with it.
-        rank_by: `"distance"` takes the slack as max(0, -g), so violated constraints tie.
-            `"change"` takes it as |after - before|, which is eq. 5.
+        rank_by: `"distance"` takes the slack as max(0, −before), so active and violated constraints tie.
+            `"change"` takes it as |after − before|, which is the paper's eq. 5.
 
-    >>> sensitive_constraints(jnp.array([-3.0, 0.0, 0.2])).tolist()
-    [False, True, True]
+    Returns:
+        A mask of the sensitive inequalities, shape (K,).
+
+    Example:
+        >>> sensitive_constraints(jnp.array([-3.0, 0.0, 0.2])).tolist()
+        [False, True, True]
     """
     one_of("rank_by", rank_by, RANKINGS)
     check_number("tolerance", tolerance, 0)
@@ -60,22 +96,35 @@ def sensitive_constraints(
     if before.ndim != 1:
         raise InputError(f"before must be g at one point, shape (K,), got shape {before.shape}")
     if rank_by == "distance":
-        slack = jnp.where(jnp.isnan(before), 0, jnp.maximum(-before, 0))
-    elif jnp.shape(after) != before.shape:
-        raise InputError(f"rank_by='change' needs `after` with shape {before.shape}, got {after!r}")
+        slack = jnp.where(jnp.isnan(before), 0, jnp.maximum(-before, 0))  # NaN counts as violated
     else:
+        if after is None or jnp.shape(after) != before.shape:
+            raise InputError(f"rank_by='change' needs `after` with shape {before.shape}, got {after!r}")
         slack = jnp.nan_to_num(jnp.abs(jnp.asarray(after) - before), nan=jnp.inf, posinf=jnp.inf)
     return slack <= jnp.min(slack, initial=jnp.inf) + tolerance
 
 
 class Change(NamedTuple):
-    """What the probe of the best point found.
+    """What is known of a change of the environment, from evaluating the last environment's best point again.
+
+    The engine passes one to the methods of a `Response`. The problem has K inequalities g and E equalities h.
 
     Attributes:
-        before: its `f`, `inequalities` and `equalities` in the last environment.
-        after: the same now.
-        shift: how far each inequality moved (eq. 5); 0 for one that did not.
-        beyond_inequalities: whether the objective, an equality or a bound moved.
+        before: that point's values in the last environment: a named tuple of the scalar `f`, the `inequalities` of
+            shape (K,), and the `equalities` of shape (E,).
+        after: its values in the new environment, in the same form.
+        shift: g after less g before, shape (K,). It is positive where an inequality became tighter, and exactly 0
+            where the difference is within the detector's tolerance.
+        beyond_inequalities: a boolean scalar: whether the objective, an equality or a bound changed.
+
+    Example:
+        The second of two inequalities becomes tighter by 0.5, and nothing else changes.
+
+        >>> before = Values(f=jnp.array(1.0), inequalities=jnp.array([-2.0, 0.0]), equalities=jnp.zeros(0))
+        >>> after = before._replace(inequalities=jnp.array([-2.0, 0.5]))
+        >>> _, change = Detector().compare(before, after, scale=jax.tree.map(jnp.ones_like, before))
+        >>> change.shift.tolist(), bool(change.beyond_inequalities)
+        ([0.0, 0.5], False)
     """
 
     before: Values
@@ -85,47 +134,71 @@ class Change(NamedTuple):
 
 
 class Detector(Settings):
-    """Decides from two evaluations of the best point whether the environment changed.
+    """The settings of change detection, which compares two evaluations of the best point.
+
+    A value v has changed if |v_after − v_before| > tolerance + 16 ε s. The second term allows for rounding: ε is the
+    machine epsilon, and s is the larger of |v_before| and the typical magnitude of v over the first population.
 
     Args:
-        tolerance: differences up to this are noise; or `"auto"`, to learn the noise of each of f, g
-            and h from the probes. For a known standard deviation s, take about 8 s.
-        inequalities_only: compare only g, as the paper does, and not f and h as well.
+        tolerance: differences up to this are noise. For a known standard deviation σ, take about 8σ. With `"auto"`,
+            the noise of each of f, g and h is estimated from repeated evaluations.
+        inequalities_only: compare only g, as Hamza, Sarker and Essam (2020) do, and not f and h as well.
+
+    Example:
+        >>> import jaxdcop as jd
+        >>> jd.Solver("mode", detector=jd.Detector(tolerance=0.01))
+        Solver('mode[tolerance=0.01]')
     """
 
     tolerance: float | str = 0.0
     inequalities_only: bool = False
 
     def check(self) -> None:
-        if not (isinstance(self.tolerance, str) and self.tolerance == "auto"):
+        is_auto = isinstance(self.tolerance, str) and self.tolerance == "auto"
+        if not is_auto:
             check_number("tolerance", self.tolerance, 0)
 
     @property
     def learns_noise(self) -> bool:
+        """Whether the tolerance is `"auto"`."""
         return isinstance(self.tolerance, str)
 
     def compare(self, before: Values, after: Values, scale: Values) -> tuple[jax.Array, Change]:
-        """Whether there was a change, and which. `scale` is the typical size of each value."""
+        """Compare two evaluations of one point.
+
+        Args:
+            before: f, g and h at the point in the last environment.
+            after: the same now.
+            scale: the typical magnitude of each value, from which its rounding error is estimated.
+
+        Returns:
+            Whether anything changed, and the `Change`.
+        """
+        # With "auto", the caller has already removed the differences that are within the noise.
         tolerance = 0.0 if isinstance(self.tolerance, str) else self.tolerance
 
-        def moved(old: jax.Array, new: jax.Array, typical: jax.Array) -> jax.Array:
-            size = jnp.maximum(typical, jnp.where(jnp.isfinite(old), jnp.abs(old), 0))
-            return _differs(old, new, tolerance + _ROUNDINGS * jnp.finfo(old.dtype).eps * size)
+        def has_changed(old: jax.Array, new: jax.Array, typical: jax.Array) -> jax.Array:
+            magnitude = jnp.maximum(typical, jnp.where(jnp.isfinite(old), jnp.abs(old), 0))
+            rounding_error = _ROUNDING_FACTOR * jnp.finfo(old.dtype).eps * magnitude
+            return _differs(old, new, tolerance + rounding_error)
 
-        f, g, h = jax.tree.map(moved, before, after, scale)
-        beyond = (f | jnp.any(h)) & (not self.inequalities_only)
-        shift = jnp.where(g, after.inequalities - before.inequalities, 0)
-        return beyond | jnp.any(g), Change(before, after, shift, beyond)
+        f_changed, g_changed, h_changed = jax.tree.map(has_changed, before, after, scale)
+        beyond_inequalities = (f_changed | jnp.any(h_changed)) & (not self.inequalities_only)
+        shift = jnp.where(g_changed, after.inequalities - before.inequalities, 0)
+        change = Change(before=before, after=after, shift=shift, beyond_inequalities=beyond_inequalities)
+        return beyond_inequalities | jnp.any(g_changed), change
 
 
 def typical_size(values: Values) -> Values:
-    """The geometric mean of each value's size over the rows, which outliers barely move."""
+    """The geometric mean of each value's magnitude over a batch of points, which outliers barely move."""
 
-    def mean(column: jax.Array) -> jax.Array:
-        usable = jnp.isfinite(column) & (column != 0)
-        # The exponent alone is accurate enough, and much cheaper than a logarithm.
-        exponents = jnp.where(usable, jnp.frexp(column)[1], 0).astype(column.dtype)
-        count = jnp.sum(usable, axis=0, dtype=column.dtype)
-        return jnp.where(count > 0, jnp.exp2(jnp.sum(exponents, axis=0) / jnp.maximum(count, 1)), 0)
+    def geometric_mean(samples: jax.Array) -> jax.Array:
+        usable = jnp.isfinite(samples) & (samples != 0)
+        # The binary exponent alone is accurate enough, and much cheaper than a logarithm.
+        _, exponents = jnp.frexp(samples)
+        exponents = jnp.where(usable, exponents, 0).astype(samples.dtype)
+        count = jnp.sum(usable, axis=0, dtype=samples.dtype)
+        mean_exponent = jnp.sum(exponents, axis=0) / jnp.maximum(count, 1)
+        return jnp.where(count > 0, jnp.exp2(mean_exponent), 0)
 
-    return jax.tree.map(mean, values)
+    return jax.tree.map(geometric_mean, values)
