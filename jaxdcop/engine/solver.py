@@ -15,69 +15,77 @@ from jaxdcop.optimizers import BY_NAME as OPTIMIZERS
 from jaxdcop.optimizers.base import Optimizer
 
 RESPONSES: dict[str, type[Response]] = {"sensitivity": Sensitivity, "carry": Carry, "restart": Restart}
-_KINDS: dict[str, Any] = {**OPTIMIZERS, **RESPONSES, "detector": Detector}
-_PARTS = ("optimizer", "response", "detector")
+_BUILT_IN: dict[str, type[Settings]] = {**OPTIMIZERS, **RESPONSES, "detector": Detector}
+_ROLES = ("optimizer", "response", "detector")
 
 
 class Solver(Settings):
-    """An optimizer with a response to change.
+    """An optimizer, its response to a change of the environment, and the detector of such changes.
 
     Args:
-        optimizer: an `Optimizer`, or a name: `"mode"`, `"mode:carry"` or `"mode[step=0.1]"`.
-        response: a `Response` or its name; by default `"sensitivity"`. The complete solvers
-            `hybrid`, `dycode` and `cpso` have their own.
+        optimizer: an `Optimizer`, or a name such as `"mode"`. A name may add a response, as in `"mode:carry"`, and
+            settings of any part, as in `"mode[step=0.1]"`.
+        response: a `Response` or its name; by default `"sensitivity"`. An optimizer that has its own response to a
+            change, such as `hybrid`, `dycode` or `cpso`, takes none.
         detector: a `Detector`.
 
-    >>> Solver("mode").replace(population_size=50, step=0.1)
-    Solver('mode[population_size=50, step=0.1]')
+    Example:
+        >>> solver = Solver("mode:carry[population_size=50]")
+        >>> solver.response, solver.settings["population_size"]
+        (Carry(), 50)
     """
 
+    # These may be given as names, which `check` replaces by an `Optimizer`, and by a `Response` or None.
     optimizer: Any = "hybrid"
     response: Any = None
     detector: Detector = Detector()
 
     def check(self) -> None:
-        optimizer, response = self.optimizer, self.response
+        optimizer = self.optimizer
+        response = self.response
         if isinstance(optimizer, str) and optimizer.rstrip().endswith("]"):
-            name, _, settings = optimizer.rstrip()[:-1].partition("[")
-            vars(self).update(vars(Solver(name, response, self.detector).replace(**_parse_settings(settings))))
+            name, _, settings = optimizer.rstrip().removesuffix("]").partition("[")
+            solver = Solver(name, response, self.detector).replace(**_parse_settings(settings))
+            vars(self).update(vars(solver))
             return
         if isinstance(optimizer, str):
-            name, colon, named = optimizer.strip().lower().partition(":")
-            if colon and response is not None:
-                raise InputError(f"{optimizer!r} already names a response, so response must be None")
-            one_of("solver", name, OPTIMIZERS)
-            optimizer, response = OPTIMIZERS[name](), named if colon else response
+            optimizer, response = _parse_name(optimizer, response)
         _check_type("optimizer", optimizer, Optimizer)
-        if optimizer.has_own_response:
-            if response is not None:
-                raise InputError(f"{_name(optimizer)} has its own response to change, and takes no response")
-        else:
-            response = "sensitivity" if response is None else response
-            if isinstance(response, str):
-                one_of("response", response, RESPONSES)
-                response = RESPONSES[response]()
-            _check_type("response", response, Response)
+        response = _checked_response(response, optimizer)
         _check_type("detector", self.detector, Detector)
         if isinstance(response, Sensitivity):
             check_move(optimizer.population_size, response.share, response.copies, response.step)
         vars(self).update(optimizer=optimizer, response=response)
 
     def replace(self, **changes: Any) -> Self:
-        """A copy with other parts, or with other settings of its parts, by their names."""
-        parts = {part: changes.pop(part, getattr(self, part)) for part in _PARTS}
-        parts = vars(type(self)(**parts))
-        owners = {name: part for part in reversed(_PARTS) if parts[part] for name in vars(parts[part])}
-        for name in changes.keys() - owners.keys():
-            raise unknown_name(f"setting of {self.name}", name, sorted(owners))
-        for part in set(map(owners.__getitem__, changes)):
-            parts[part] = parts[part].replace(**{n: v for n, v in changes.items() if owners[n] == part})
-        return type(self)(**parts)
+        """Copy the solver with other parts, or with other settings of its parts.
+
+        Args:
+            **changes: a new `optimizer`, `response` or `detector`, or a new value for any of their settings. If
+                several parts have a setting of that name, it goes to the first.
+
+        Returns:
+            The new solver.
+
+        Example:
+            >>> Solver("mode").replace(population_size=50, step=0.1)
+            Solver('mode[population_size=50, step=0.1]')
+        """
+        new_parts = {role: changes.pop(role, getattr(self, role)) for role in _ROLES}
+        parts = _parts(type(self)(**new_parts))
+        role_of = {setting: role for role, part in reversed(parts.items()) for setting in vars(part)}
+        unknown = [setting for setting in changes if setting not in role_of]
+        if unknown:
+            raise unknown_name(f"setting of {self.name}", unknown[0], sorted(role_of))
+        for role, part in parts.items():
+            own_changes = {setting: value for setting, value in changes.items() if role_of[setting] == role}
+            new_parts[role] = part.replace(**own_changes) if own_changes else part
+        return type(self)(**new_parts)
 
     @property
     def settings(self) -> dict[str, Any]:
         """The settings of all its parts, by name."""
-        return {name: value for part in filter(None, vars(self).values()) for name, value in vars(part).items()}
+        return {setting: value for part in _parts(self).values() for setting, value in vars(part).items()}
 
     @property
     def name(self) -> str:
@@ -87,7 +95,7 @@ class Solver(Settings):
             name += ":" + _name(self.response)
         changed = [
             f"{setting}={value}"
-            for part in filter(None, vars(self).values())
+            for part in _parts(self).values()
             for setting, value in vars(part).items()
             if str(value) != str(getattr(type(part), setting, None))
         ]
@@ -97,8 +105,22 @@ class Solver(Settings):
         return f"Solver({self.name!r})"
 
 
-def _name(part: Any) -> str:
-    return next((name for name, kind in _KINDS.items() if type(part) is kind), type(part).__name__)
+def _parts(solver: Solver) -> dict[str, Settings]:
+    """The parts that the solver has, by their roles."""
+    return {role: getattr(solver, role) for role in _ROLES if getattr(solver, role) is not None}
+
+
+def _name(part: Settings) -> str:
+    return next((name for name, kind in _BUILT_IN.items() if type(part) is kind), type(part).__name__)
+
+
+def _parse_name(text: str, response: Response | str | None) -> tuple[Optimizer, Response | str | None]:
+    """The optimizer of `mode` or `mode:carry`, and the response that the text names, or else the given one."""
+    optimizer_name, colon, response_name = text.strip().lower().partition(":")
+    if colon and response is not None:
+        raise InputError(f"{text!r} already names a response, so response must be None")
+    one_of("solver", optimizer_name, OPTIMIZERS)
+    return OPTIMIZERS[optimizer_name](), response_name if colon else response
 
 
 def _parse_settings(text: str) -> dict[str, Any]:
@@ -111,49 +133,68 @@ def _parse_settings(text: str) -> dict[str, Any]:
         try:
             settings[name] = json.loads(value.lower())
         except ValueError:
-            settings[name] = float(value) if re.fullmatch(r"[+-]?(\d+\.|\.\d+)", value) else value
+            is_number = re.fullmatch(r"[+-]?(\d+\.|\.\d+)", value)  # such as `1.` and `.5`, which JSON refuses
+            settings[name] = float(value) if is_number else value
     return settings
 
 
-def _check_type(role: str, value: Any, kind: type) -> None:
+def _checked_response(response: Response | str | None, optimizer: Optimizer) -> Response | None:
+    if optimizer.has_own_response:
+        if response is not None:
+            raise InputError(f"{_name(optimizer)} has its own response to change, and takes no response")
+        return None
+    if response is None:
+        return Sensitivity()
+    if isinstance(response, str):
+        one_of("response", response, RESPONSES)
+        return RESPONSES[response]()
+    _check_type("response", response, Response)
+    return response
+
+
+def _check_type(role: str, value: object, kind: type) -> None:
     if not isinstance(value, kind):
         raise InputTypeError(f"{role} must be an instance of jaxdcop.{kind.__name__}, got {value!r}")
 
 
-def as_solver(solver: Any) -> Solver:
+def as_solver(solver: Solver | Optimizer | str) -> Solver:
     if not isinstance(solver, Solver | Optimizer | str):
         raise InputTypeError(f"solver must be a name or a jaxdcop.Solver, got {solver!r}")
     return solver if isinstance(solver, Solver) else Solver(solver)
 
 
 def ready_to_trace(solver: Solver) -> Solver:
-    """The same solver with Γ as a number, so that the default shares a program with a sweep."""
+    """The same solver with a number for `copies`, so that the default shares an executable with a sweep over it."""
     response = solver.response
     if isinstance(response, Sensitivity) and response.copies is None:
         return solver.replace(copies=default_copies(solver.optimizer.population_size, response.share))
     return solver
 
 
-def describe(solver: Solver) -> dict[str, Any]:
-    """Every part's kind and settings, as plain data."""
+def describe(solver: Solver) -> dict[str, dict[str, Any]]:
+    """Every part's kind and settings, as JSON data."""
     return {
-        role: {"kind": _name(part), **{name: _plain(value) for name, value in vars(part).items()}}
-        for role in _PARTS
-        if (part := getattr(solver, role)) is not None
+        role: {"kind": _name(part), **{setting: _as_json(value) for setting, value in vars(part).items()}}
+        for role, part in _parts(solver).items()
     }
 
 
-def _plain(value: Any) -> Any:
+def _as_json(value: object) -> object:
+    """A setting of a user's own part may be anything. What JSON cannot hold is stored by its name or text."""
     array = np.asarray(value)
-    return array.tolist() if value is None or array.dtype.kind in "biufU" else getattr(value, "__name__", str(value))
+    if value is None or array.dtype.kind in "biufU":
+        return array.tolist()
+    return getattr(value, "__name__", str(value))
 
 
-def from_description(description: dict[str, Any]) -> Solver:
-    parts = {}
-    for role, settings in description.items():
-        if settings["kind"] not in _KINDS:
-            raise InputError(f"the {role} {settings['kind']} is not part of jaxdcop, so pass the solver that has it")
-        parts[role] = _KINDS[settings["kind"]](**{name: value for name, value in settings.items() if name != "kind"})
+def from_description(description: dict[str, dict[str, Any]]) -> Solver:
+    """The inverse of `describe`, for a solver whose parts are built in."""
+    parts: dict[str, Any] = {}
+    for role, entries in description.items():
+        kind = entries["kind"]
+        if kind not in _BUILT_IN:
+            raise InputError(f"the {role} {kind} is not part of jaxdcop, so pass the solver that has it")
+        parts[role] = _BUILT_IN[kind](**{setting: value for setting, value in entries.items() if setting != "kind"})
     return Solver(**parts)
 
 
@@ -165,4 +206,4 @@ def ignores_padding(solver: Solver) -> bool:
 
 def is_built_in(solver: Solver) -> bool:
     """Whether all of its code is this package's."""
-    return all(type(part) in _KINDS.values() for part in filter(None, vars(solver).values()))
+    return all(type(part) in _BUILT_IN.values() for part in _parts(solver).values())
