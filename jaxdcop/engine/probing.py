@@ -1,64 +1,82 @@
-"""The state machine under changes that nobody announces.
+"""The search under changes that nobody announces, one batch of evaluations at a time.
 
-Every batch starts and ends with a probe: the best point, or the watched one. If either differs from
-what is on record, the world changed; if only the last does, it did so during the batch.
+A *probe* is a new evaluation of a point whose values are recorded. Each batch lies between two probes:
+
+    first probe | the optimizer's points | last probe
+
+Both are of the reference point, which is normally the best point. With `tolerance="auto"` the first is of the best
+point, so that its recorded values become a mean. `change/monitor.py` says how failures and noise are allowed for.
+
+If a probe differs from the recorded values, the environment has changed. If only the last one does, it changed during
+the batch, whose values may then be of either environment and are discarded. After a change the population is evaluated
+again, which may take several batches, and then the optimizer goes on: see `Stage`.
 """
 
-import dataclasses
-from typing import Any, NamedTuple
+import enum
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from jaxdcop._support import loops
-from jaxdcop._support.compilation import memory
-from jaxdcop._support.errors import InputError, checked_integer
-from jaxdcop._support.settings import check_number, is_traced
-from jaxdcop._support.trees import as_row, take, tree_where
-from jaxdcop.change import watch
+from jaxdcop._support.errors import InputError
+from jaxdcop._support.trees import PyTree, as_row, take, tree_where
+from jaxdcop.change import monitor as monitoring
 from jaxdcop.change.detection import Change, typical_size
-from jaxdcop.change.watch import Watch, filled, is_lost
+from jaxdcop.change.monitor import Monitor, Noise, fill_nan, has_failed
 from jaxdcop.engine import search as searching
 from jaxdcop.engine.search import SearchState
-from jaxdcop.engine.solver import Solver, as_solver, ready_to_trace
-from jaxdcop.engine.solver_code import SolverCode, solver_code
-from jaxdcop.model.bounds import check_integer_bounds, checked_bounds, checked_box, may_be_unbounded
-from jaxdcop.model.evaluation import Evaluated, evaluated, unevaluated
-from jaxdcop.model.problem import EQUALITY_TOLERANCE
+from jaxdcop.engine.solver import Solver
+from jaxdcop.engine.solver_code import SolverCode
+from jaxdcop.model.evaluation import Evaluated, unevaluated
 from jaxdcop.model.ranking import Values, best_of, better
-from jaxdcop.model.space import Space, make_space
+from jaxdcop.model.space import Space
 from jaxdcop.model.variables import Variables
 
-PROBES = 2
-_FIRST_GUESS_OF_STEPS = 20
+PROBES = 2  # in each batch
+_FIRST_DURATION = 20  # a guess of how many batches the first environment lasts
+
+
+class Stage(enum.IntEnum):
+    """What the search does with the values of a batch."""
+
+    RESPOND = 0  # there was a change: choose the population of the new environment
+    COLLECT = 1  # they are of a part of that population: wait for the rest
+    BEGIN = 2  # they are of its last part: give the whole population to the optimizer
+    ITERATE = 3  # they are of the optimizer's own trials: take an ordinary step
 
 
 class Best(NamedTuple):
     """The best point of the current environment. `f` and `violation` are infinite until one is known."""
 
-    x: Any
-    f: Any
-    violation: Any
-    feasible: Any
+    x: PyTree
+    f: float | jax.Array
+    violation: float | jax.Array
+    feasible: bool | jax.Array
 
 
 class TrackingState(NamedTuple):
-    """Read `best` and `changes`; the rest is private."""
+    """The state of `jaxdcop.tracking`. All but these two attributes is private.
+
+    Attributes:
+        best: the best point since the last change, with its `x`, `f`, `violation` and `feasible`.
+        changes: how many changes have been detected. An announced one counts from the next `tell`.
+    """
 
     solver: Solver
     search: SearchState
     space: Space  # differs from the search's between an announcement and the next batch
-    batch: jax.Array
+    batch: jax.Array  # (batch size, D): the next points to evaluate, without the probes
     members: Evaluated  # the population's new values, while it is evaluated again
-    members_done: jax.Array  # how many of them are in
-    changes: jax.Array
-    sensitive: jax.Array
-    announced: jax.Array
-    on_record: jax.Array  # whether the best point has been evaluated
-    age: jax.Array  # batches since the last change
-    last_age: jax.Array
-    watch: Watch
+    members_done: jax.Array  # (): how many members have those
+    changes: jax.Array  # ()
+    sensitive: jax.Array  # (K,): a mask of the inequalities that were sensitive at the last change
+    announced: jax.Array  # (): whether a change has been announced since the last batch
+    started: jax.Array  # (): whether any batch has been evaluated, so that there are recorded values
+    batches_since_change: jax.Array  # ()
+    last_duration: jax.Array  # (): of the last environment, in batches
+    monitor: Monitor
     variables: Variables
     solver_code: SolverCode | None = None
 
@@ -69,26 +87,26 @@ class TrackingState(NamedTuple):
     @property
     def best(self) -> Best:
         best = self.search.best
-        f, violation = (jnp.where(self.announced, jnp.inf, value) for value in (best.f, best.violation))
-        return Best(self.variables.unravel(self.space.project(best.x)), f, violation, violation == 0)
+        x = self.variables.unravel(self.space.project(best.x))
+        f = jnp.where(self.announced, jnp.inf, best.f)
+        violation = jnp.where(self.announced, jnp.inf, best.violation)
+        return Best(x=x, f=f, violation=violation, feasible=violation == 0)
 
 
-def init(
-    solver: Solver | str,
-    key: jax.Array,
-    *,
-    bounds: tuple[Any, Any] | None = None,
-    inequalities: int = 0,
-    equalities: int = 0,
-    x0: Any = None,
-    integers: Any = None,
-    equality_tolerance: float = EQUALITY_TOLERANCE,
-) -> TrackingState:
-    """The first state, for a black box with these numbers of inequalities and equalities."""
-    space, starts, variables = checked_start(bounds, inequalities, equalities, x0, integers, equality_tolerance)
-    solver = ready_to_trace(as_solver(solver))
-    with jax.numpy_dtype_promotion("standard"):
-        return _start(solver, key, space, starts, solver_code(solver, space))._replace(variables=variables)
+class _Batch(NamedTuple):
+    """The evaluations of one batch, in their order."""
+
+    first: Evaluated  # one probe
+    points: Evaluated  # the optimizer's
+    last: Evaluated  # one probe
+
+
+class _Detection(NamedTuple):
+    """What a batch's probes show."""
+
+    changed: jax.Array  # ()
+    during_batch: jax.Array  # (): whether the change may have come after the first probe
+    change: Change
 
 
 def check_can_probe(solver: Solver) -> None:
@@ -99,191 +117,207 @@ def check_can_probe(solver: Solver) -> None:
         )
 
 
-def checked_start(
-    bounds: Any, inequalities: int, equalities: int, x0: Any, integers: Any, equality_tolerance: float
-) -> tuple[Space, Any, Variables]:
-    box = checked_box(bounds, integers, x0)
-    check_number("equality_tolerance", equality_tolerance, 0)
-    counts = checked_integer("inequalities", inequalities, 0), checked_integer("equalities", equalities, 0)
-    space = make_space(box.bounds, box.integers, equality_tolerance, *counts, may_be_unbounded(box.bounds))
-    starts = None if box.starts is None else jnp.asarray(box.starts, float)
-    return space, starts, box.variables
-
-
 def start(
     solver: Solver, key: jax.Array, space: Space, starts: jax.Array | None, code: SolverCode | None = None
 ) -> TrackingState:
+    """The first state. Its population fills an integer number of batches."""
     check_can_probe(solver)
-    search = searching.init(solver, key, space, starts, multiple_of=solver.optimizer.rows(space.dimension))
-    x, zero, no = search.population.x, jnp.int32(0), jnp.bool(False)
+    batch_size = solver.optimizer.rows(space.dimension)
+    search = searching.init(solver, key, space, starts, multiple_of=batch_size)
     return TrackingState(
         solver=solver,
         search=search,
         space=space,
-        batch=x[: solver.optimizer.rows(space.dimension)],
-        members=unevaluated(x, space),
-        members_done=zero,
-        changes=zero,
+        batch=search.population.x[:batch_size],
+        members=unevaluated(search.population.x, space),
+        members_done=jnp.int32(0),
+        changes=jnp.int32(0),
         sensitive=jnp.zeros(space.inequalities, bool),
-        announced=no,
-        on_record=no,
-        age=zero,
-        last_age=jnp.int32(_FIRST_GUESS_OF_STEPS),
-        watch=watch.start(search.best, solver.detector.learns_noise),
+        announced=jnp.bool(False),
+        started=jnp.bool(False),
+        batches_since_change=jnp.int32(0),
+        last_duration=jnp.int32(_FIRST_DURATION),
+        monitor=monitoring.init(search.best, solver.detector.learns_noise),
         variables=Variables.vector(space.dimension),
         solver_code=code,
     )
 
 
-_start = memory.jit(start)
-
-
-@jax.jit
-def ask(state: TrackingState) -> Any:
-    """The points to evaluate, in order, as rows; of a tree, as each leaf's rows. Their number never changes."""
-    return state.variables.unravel(points(state))
-
-
 @jax.jit
 def points(state: TrackingState) -> jax.Array:
-    closing = state.watch.point.x[None]
-    opening = closing if state.watch.noise is None else state.search.best.x[None]
-    return state.space.project(jnp.concatenate([opening, state.batch, closing]))
-
-
-def announce(state: TrackingState, bounds: tuple[Any, Any] | None = None) -> TrackingState:
-    """Say that the world has changed, and with `bounds`, that the box has moved."""
-    space = state.space
-    if bounds is not None:
-        lower, upper = checked_bounds(bounds, state.variables)
-        if space.integers is not None and not isinstance(space.integers, jax.core.Tracer):
-            check_integer_bounds(tuple(space.integers.tolist()), lower, upper)
-        moved = make_space((lower, upper), space.integers, space.equality_tolerance, 0, 0)
-        space = dataclasses.replace(space, lower=moved.lower, upper=moved.upper)
-        if not is_traced((lower, upper)) and may_be_unbounded((lower, upper)):
-            space, old = (dataclasses.replace(each, unbounded=True) for each in (space, state.search.space))
-            state = state._replace(search=state.search._replace(space=old))
-    return state._replace(space=space, announced=jnp.bool(True))
-
-
-def told_values(count: int, space: Space, f: Any, inequalities: Any, equalities: Any) -> Values:
-    """The three arrays in their full shapes. A single constraint may come as a vector."""
-    if f.shape not in ((count,), (count, 1)):
-        raise InputError(f"f must have shape ({count},), a value for each row of ask(), got shape {f.shape}")
-    columns = []
-    for name, given in (("inequalities", inequalities), ("equalities", equalities)):
-        shape = (count, getattr(space, name))
-        given = f.reshape(count, 1)[:, :0] if given is None and not shape[1] else given
-        if given is None or (given.shape != shape and (*given.shape, 1) != shape):
-            got = None if given is None else f"shape {given.shape}"
-            raise InputError(f"{name} must have shape {shape}, a row for each row of ask(), got {got}")
-        columns.append(given.reshape(shape))
-    return Values(f.reshape(count), *columns)
-
-
-@memory.jit
-def tell(state: TrackingState, f: Any, inequalities: Any = None, equalities: Any = None) -> TrackingState:
-    """Take the values at `ask(state)`: f of shape (N,), and g and h of shapes (N, K) and (N, E)."""
-    x = points(state)
-    arrays = (None if given is None else jnp.asarray(given, float) for given in (f, inequalities, equalities))
-    values = told_values(len(x), state.space, *arrays)
-    with loops.varying_like(state, values), jax.numpy_dtype_promotion("standard"):
-        return advance(state, evaluated(x, values, state.space.equality_tolerance))
-
-
-def _inspected(
-    state: TrackingState, search: SearchState, first: Evaluated, last: Evaluated, gone: jax.Array
-) -> tuple[jax.Array, jax.Array, Change]:
-    """Whether the world changed, whether it may have done so during the batch, and how."""
-    noise, solver = state.watch.noise, state.solver
-
-    def compare(record: Values, now: Values, allowance: Values | None) -> tuple[jax.Array, Change]:
-        """A value that was lost, or is within the noise, counts as the one on record."""
-        record = filled(record, now)
-        if allowance is not None:
-            now = jax.tree.map(lambda a, b, most: jnp.where(jnp.abs(a - b) <= most, a, b), record, now, allowance)
-        return searching.detect(solver, search, record, tree_where(gone, now, filled(now, record)), state.space)
-
-    watched = tree_where(state.on_record, state.watch.point.values, first.values)
-    if noise is None:
-        closing = filled(last.values, first.values)
-        changed, change = compare(watched, closing, None)
-        torn = solver.detector.compare(filled(first.values, closing), closing, search.typical_values)[0]
-        return changed | torn, torn | (changed & is_lost(first.values) & ~gone & ~state.announced), change
-    for_watched, for_best = watch.allowances(noise)
-    at_first, change = compare(tree_where(state.on_record, search.best.values, first.values), first.values, for_best)
-    at_last, other = compare(watched, last.values, for_watched)
-    return at_first | at_last, at_last & ~at_first & ~state.announced, tree_where(at_first, change, other)
+    """The next batch between its two probes, shape (batch size + 2, D)."""
+    last = state.monitor.reference.x[None]
+    first = last if state.monitor.noise is None else state.search.best.x[None]
+    return state.space.project(jnp.concatenate([first, state.batch, last]))
 
 
 def advance(state: TrackingState, told: Evaluated) -> TrackingState:
-    solver, search, space = state.solver, state.search, state.space
-    first, batch, last = take(told, 0), take(told, slice(1, -1)), take(told, -1)
-    size, count = len(search.population.x), len(batch.x)
-    search = search._replace(
-        typical_values=tree_where(state.on_record, search.typical_values, typical_size(told.values))
-    )
-    watched, gone = watch.with_losses(state.watch, first.values, last.values)
-    changed, torn, change = _inspected(state, search, first, last, gone)
-    changed |= state.announced
-    opening = state.members_done < size
-    members = jax.tree.map(
-        lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, state.members_done, 0), state.members, batch
-    )
-    continues, noise = state.on_record & ~changed, watched.noise
-    probe = tree_where((torn | is_lost(first.values) | (noise is None)) & ~is_lost(last.values), last, first)
-    known = tree_where(continues & ~is_lost(search.best.values), search.best, probe)
-    if noise is None:
-        best = tree_where(torn, known, searching.keep_best(known, batch))
-        # Without a closing probe the batch may be of another environment, so its best cannot be the record.
-        confirmed = ~continues | ~is_lost(last.values) | is_lost(watched.point.values)
-        watched = watched._replace(point=tree_where(confirmed, best, watched.point))
+    """Take the values at `points(state)`, and choose the next batch."""
+    batch = _Batch(first=take(told, 0), points=take(told, slice(1, -1)), last=take(told, -1))
+    typical_values = tree_where(state.started, state.search.typical_values, typical_size(told.values))
+    monitor, fails_permanently = monitoring.count_failures(state.monitor, batch.first.values, batch.last.values)
+    state = state._replace(search=state.search._replace(typical_values=typical_values), monitor=monitor)
+
+    detection = _detect(state, batch, fails_permanently)
+    if monitor.noise is None:
+        state, best = _update_best(state, batch, detection)
     else:
-        tolerance = space.equality_tolerance
-        known, samples = tree_where(
-            continues, watch.averaged(known, noise.best_samples, first, tolerance), (known, jnp.ones(()))
-        )
-        leader = best_of(batch)
-        wins = ~torn & better(leader._replace(f=leader.f + watch.lucky_margin(noise, count)), known)
-        best, samples = tree_where(wins, (leader, jnp.zeros(())), (known, samples))
-        probes = (tree_where(torn, probe, first), last)
-        watched = watch.with_noise(watched, noise, probes, best, samples, ~continues, state.age == 0, tolerance)
-        is_known = jnp.all(search.population.x == known.x[None], axis=1) & continues
-        search = search._replace(population=tree_where(is_known, as_row(known.population), search.population))
-    cursor = jnp.where(changed, 0, jnp.minimum(state.members_done + count, size)).astype(jnp.int32)
+        state, best = _update_best_with_noise(state, batch, detection, monitor.noise)
+    state = _step_search(state, batch, detection, best)
+    state = _choose_next_batch(state)
 
-    def reopen() -> SearchState:
-        # With a change before every batch, these values are all that the search ever learns.
-        whole = opening & ~torn & (count == size)
-        ranked = search._replace(population=tree_where(whole, members.population, search.population), best=best)
-        return searching.respond(solver, ranked, changed, change, space)
-
-    def collect() -> SearchState:
-        return search
-
-    def begin() -> SearchState:
-        return searching.begin(solver, search, members, jnp.bool(True), state.last_age)
-
-    def evolve() -> SearchState:
-        return searching.tell(solver, search, batch)
-
-    stage = jnp.where(changed, 0, jnp.where(opening, 1 + (cursor == size), 3))
-    search = loops.switch(stage, [reopen, collect, begin, evolve])._replace(best=best)
-    search, batch_x = loops.cond(
-        cursor < size,
-        lambda: (search, lax.dynamic_slice_in_dim(search.population.x, cursor, count)),
-        lambda: searching.ask(solver, search),
-    )
+    changed = detection.changed
     return state._replace(
-        search=search,
-        batch=batch_x,
-        members=members,
-        members_done=cursor,
         changes=state.changes + changed,
-        sensitive=jnp.where(changed, searching.sensitive(solver, change), state.sensitive),
+        sensitive=jnp.where(changed, searching.sensitive(state.solver, detection.change), state.sensitive),
         announced=jnp.bool(False),
-        on_record=jnp.bool(True),
-        watch=watched,
-        age=jnp.where(changed, 0, state.age + 1),
-        last_age=jnp.where(changed, state.age + 1, state.last_age),
+        started=jnp.bool(True),
+        batches_since_change=jnp.where(changed, 0, state.batches_since_change + 1),
+        last_duration=jnp.where(changed, state.batches_since_change + 1, state.last_duration),
     )
+
+
+def _detect(state: TrackingState, batch: _Batch, fails_permanently: jax.Array) -> _Detection:
+    """Compare the probes with the recorded values. In the first batch, the first probe stands in for those."""
+    first = batch.first.values
+    last = batch.last.values
+    reference = tree_where(state.started, state.monitor.reference.values, first)
+
+    def compare(recorded: Values, probe: Values, tolerance: Values | None) -> tuple[jax.Array, Change]:
+        """A value that is within the noise, or has failed by chance, counts as equal to the recorded one."""
+        recorded = fill_nan(recorded, probe)
+        if tolerance is not None:
+            probe = jax.tree.map(_without_noise, recorded, probe, tolerance)
+        probe = tree_where(fails_permanently, probe, fill_nan(probe, recorded))
+        return searching.detect(state.solver, state.search, recorded, probe, state.space)
+
+    if state.monitor.noise is None:
+        latest = fill_nan(last, first)
+        reference_changed, change = compare(reference, latest, None)
+        probes_differ, _ = state.solver.detector.compare(fill_nan(first, latest), latest, state.search.typical_values)
+        time_is_unknown = reference_changed & has_failed(first) & ~fails_permanently & ~state.announced
+        changed = reference_changed | probes_differ
+        during_batch = probes_differ | time_is_unknown
+    else:
+        reference_tolerance, best_tolerance = monitoring.noise_tolerances(state.monitor.noise)
+        best = tree_where(state.started, state.search.best.values, first)
+        first_differs, first_change = compare(best, first, best_tolerance)
+        last_differs, last_change = compare(reference, last, reference_tolerance)
+        change = tree_where(first_differs, first_change, last_change)
+        changed = first_differs | last_differs
+        during_batch = last_differs & ~first_differs & ~state.announced
+    return _Detection(changed=changed | state.announced, during_batch=during_batch, change=change)
+
+
+def _without_noise(recorded: jax.Array, value: jax.Array, tolerance: jax.Array) -> jax.Array:
+    return jnp.where(jnp.abs(recorded - value) <= tolerance, recorded, value)
+
+
+def _same_environment(state: TrackingState, detection: _Detection) -> jax.Array:
+    """Whether the recorded values still hold."""
+    return state.started & ~detection.changed
+
+
+def _current_probe(state: TrackingState, batch: _Batch, detection: _Detection) -> Evaluated:
+    """A probe that is of the current environment. With noise we prefer the first, which is of the best point."""
+    prefers_last = detection.during_batch | has_failed(batch.first.values) | (state.monitor.noise is None)
+    return tree_where(prefers_last & ~has_failed(batch.last.values), batch.last, batch.first)
+
+
+def _incumbent(state: TrackingState, batch: _Batch, detection: _Detection) -> Evaluated:
+    """The point that the batch has to beat: the best so far, or a probe if its recorded values no longer hold."""
+    is_valid = _same_environment(state, detection) & ~has_failed(state.search.best.values)
+    return tree_where(is_valid, state.search.best, _current_probe(state, batch, detection))
+
+
+def _update_best(state: TrackingState, batch: _Batch, detection: _Detection) -> tuple[TrackingState, Evaluated]:
+    """Without noise: the state with its next reference point, and the best point."""
+    incumbent = _incumbent(state, batch, detection)
+    best = tree_where(detection.during_batch, incumbent, searching.keep_best(incumbent, batch.points))
+    # If the last probe failed, the batch may be of another environment. Its best point then cannot replace a reference
+    # point whose values still hold.
+    reference = state.monitor.reference
+    may_replace = ~_same_environment(state, detection) | ~has_failed(batch.last.values) | has_failed(reference.values)
+    monitor = state.monitor._replace(reference=tree_where(may_replace, best, reference))
+    return state._replace(monitor=monitor), best
+
+
+def _update_best_with_noise(
+    state: TrackingState, batch: _Batch, detection: _Detection, noise: Noise
+) -> tuple[TrackingState, Evaluated]:
+    """As `_update_best`, but the incumbent's values are a mean, which a new point has to beat by more than chance."""
+    equality_tolerance = state.space.equality_tolerance
+    same_environment = _same_environment(state, detection)
+    incumbent = _incumbent(state, batch, detection)
+    with_first_probe = monitoring.update_mean(incumbent, noise.best_samples, batch.first, equality_tolerance)
+    incumbent, samples = tree_where(same_environment, with_first_probe, (incumbent, jnp.ones(())))
+
+    candidate = best_of(batch.points)
+    unbiased = candidate._replace(f=candidate.f + monitoring.selection_bias(noise, len(batch.points.x)))
+    improves = ~detection.during_batch & better(unbiased, incumbent)
+    best, samples = tree_where(improves, (candidate, jnp.zeros(())), (incumbent, samples))
+
+    monitor = monitoring.update_with_noise(
+        state.monitor,
+        noise,
+        first=tree_where(detection.during_batch, _current_probe(state, batch, detection), batch.first),
+        last=batch.last,
+        best=best,
+        best_samples=samples,
+        changed=~same_environment,
+        changed_last_batch=state.batches_since_change == 0,
+        equality_tolerance=equality_tolerance,
+    )
+
+    # The population gets the mean too, or one evaluation that was too good would stay in it.
+    population = state.search.population
+    is_incumbent = jnp.all(population.x == incumbent.x[None], axis=1) & same_environment
+    population = tree_where(is_incumbent, as_row(incumbent.population), population)
+    return state._replace(search=state.search._replace(population=population), monitor=monitor), best
+
+
+def _step_search(state: TrackingState, batch: _Batch, detection: _Detection, best: Evaluated) -> TrackingState:
+    """Give the batch to the search, as its `Stage` requires."""
+    solver = state.solver
+    search = state.search
+    population_size = state.population_size
+    batch_size = len(batch.points.x)
+
+    is_of_members = state.members_done < population_size
+    members = jax.tree.map(
+        lambda old, new: lax.dynamic_update_slice_in_dim(old, new, state.members_done, 0), state.members, batch.points
+    )
+    members_done = jnp.minimum(state.members_done + batch_size, population_size)
+    members_done = jnp.where(detection.changed, 0, members_done).astype(jnp.int32)
+
+    def respond() -> SearchState:
+        # If there is a change before every batch, these values are all that the search ever learns.
+        covers_population = is_of_members & ~detection.during_batch & (batch_size == population_size)
+        population = tree_where(covers_population, members.population, search.population)
+        latest = search._replace(population=population, best=best)
+        return searching.respond(solver, latest, detection.changed, detection.change, state.space)
+
+    steps = {
+        Stage.RESPOND: respond,
+        Stage.COLLECT: lambda: search,
+        Stage.BEGIN: lambda: searching.begin(solver, search, members, jnp.bool(True), state.last_duration),
+        Stage.ITERATE: lambda: searching.tell(solver, search, batch.points),
+    }
+    collect_or_begin = Stage.COLLECT.value + (members_done == population_size)
+    stage_if_unchanged = jnp.where(is_of_members, collect_or_begin, Stage.ITERATE.value)
+    stage = jnp.where(detection.changed, Stage.RESPOND.value, stage_if_unchanged)
+    stepped = loops.switch(stage, [steps[each] for each in Stage])
+    return state._replace(search=stepped._replace(best=best), members=members, members_done=members_done)
+
+
+def _choose_next_batch(state: TrackingState) -> TrackingState:
+    """The members that have yet to be evaluated again come first, and then the optimizer's trials."""
+
+    def next_members() -> tuple[SearchState, jax.Array]:
+        return state.search, lax.dynamic_slice_in_dim(state.search.population.x, state.members_done, len(state.batch))
+
+    def next_trials() -> tuple[SearchState, jax.Array]:
+        return searching.ask(state.solver, state.search)
+
+    search, batch = loops.cond(state.members_done < state.population_size, next_members, next_trials)
+    return state._replace(search=search, batch=batch)

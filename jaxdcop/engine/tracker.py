@@ -1,87 +1,75 @@
-"""`Tracker`: the step-by-step driver, for black boxes and live use from plain NumPy."""
+"""`Tracker`: asking for points and telling their values from plain NumPy, for a black box or a running system."""
 
 import json
 import os
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any, Self
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxdcop._support.compilation.executables import ExecutableCache
 from jaxdcop._support.errors import InputError, InputTypeError, checked_integer, one_of
 from jaxdcop._support.files import check_format, read_arrays, write_arrays
-from jaxdcop._support.trees import PRECISIONS
-from jaxdcop.engine import probing
-from jaxdcop.engine.probing import Best
+from jaxdcop._support.trees import PRECISIONS, PyTree
+from jaxdcop.engine import probing, tracker_format, tracker_functions
+from jaxdcop.engine.probing import Best, TrackingState
 from jaxdcop.engine.solver import Solver, as_solver, describe, from_description, is_built_in, ready_to_trace
 from jaxdcop.engine.solver_code import solver_code
-from jaxdcop.engine.tracker_format import FORMAT, FORMAT_VERSION, from_version_1, stored_arrays
 from jaxdcop.model.bounds import checked_bounds, checked_box
 from jaxdcop.model.problem import EQUALITY_TOLERANCE
-from jaxdcop.model.variables import Variables, checked_tree
 
-_LARGEST_FILE = 2**31
-
-
-def _ask(state: probing.TrackingState) -> jax.Array:
-    return probing.points(state)
-
-
-def _tell_and_ask(state: probing.TrackingState, *values: Any) -> tuple[probing.TrackingState, jax.Array]:
-    state = probing.tell(state, *values)
-    return state, probing.points(state)
-
-
-def _with_nan_for_none(values: Any) -> np.ndarray:
-    """None may stand for one value or for a whole row, and so may NaN."""
-    if not isinstance(values, list | tuple) and getattr(values, "dtype", None) != np.dtype(object):
-        return np.asarray(values)
-    rows = [np.asarray(np.nan) if row is None else _with_nan_for_none(row) for row in values]
-    shape = max((row.shape for row in rows), key=len, default=())
-    return np.asarray([np.full(shape, row) if not row.ndim and row != row else row for row in rows])
+_MAX_FILE_BYTES = 2**31
 
 
 class Tracker:
     """Follows the optimum of a black box that may change at any time, unannounced.
 
+    You evaluate the points yourself: call `ask` and `tell` in turn, and read `best`.
+
     Args:
         bounds: `(lower, upper)`, as for `Problem`.
         solver: a `Solver` or its name. `hybrid` uses finite differences here.
-        seed: an integer.
-        tolerance: differences up to this between two evaluations of a point are noise, or
-            `"auto"`: see `Detector`. By default, the solver's.
-        x0: a point, or points as rows, to start from. If it is a pytree, `ask` gives that tree, with
-            a row for each point in every leaf.
+        seed: an integer, which determines the random numbers.
+        tolerance: differences up to this between two evaluations of a point are noise, or `"auto"`: see `Detector`.
+            By default, the solver's.
+        x0: a point to start from, or several with a leading axis. If it is a pytree, `ask` gives such a tree.
         integers: a mask of the variables that take integer values.
         equality_tolerance: an equality holds where `|h|` is at most this.
         precision: `"float64"` or `"float32"`, whatever JAX's own setting is.
 
-    >>> tracker = Tracker(bounds=([-5.0], [5.0]), solver="mode", seed=0)
-    >>> for limit in [1.0] * 30 + [0.0] * 30:
-    ...     x = tracker.ask()
-    ...     tracker.tell((x[:, 0] - 2) ** 2, inequalities=x - limit)
-    >>> tracker.changes, round(tracker.best.f, 2)
-    (1, 4.0)
+    Example:
+        Minimise (x − 2)² subject to x ≤ limit, where the limit drops from 1 to 0.
+
+        >>> tracker = Tracker(bounds=([-5.0], [5.0]), solver="mode", seed=0)
+        >>> for limit in [1.0] * 30 + [0.0] * 30:
+        ...     x = tracker.ask()
+        ...     tracker.tell((x[:, 0] - 2) ** 2, inequalities=x - limit)
+        >>> tracker.changes, round(tracker.best.f, 2)
+        (1, 4.0)
     """
 
     def __init__(
         self,
-        bounds: tuple[Any, Any] | None = None,
+        bounds: tuple[PyTree, PyTree] | None = None,
         solver: Solver | str = "hybrid",
         seed: int = 0,
         *,
         tolerance: float | str | None = None,
-        x0: Any = None,
-        integers: Any = None,
+        x0: PyTree = None,
+        integers: PyTree = None,
         equality_tolerance: float = EQUALITY_TOLERANCE,
         precision: str = "float64",
     ) -> None:
         one_of("precision", precision, PRECISIONS)
+        self._precision = precision
         self._solver = as_solver(solver) if tolerance is None else as_solver(solver).replace(tolerance=tolerance)
-        self._seed, self._precision = checked_integer("seed", seed, 0, 2**32 - 1), precision
+        self._seed = checked_integer("seed", seed, 0, 2**32 - 1)
         box = checked_box(bounds, integers, x0)
-        self._variables = box.variables  # all else is kept as vectors
+        self._variables = box.variables  # everything else holds x as a vector
         self._options: dict[str, Any] = {
             "bounds": box.bounds,
             "x0": box.starts,
@@ -89,94 +77,120 @@ class Tracker:
             "equality_tolerance": equality_tolerance,
         }
         self._evaluations = 0
-        self._asked = False  # points are out, and `tell` is due
-        self._overtaken = False  # a change was announced while they were out
-        self._set(self._start(0, 0))  # the numbers of constraints come with the first `tell`
+        self._asked = False  # `ask` has given points, whose values `tell` has yet to take
+        self._stale = False  # a change has been announced since it gave them
+        self._set_state(self._first_state(0, 0))  # the numbers of constraints come with the first `tell`
 
-    def _scope(self) -> Any:
+    def _in_precision(self) -> AbstractContextManager[None]:
         return jax.enable_x64(self._precision == "float64")
 
-    def _run(self, function: Any, *arguments: Any) -> Any:
-        return ExecutableCache()(function, *arguments, on_disk=is_built_in(self._solver), fast_compile=True)
+    def _call_compiled(self, function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+        with self._in_precision():
+            return ExecutableCache()(function, *arguments, on_disk=is_built_in(self._solver), fast_compile=True)
 
-    def _start(self, inequalities: int, equalities: int) -> probing.TrackingState:
-        with self._scope():
+    def _first_state(self, inequalities: int, equalities: int) -> TrackingState:
+        with self._in_precision():
             solver = ready_to_trace(self._solver)
             key = jax.random.key(self._seed, impl="threefry2x32")
-            space, starts, _ = probing.checked_start(inequalities=inequalities, equalities=equalities, **self._options)
-            return self._run(probing.start, solver, key, space, starts, solver_code(solver, space))
+            space, starts, _ = tracker_functions.checked_start(
+                inequalities=inequalities, equalities=equalities, **self._options
+            )
+            return self._call_compiled(probing.start, solver, key, space, starts, solver_code(solver, space))
 
-    def _set(self, state: probing.TrackingState) -> None:
-        with self._scope():
-            self._state, self._points = state, self._run(_ask, state)
+    def _set_state(self, state: TrackingState) -> None:
+        self._points = self._call_compiled(_ask, state)
+        self._state = state
 
-    def ask(self) -> Any:
-        """The points to evaluate, in order, as rows."""
-        if self._asked and not self._overtaken:
+    def ask(self) -> PyTree:
+        """Get the next points. Evaluate them in order, since the first and the last serve to detect a change.
+
+        Returns:
+            A NumPy array of N points in D variables, shape (N, D); or if `x0` is a pytree, such a tree with a leading
+            axis of length N in each leaf. N never changes.
+
+        Example:
+            >>> Tracker(([-5.0], [5.0]), "mode").ask().shape
+            (102, 1)
+        """
+        if self._asked and not self._stale:
             raise InputError(
                 "ask() was called twice: tell() the values of the last points first. They are in `pending`."
             )
-        self._asked, self._overtaken = True, False
-        return self._variables.unravel(np.array(self._points))
+        self._asked = True
+        self._stale = False
+        return self.pending
 
-    def tell(self, f: Any, inequalities: Any = None, equalities: Any = None) -> None:
-        """Take the values at the asked points: f (N,), g (N, K) and h (N, E). NaN or None marks a failure."""
+    def tell(self, f: ArrayLike, inequalities: ArrayLike | None = None, equalities: ArrayLike | None = None) -> None:
+        """Report the values at the N points of the last `ask`. NaN or None marks a failed evaluation.
+
+        Args:
+            f: the objective values, shape (N,).
+            inequalities: the values of the K inequalities g ≤ 0, shape (N, K), or None if there are none.
+            equalities: the values of the E equalities h = 0, shape (N, E), or None if there are none.
+
+        Example:
+            >>> tracker = Tracker(([-5.0], [5.0]), "mode")
+            >>> x = tracker.ask()
+            >>> tracker.tell((x[:, 0] - 2) ** 2, inequalities=x - 1)
+            >>> tracker.evaluations, tracker.best.feasible
+            (102, True)
+        """
         if not self._asked:
             raise InputError("tell() needs points to tell about: call ask() first")
-        f, g, h = (
-            self._array(*named) for named in (("f", f), ("inequalities", inequalities), ("equalities", equalities))
-        )
-        if f is None:
+        objective = _as_array("f", f, self._precision)
+        g = _as_array("inequalities", inequalities, self._precision)
+        h = _as_array("equalities", equalities, self._precision)
+        if objective is None:
             raise InputTypeError("f must be an array of numbers, got None")
-        state = self._state
-        if not self._evaluations:
-            state = self._start(*(0 if v is None else 1 if v.ndim < 2 else v.shape[1] for v in (g, h)))
-        count = len(f) if f.ndim else 0
-        g, h = (
-            np.full((count, width), np.nan, self._precision)
-            if width and each is not None and each.shape == (count,) and np.isnan(each).all()
-            else each
-            for each, width in ((g, state.space.inequalities), (h, state.space.equalities))
-        )  # every row was lost
-        values = probing.told_values(len(self._points), state.space, f, g, h)
-        if not self._overtaken:
-            with self._scope():
-                self._state, self._points = self._run(_tell_and_ask, state, *values)
-        elif not self._evaluations:
-            self._set(state)
-        self._evaluations += len(f)
-        self._asked = self._overtaken = False
 
-    def _array(self, name: str, values: Any) -> np.ndarray | None:
-        if values is None:
-            return None
-        try:
-            array = _with_nan_for_none(values)
-        except ValueError as error:
-            raise InputError(f"{name} must be a rectangular array: {error}") from None
-        if array.dtype.kind not in "iuf":
-            raise InputTypeError(f"{name} must hold real numbers, got {array.dtype}")
-        return array.astype(self._precision)
+        is_first = self._evaluations == 0
+        state = self._first_state(_constraint_count(g), _constraint_count(h)) if is_first else self._state
+        count = len(self._points)
+        g = _expand_failed_batch(g, count, state.space.inequalities)
+        h = _expand_failed_batch(h, count, state.space.equalities)
+        values = tracker_functions.checked_values(count, state.space, objective, g, h)
+        if not self._stale:
+            self._state, self._points = self._call_compiled(_tell_and_ask, state, *values)
+        elif is_first:
+            self._set_state(state)  # stale values still give the numbers of constraints
+        self._evaluations += count
+        self._asked = False
+        self._stale = False
 
-    def announce(self, bounds: tuple[Any, Any] | None = None) -> None:
-        """Say that the world has changed, and with `bounds`, that the box has moved.
+    def announce(self, bounds: tuple[PyTree, PyTree] | None = None) -> None:
+        """Report a change of the environment, which need not show at the best point.
 
-        Values told for points that were asked before this are dropped, as they may be stale.
+        The values of points that were asked before this are discarded, as they may be of the old environment.
+
+        Args:
+            bounds: the new `(lower, upper)`, if the bounds have moved.
+
+        Example:
+            >>> tracker = Tracker(([-5.0], [5.0]), "mode")
+            >>> tracker.announce(bounds=([0.0], [1.0]))
+            >>> bool(tracker.ask().min() >= 0)
+            True
         """
-        bounds = bounds if bounds is None else checked_bounds(bounds, self._variables)
-        with self._scope():
-            state = probing.announce(self._state, bounds)
-        if not self._evaluations and bounds is not None:
-            lower, upper = self._options["bounds"] = bounds
-            if self._options["x0"] is not None:
-                self._options["x0"] = np.clip(self._options["x0"], lower, upper)
-        self._set(state if self._evaluations else self._start(0, 0))
-        self._overtaken = self._asked
+        if bounds is not None:
+            bounds = checked_bounds(bounds, self._variables)
+        with self._in_precision():
+            state = tracker_functions.announce(self._state, bounds)
+        if self._evaluations == 0:
+            # There is nothing to respond to yet, so start again within the new bounds.
+            if bounds is not None:
+                self._options["bounds"] = bounds
+                if self._options["x0"] is not None:
+                    self._options["x0"] = np.clip(self._options["x0"], *bounds)
+            state = self._first_state(0, 0)
+        self._set_state(state)
+        self._stale = self._asked
 
     @property
-    def pending(self) -> Any:
-        """The points of the last `ask`, while their values are due."""
-        return self._variables.unravel(np.array(self._points)) if self._asked and not self._overtaken else None
+    def pending(self) -> PyTree:
+        """The points of the last `ask` while `tell` has yet to take their values, and otherwise None."""
+        if not self._asked or self._stale:
+            return None
+        return self._variables.unravel(np.array(self._points))
 
     @property
     def best(self) -> Best:
@@ -185,10 +199,11 @@ class Tracker:
         Before the first `tell`, and from `announce` to the next, `f` and `violation` are infinite.
         """
         best = self._state.search.best
-        f, violation = (np.inf, np.inf) if self._state.announced else (float(best.f), float(best.violation))
         space = self._state.space
         x = np.clip(np.asarray(best.x), np.asarray(space.lower), np.asarray(space.upper))
-        return Best(self._variables.unravel(x), f, violation, violation == 0)
+        f = np.inf if self._state.announced else float(best.f)
+        violation = np.inf if self._state.announced else float(best.violation)
+        return Best(x=self._variables.unravel(x), f=f, violation=violation, feasible=violation == 0)
 
     @property
     def changes(self) -> int:
@@ -197,7 +212,7 @@ class Tracker:
 
     @property
     def evaluations(self) -> int:
-        """How many points have been told."""
+        """How many points `tell` has had values for."""
         return self._evaluations
 
     def __repr__(self) -> str:
@@ -208,10 +223,21 @@ class Tracker:
         )
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write everything to one `.npz` file, atomically. It may be between `ask` and `tell`."""
+        """Write the tracker to one `.npz` file, atomically. You may do so between `ask` and `tell`.
+
+        Args:
+            path: the file, which is replaced if it exists.
+
+        Example:
+            >>> import tempfile
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     Tracker(([-5.0], [5.0]), "mode").save(f"{folder}/tracker.npz")
+            ...     os.listdir(folder)
+            ['tracker.npz']
+        """
         header = {
-            "format": FORMAT,
-            "format_version": FORMAT_VERSION,
+            "format": tracker_format.FORMAT,
+            "format_version": tracker_format.FORMAT_VERSION,
             "solver": describe(self._solver),
             "seed": self._seed,
             "precision": self._precision,
@@ -219,55 +245,92 @@ class Tracker:
             "variables": self._variables.describe(),
             "unbounded": self._state.space.unbounded,
             "constraints": [self._state.space.inequalities, self._state.space.equalities],
-            "progress": [self._evaluations, self._asked, self._overtaken],
+            "progress": [self._evaluations, self._asked, self._stale],
         }
         text = json.dumps(header, default=lambda array: array.tolist())
-        write_arrays(Path(path), {"header": np.array(text), **stored_arrays(self._state)})
+        write_arrays(Path(path), {"header": np.array(text), **tracker_format.stored_arrays(self._state)})
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str], solver: Solver | None = None, *, like: Any = None) -> Self:
-        """Go on from a saved tracker. A solver with parts of your own has to be passed again.
+    def load(cls, path: str | os.PathLike[str], solver: Solver | None = None, *, like: PyTree = None) -> Self:
+        """Read a tracker that `save` wrote.
 
-        So does a point, as `like`, if x is a tree of other nodes than dicts, lists and tuples.
+        Args:
+            path: the file.
+            solver: the solver, which has to be passed again if it has parts of your own.
+            like: any point, which is needed if x is a pytree with other nodes than dicts, lists and tuples.
+
+        Returns:
+            A tracker that goes on where the saved one was.
+
+        Example:
+            >>> import tempfile
+            >>> tracker = Tracker(([-5.0], [5.0]), "mode")
+            >>> x = tracker.ask()
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     tracker.save(f"{folder}/tracker.npz")
+            ...     np.array_equal(Tracker.load(f"{folder}/tracker.npz").pending, x)
+            True
         """
-        arrays = read_arrays(Path(path), _LARGEST_FILE)
+        arrays = read_arrays(Path(path), _MAX_FILE_BYTES)
         try:
             header = json.loads(str(arrays.pop("header", "null")))
-            check_format(Path(path), header, FORMAT, FORMAT_VERSION)
+            check_format(Path(path), header, tracker_format.FORMAT, tracker_format.FORMAT_VERSION)
             solver = from_description(header["solver"]) if solver is None else solver
             tracker = cls(solver=solver, seed=header["seed"], precision=header["precision"], **header["options"])
-            blank = tracker._start(*header["constraints"])
-            if header.get("unbounded"):
-                with tracker._scope():
-                    blank = probing.announce(blank, (None, None))  # the box may have opened since the start
-            tracker._variables = _stored_variables(path, header, like, tracker._variables)
-            tracker._evaluations, tracker._asked, tracker._overtaken = header["progress"]
+            template = tracker._first_state(*header["constraints"])
+            if header.get("unbounded"):  # bounds may have been removed since the start
+                with tracker._in_precision():
+                    template = tracker_functions.announce(template, (None, None))
+            tracker._variables = tracker_format.stored_variables(path, header, like, tracker._variables)
+            tracker._evaluations, tracker._asked, tracker._stale = header["progress"]
         except (KeyError, json.JSONDecodeError) as error:
             raise InputError(f"{path}: damaged tracker file ({error!r})") from None
-        wanted = stored_arrays(blank)
-        if header["format_version"] == 1:
-            arrays = from_version_1(arrays, wanted)
-        for name, leaf in wanted.items():
-            if name not in arrays or (arrays[name].shape, arrays[name].dtype) != (leaf.shape, leaf.dtype):
-                raise InputError(
-                    f"{path}: damaged, or saved with another solver than {solver.name!r}: {name} does not fit"
-                )
-        with tracker._scope():
-            leaves = jax.device_put([arrays[name] for name in wanted])
-        state = jax.tree.unflatten(jax.tree.structure(_without_solver(blank)), leaves)
-        tracker._set(state._replace(solver=blank.solver))
+        with tracker._in_precision():
+            state = tracker_format.restored_state(path, arrays, header["format_version"], template, solver)
+        tracker._set_state(state)
         return tracker
 
 
-def _stored_variables(path: Any, header: dict[str, Any], like: Any, vector: Variables) -> Variables:
-    description = header.get("variables", vector.describe())
-    if like is None and description is None:
-        raise InputError(f"{path}: x is a tree of a kind that a file cannot hold, so pass a point of it as `like`")
-    variables = Variables.from_description(description) if like is None else Variables.like(checked_tree(like))
-    if variables.size != vector.size:
-        raise InputError(f"{path}: has {vector.size} variables, but x has {variables.size}")
-    return variables
+def _ask(state: TrackingState) -> jax.Array:
+    return probing.points(state)
 
 
-def _without_solver(state: Any) -> Any:
-    return state._replace(solver=None)
+def _tell_and_ask(state: TrackingState, f: jax.Array, g: jax.Array, h: jax.Array) -> tuple[TrackingState, jax.Array]:
+    state = tracker_functions.tell(state, f, g, h)
+    return state, probing.points(state)
+
+
+def _as_array(name: str, values: ArrayLike | None, precision: str) -> np.ndarray | None:
+    if values is None:
+        return None
+    try:
+        array = _with_nan_for_none(values)
+    except ValueError as error:
+        raise InputError(f"{name} must be a rectangular array: {error}") from None
+    if array.dtype.kind not in "iuf":
+        raise InputTypeError(f"{name} must hold real numbers, got {array.dtype}")
+    return array.astype(precision)
+
+
+def _with_nan_for_none(values: PyTree) -> np.ndarray:
+    """None may stand for one value or for all the constraints of a point, and so may NaN."""
+    may_hold_none = isinstance(values, list | tuple) or getattr(values, "dtype", None) == np.dtype(object)
+    if not may_hold_none:
+        return np.asarray(values)
+    items = [np.asarray(np.nan) if item is None else _with_nan_for_none(item) for item in values]
+    shape = max((item.shape for item in items), key=len, default=())
+    # `item != item` finds NaN, and unlike `isnan` accepts text, which the caller refuses with a better message.
+    return np.asarray([np.full(shape, item) if item.ndim == 0 and item != item else item for item in items])
+
+
+def _constraint_count(values: np.ndarray | None) -> int:
+    if values is None:
+        return 0
+    return 1 if values.ndim < 2 else values.shape[1]
+
+
+def _expand_failed_batch(values: np.ndarray | None, points: int, constraints: int) -> np.ndarray | None:
+    """If every evaluation failed, there may be just one NaN for each point. Repeat it for each constraint."""
+    if constraints > 0 and values is not None and values.shape == (points,) and np.isnan(values).all():
+        return np.full((points, constraints), np.nan, values.dtype)
+    return values

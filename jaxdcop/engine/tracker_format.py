@@ -10,24 +10,29 @@ field of the state. The stored names are fixed for good, so renaming a field cha
 | 3 | 0.3 | new settings of the solvers in the header |
 """
 
+import os
 from collections.abc import Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxdcop._support.errors import InputError
+from jaxdcop._support.trees import PyTree
 from jaxdcop.change import stored_names as of_change
 from jaxdcop.engine.probing import TrackingState
 from jaxdcop.engine.search import SearchState
+from jaxdcop.engine.solver import Solver
 from jaxdcop.model.evaluation import Evaluated
 from jaxdcop.model.ranking import Population, Values
 from jaxdcop.model.space import Space
+from jaxdcop.model.variables import Variables, checked_tree
 from jaxdcop.optimizers import stored_names as of_optimizers
 from jaxdcop.optimizers.hybrid import stored_names as of_hybrid
 
 FORMAT = "jaxdcop tracker"
 FORMAT_VERSION = 3
-_MEMORY = "state.search.memory."
+_OPTIMIZER_PREFIX = "state.search.memory."
 
 # For each class of the state: {stored name: field}.
 STORED_NAMES: dict[type, dict[str, str]] = {
@@ -40,10 +45,10 @@ STORED_NAMES: dict[type, dict[str, str]] = {
         "changes": "changes",
         "sensitive": "sensitive",
         "announced": "announced",
-        "on_record": "on_record",
-        "age": "age",
-        "last_age": "last_age",
-        "watch": "watch",
+        "on_record": "started",
+        "age": "batches_since_change",
+        "last_age": "last_duration",
+        "watch": "monitor",
     },
     SearchState: {
         "seed": "seed",
@@ -78,13 +83,18 @@ STORED_NAMES: dict[type, dict[str, str]] = {
 }
 
 
-def stored_arrays(state: TrackingState) -> dict[str, Any]:
-    """The state's arrays by their stored names, in the order of its leaves. The solver's settings are left out."""
-    state = state._replace(solver=None)  # type: ignore[arg-type]
+def stored_arrays(state: TrackingState) -> dict[str, jax.Array]:
+    """The state's arrays by their stored names, in the order of its leaves."""
+    state = _without_solver(state)
     return {_stored_name(state, path): leaf for path, leaf in jax.tree.leaves_with_path(state)}
 
 
-def _stored_name(node: Any, path: tuple[Any, ...]) -> str:
+def _without_solver(state: TrackingState) -> TrackingState:
+    """The solver's settings are stored in the header, and not as arrays."""
+    return state._replace(solver=None)  # type: ignore[arg-type]
+
+
+def _stored_name(node: PyTree, path: jax.tree_util.KeyPath) -> str:
     name = "state"
     for depth, key in enumerate(path):
         if type(node) not in STORED_NAMES:
@@ -92,29 +102,68 @@ def _stored_name(node: Any, path: tuple[Any, ...]) -> str:
             is_ours = type(node).__module__.startswith("jaxdcop.")
             assert not is_ours, f"{type(node).__name__} has no table of stored names"
             return name + jax.tree_util.keystr(path[depth:])
-        name += "." + {field: stored for stored, field in STORED_NAMES[type(node)].items()}[key.name]
+        stored_name_of = {field: stored for stored, field in STORED_NAMES[type(node)].items()}
+        name += "." + stored_name_of[key.name]
         node = getattr(node, key.name)
     return name
 
 
-def from_version_1(arrays: Mapping[str, np.ndarray], blank: Mapping[str, Any]) -> dict[str, np.ndarray]:
-    """The arrays of today's version from those of version 1. `blank` has a new tracker's, for what is missing.
+def stored_variables(path: str | os.PathLike[str], header: dict[str, Any], like: PyTree, flat: Variables) -> Variables:
+    """The structure of x: that of the point `like`, or else the header's. `flat` is that of the stored vectors."""
+    description: Any = header.get("variables", flat.describe())
+    if like is None and description is None:
+        raise InputError(f"{path}: x is a tree of a kind that a file cannot hold, so pass a point of it as `like`")
+    variables = Variables.from_description(description) if like is None else Variables.like(checked_tree(like))
+    if variables.size != flat.size:
+        raise InputError(f"{path}: has {flat.size} variables, but x has {variables.size}")
+    return variables
 
-    Version 1 had no centre, and always probed the best point. Its `hybrid` scaled every quasi-Newton model by the box.
-    That `hybrid` keeps its population, and its local minima with their models. Its local search starts again from the
-    pending point. The minima are checked anew, since the old flags were not reliable.
+
+def restored_state(
+    path: str | os.PathLike[str], arrays: dict[str, np.ndarray], version: int, template: TrackingState, solver: Solver
+) -> TrackingState:
+    """The state that a file's arrays hold. `template` is a new tracker's, whose shapes and dtypes they must have."""
+    expected = stored_arrays(template)
+    if version == 1:
+        arrays = _from_version_1(arrays, {name: np.asarray(leaf) for name, leaf in expected.items()})
+    for name, leaf in expected.items():
+        if name not in arrays or (arrays[name].shape, arrays[name].dtype) != (leaf.shape, leaf.dtype):
+            raise InputError(f"{path}: damaged, or saved with another solver than {solver.name!r}: {name} does not fit")
+    leaves = jax.device_put([arrays[name] for name in expected])
+    state = jax.tree.unflatten(jax.tree.structure(_without_solver(template)), leaves)
+    return state._replace(solver=template.solver)
+
+
+def _from_version_1(arrays: Mapping[str, np.ndarray], defaults: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The arrays of the current version from those of version 1. `defaults` has a new tracker's, for what is missing.
+
+    Version 1 had no centre, and its reference point was always the best point.
     """
-    new = {name: np.asarray(leaf) for name, leaf in blank.items() if name.endswith(".centre")} | dict(arrays)
-    for name in (name for name in blank if name.startswith("state.watch.")):
-        new[name] = arrays.get(name.replace("watch.point", "search.best"), np.asarray(blank[name]))
-    if _MEMORY + "descent.reach" not in arrays:
-        return new
-    old = {name.removeprefix(_MEMORY): array for name, array in arrays.items() if name.startswith(_MEMORY)}
-    memory = {name.removeprefix(_MEMORY): np.asarray(leaf) for name, leaf in blank.items() if name.startswith(_MEMORY)}
+    upgraded = {name: array for name, array in defaults.items() if name.endswith(".centre")} | dict(arrays)
+    for name, default in defaults.items():
+        if name.startswith("state.watch."):
+            upgraded[name] = arrays.get(name.replace("watch.point", "search.best"), default)
+    is_hybrid = _OPTIMIZER_PREFIX + "descent.reach" in arrays
+    if is_hybrid:
+        upgraded |= _hybrid_from_version_1(arrays, defaults)
+    return upgraded
+
+
+def _hybrid_from_version_1(
+    arrays: Mapping[str, np.ndarray], defaults: Mapping[str, np.ndarray]
+) -> dict[str, np.ndarray]:
+    """The state of `hybrid`, which in version 1 scaled every quasi-Newton model by the box.
+
+    It keeps its population, and its local minima with their models. Its local search starts again from the pending
+    point. The minima are checked anew, since the old flags were not reliable.
+    """
+    old = _optimizer_arrays(arrays)
+    new = _optimizer_arrays(defaults)
+    new |= {name: old[name] for name in new.keys() & old.keys() if not name.startswith("descent.")}
+
     width = arrays["state.search.space.upper"] - arrays["state.search.space.lower"]
     scale = np.where(arrays.get("state.search.space.integers", False), 0, width)
-    kept = (name for name in memory.keys() & old.keys() if not name.startswith("descent."))
-    memory |= {name: old[name] for name in kept} | {
+    new |= {
         "member": old["seat"],
         "steps_left": np.array(-1, np.int32),
         "basins.models.scale": np.tile(scale, (len(old["basins.stale"]), 1)),
@@ -125,4 +174,10 @@ def from_version_1(arrays: Mapping[str, np.ndarray], blank: Mapping[str, Any]) -
         "descent.model.scale": scale,
         "descent.model.inverse_hessian": old["descent.model.inverse_hessian"],
     }
-    return new | {_MEMORY + name: array for name, array in memory.items()}
+    return {_OPTIMIZER_PREFIX + name: array for name, array in new.items()}
+
+
+def _optimizer_arrays(arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The arrays of the optimizer's state, without the prefix of their names."""
+    prefix = _OPTIMIZER_PREFIX
+    return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}

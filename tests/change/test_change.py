@@ -55,7 +55,7 @@ def test_one_sensitive_constraint_moves_the_best_half_by_the_size_of_its_change(
     np.testing.assert_allclose(move([0, 1], [9, -0.8]), expected([0.2] * 5))
 
 
-def test_five_members_are_dealt_to_three_constraints():
+def test_five_members_are_assigned_cyclically_to_three_constraints():
     np.testing.assert_allclose(move([1, 0, 1, 1], [0.4, 9, -0.8, 2]), expected([0.1, 0.2, 0.5, 0.1, 0.2]))
 
 

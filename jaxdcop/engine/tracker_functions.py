@@ -1,0 +1,189 @@
+"""The functions of `jaxdcop.tracking`, on which `Tracker` is built. They check their input, and call `probing`."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from jaxdcop._support import loops
+from jaxdcop._support.compilation import memory
+from jaxdcop._support.errors import InputError, checked_integer
+from jaxdcop._support.settings import check_number, is_traced
+from jaxdcop._support.trees import AnyArray, PyTree
+from jaxdcop.engine import probing
+from jaxdcop.engine.probing import TrackingState
+from jaxdcop.engine.solver import Solver, as_solver, ready_to_trace
+from jaxdcop.engine.solver_code import solver_code
+from jaxdcop.model.bounds import check_integer_bounds, checked_bounds, checked_box, may_be_unbounded
+from jaxdcop.model.evaluation import evaluated
+from jaxdcop.model.problem import EQUALITY_TOLERANCE
+from jaxdcop.model.ranking import Values
+from jaxdcop.model.space import Space, make_space
+from jaxdcop.model.variables import Variables
+
+_start = memory.jit(probing.start)
+
+
+def init(
+    solver: Solver | str,
+    key: jax.Array,
+    *,
+    bounds: tuple[PyTree, PyTree] | None = None,
+    inequalities: int = 0,
+    equalities: int = 0,
+    x0: PyTree = None,
+    integers: PyTree = None,
+    equality_tolerance: float = EQUALITY_TOLERANCE,
+) -> TrackingState:
+    """Start to track the minimum of a black box.
+
+    Args:
+        solver: a `Solver` or its name.
+        key: a JAX key.
+        bounds: `(lower, upper)`, as for `Problem`.
+        inequalities: the number of inequalities g ≤ 0.
+        equalities: the number of equalities h = 0.
+        x0: a point to start from, or several with a leading axis. If it is a pytree, `ask` gives such a tree.
+        integers: a mask of the variables that take integer values.
+        equality_tolerance: an equality holds where `|h|` is at most this.
+
+    Returns:
+        The state, a pytree. Its `best` has the `x`, `f`, `violation` and `feasible` of the best point since the last
+        change, and its `changes` counts the changes. The rest is private.
+
+    Example:
+        >>> state = init("mode", jax.random.key(0), bounds=([-5.0], [5.0]))
+        >>> int(state.changes), float(state.best.f)
+        (0, inf)
+    """
+    space, starts, variables = checked_start(bounds, inequalities, equalities, x0, integers, equality_tolerance)
+    solver = ready_to_trace(as_solver(solver))
+    with jax.numpy_dtype_promotion("standard"):
+        state = _start(solver, key, space, starts, solver_code(solver, space))
+    return state._replace(variables=variables)
+
+
+def checked_start(
+    bounds: PyTree, inequalities: int, equalities: int, x0: PyTree, integers: PyTree, equality_tolerance: float
+) -> tuple[Space, jax.Array | None, Variables]:
+    """The space, the starting points as a matrix, and the structure of x, from the arguments of `init`."""
+    box = checked_box(bounds, integers, x0)
+    check_number("equality_tolerance", equality_tolerance, 0)
+    space = make_space(
+        box.bounds,
+        box.integers,
+        equality_tolerance,
+        inequalities=checked_integer("inequalities", inequalities, 0),
+        equalities=checked_integer("equalities", equalities, 0),
+        unbounded=may_be_unbounded(box.bounds),
+    )
+    starts = None if box.starts is None else jnp.asarray(box.starts, float)
+    return space, starts, box.variables
+
+
+@jax.jit
+def ask(state: TrackingState) -> PyTree:
+    """Get the next points. Evaluate them in order, since the first and the last serve to detect a change.
+
+    Args:
+        state: from `init`, `tell` or `announce`.
+
+    Returns:
+        N points in D variables, shape (N, D); or if `x0` is a pytree, such a tree with a leading axis of length N in
+        each leaf. N never changes.
+
+    Example:
+        The 100 members of the population come between two evaluations of a known point.
+
+        >>> ask(init("mode", jax.random.key(0), bounds=([-5.0], [5.0]))).shape
+        (102, 1)
+    """
+    return state.variables.unravel(probing.points(state))
+
+
+@memory.jit
+def tell(
+    state: TrackingState, f: ArrayLike, inequalities: ArrayLike | None = None, equalities: ArrayLike | None = None
+) -> TrackingState:
+    """Report the values at the N points of `ask(state)`. NaN marks a failed evaluation.
+
+    Args:
+        state: the state that gave those points.
+        f: the objective values, shape (N,).
+        inequalities: the values of the K inequalities, shape (N, K), or None if there are none.
+        equalities: the values of the E equalities, shape (N, E), or None if there are none.
+
+    Returns:
+        The next state.
+
+    Example:
+        >>> state = init("mode", jax.random.key(0), bounds=([-5.0], [5.0]))
+        >>> f = (ask(state)[:, 0] - 2) ** 2
+        >>> bool(tell(state, f).best.f == f.min())
+        True
+    """
+    x = probing.points(state)
+    f = jnp.asarray(f, float)
+    g = None if inequalities is None else jnp.asarray(inequalities, float)
+    h = None if equalities is None else jnp.asarray(equalities, float)
+    values = checked_values(len(x), state.space, f, g, h)
+    with loops.varying_like(state, values), jax.numpy_dtype_promotion("standard"):
+        return probing.advance(state, evaluated(x, values, state.space.equality_tolerance))
+
+
+def checked_values(
+    count: int, space: Space, f: AnyArray, inequalities: AnyArray | None, equalities: AnyArray | None
+) -> Values:
+    """The values of `count` points in their full shapes. A single constraint may come as a vector."""
+    if f.shape not in ((count,), (count, 1)):
+        raise InputError(f"f must have shape ({count},), a value for each point of ask(), got shape {f.shape}")
+
+    def checked_constraints(name: str, given: AnyArray | None, constraints: int) -> AnyArray:
+        shape = (count, constraints)
+        if given is None and constraints == 0:
+            return f.reshape(count, 1)[:, :0]  # empty, and like f in its dtype and in where it is stored
+        if given is None or shape not in (given.shape, (*given.shape, 1)):
+            got = None if given is None else f"shape {given.shape}"
+            raise InputError(f"{name} must have shape {shape}, a row for each point of ask(), got {got}")
+        return given.reshape(shape)
+
+    g = checked_constraints("inequalities", inequalities, space.inequalities)
+    h = checked_constraints("equalities", equalities, space.equalities)
+    return Values(f.reshape(count), g, h)  # type: ignore[arg-type]
+
+
+def announce(state: TrackingState, bounds: tuple[PyTree, PyTree] | None = None) -> TrackingState:
+    """Report a change of the environment, which need not show at the best point. Call it before `ask`.
+
+    Args:
+        state: the current state.
+        bounds: the new `(lower, upper)`, if the bounds have moved.
+
+    Returns:
+        A state whose next `tell` responds to the change. Until then its `best.f` is infinite.
+
+    Example:
+        >>> state = init("mode", jax.random.key(0), bounds=([-5.0], [5.0]))
+        >>> state = announce(state, bounds=([0.0], [1.0]))
+        >>> bool(ask(state).min() >= 0)
+        True
+    """
+    if bounds is not None:
+        state = _with_bounds(state, bounds)
+    return state._replace(announced=jnp.bool(True))
+
+
+def _with_bounds(state: TrackingState, bounds: tuple[PyTree, PyTree]) -> TrackingState:
+    space = state.space
+    bounds = checked_bounds(bounds, state.variables)
+    if space.integers is not None and not is_traced(space.integers):
+        check_integer_bounds(tuple(space.integers.tolist()), *bounds)
+    rounded = make_space(bounds, space.integers, space.equality_tolerance, 0, 0)
+    space = dataclasses.replace(space, lower=rounded.lower, upper=rounded.upper)
+    if not is_traced(bounds) and may_be_unbounded(bounds):
+        # The flag is static, so the search's old space must agree with the new one that will replace it.
+        space = dataclasses.replace(space, unbounded=True)
+        old_space = dataclasses.replace(state.search.space, unbounded=True)
+        state = state._replace(search=state.search._replace(space=old_space))
+    return state._replace(space=space)
