@@ -1,4 +1,4 @@
-"""The folder that keeps compiled programs. They are machine code, so it is private, checked and bounded."""
+"""The disk cache of executables. They are machine code, so the folder is private and each entry has a checksum."""
 
 import contextlib
 import hashlib
@@ -15,10 +15,11 @@ from jaxdcop._support.files import PARTIAL_SUFFIX, atomically, cache_folder
 _DEFAULT_MEGABYTES = 1000
 _SUFFIX = ".program"
 _FORMAT = b"2"  # part of each checksum, so that the entries of release 0.2, some of which are wrong, fail theirs
-_ABANDONED_AFTER = 3600  # seconds, after which a partial file has lost its writer
+_CHECKSUM_BYTES = 32  # of SHA-256
+_ABANDONED_AFTER = 3600  # seconds, after which the process that was writing a partial file is taken to have died
 
 
-def _limit() -> float:
+def _max_bytes() -> float:
     text = os.environ.get("JAXDCOP_CACHE_MB") or str(_DEFAULT_MEGABYTES)
     if not text.strip().replace(".", "", 1).isdecimal():
         raise InputError(f"JAXDCOP_CACHE_MB must be a number of megabytes, or 0 for no cache, got {text!r}")
@@ -26,22 +27,26 @@ def _limit() -> float:
 
 
 def _is_private(status: os.stat_result) -> bool:
-    return not hasattr(os, "geteuid") or (status.st_uid == os.geteuid() and not stat.S_IMODE(status.st_mode) & 0o022)
+    """Whether this user owns the file, and nobody else can write to it. On Windows that is not checked."""
+    if not hasattr(os, "geteuid"):
+        return True
+    others_can_write = status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+    return status.st_uid == os.geteuid() and not others_can_write
 
 
 def _folder() -> Path | None:
     """None if the cache is off or cannot be used."""
-    if not _limit():
+    if not _max_bytes():
         return None
     try:
         folder = cache_folder() / "compiled"
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         if _is_private(folder.stat()):
             return folder
-        fault = f"others can write to {folder}"
+        reason = f"others can write to {folder}"
     except OSError as error:
-        fault = str(error)
-    warnings.warn(f"compiled programs are not cached on disk: {fault}", stacklevel=2)
+        reason = str(error)
+    warnings.warn(f"executables are not cached on disk: {reason}", stacklevel=2)
     return None
 
 
@@ -51,22 +56,25 @@ def _checksum(key: str, content: bytes) -> bytes:
 
 def read(key: str) -> bytes | None:
     """The entry, unless it is missing or damaged."""
-    if (folder := _folder()) is None:
+    folder = _folder()
+    if folder is None:
         return None
     with contextlib.suppress(OSError), (folder / (key + _SUFFIX)).open("rb") as file:
-        checksum, content = file.read(32), file.read()
+        checksum = file.read(_CHECKSUM_BYTES)
+        content = file.read()
         if _is_private(os.fstat(file.fileno())) and checksum == _checksum(key, content):
             with contextlib.suppress(OSError):
-                os.utime(file.name)  # the least recently used go first
+                os.utime(file.name)  # `_trim` reads this as the time of last use
             return zlib.decompress(content)
     return None
 
 
 def write(key: str, content: bytes) -> None:
-    """Keep an entry if possible. Without it, the program is only compiled again."""
-    if (folder := _folder()) is None:
+    """Store an entry if possible. A failure is no error, since the executable can be compiled again."""
+    folder = _folder()
+    if folder is None:
         return
-    content = zlib.compress(content, 1)
+    content = zlib.compress(content, level=1)
     with contextlib.suppress(OSError):
         with atomically(folder / (key + _SUFFIX), private=True) as file:
             file.write(_checksum(key, content) + content)
@@ -74,7 +82,8 @@ def write(key: str, content: bytes) -> None:
 
 
 def _trim(folder: Path) -> None:
-    entries, room = [], _limit()
+    """Delete abandoned partial files, and the least recently used entries that exceed the limit."""
+    entries = []
     for entry in os.scandir(folder):
         with contextlib.suppress(OSError):  # another process may be trimming too
             status = entry.stat()
@@ -82,6 +91,8 @@ def _trim(folder: Path) -> None:
                 entries.append((status.st_mtime_ns, status.st_size, entry.path))
             elif entry.name.endswith(PARTIAL_SUFFIX) and time.time() - status.st_mtime > _ABANDONED_AFTER:
                 os.unlink(entry)
+    bytes_left = _max_bytes()
     for _, size, path in sorted(entries, reverse=True):
-        if (room := room - size) < 0:
+        bytes_left -= size
+        if bytes_left < 0:
             Path(path).unlink(missing_ok=True)

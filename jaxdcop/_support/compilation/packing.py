@@ -1,4 +1,4 @@
-"""A pytree as one array. Calling a compiled program costs about a microsecond for each array, in and out."""
+"""A pytree as one array. Calling an executable costs about a microsecond for each array, in and out."""
 
 import dataclasses
 import hashlib
@@ -10,16 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxdcop._support.trees import real_dtype
+from jaxdcop._support.trees import PyTree, real_dtype
 
 
 class Layout:
-    """The structure, shapes and dtypes of a tree. It is compared by a checksum, which is quick."""
+    """The structure, shapes and dtypes of a tree. Shapes and dtypes are compared by a checksum, which is quick."""
 
-    def __init__(self, tree: Any) -> None:
-        leaves = jax.tree.leaves(tree)
+    def __init__(self, tree: PyTree) -> None:
         self.structure: Any = jax.tree.structure(tree)
-        self.leaves = [(leaf.shape, np.dtype(leaf.dtype)) for leaf in leaves]
+        self.leaves = [(leaf.shape, np.dtype(leaf.dtype)) for leaf in jax.tree.leaves(tree)]
         self._checksum = hashlib.blake2b(f"{self.structure}{self.leaves}".encode(), digest_size=12).hexdigest()
 
     def __eq__(self, other: object) -> bool:
@@ -35,31 +34,41 @@ class Layout:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Packed:
-    words: Any  # unsigned integers as wide as the working precision, so that every bit survives
+    """The entries of all leaves of a tree in one vector."""
+
+    words: Any  # a JAX or NumPy array of unsigned integers as wide as the working precision, so that every bit survives
     layout: Layout = dataclasses.field(metadata={"static": True})
 
 
-def _word() -> np.dtype:
-    return np.dtype(f"uint{8 * real_dtype().itemsize}")
-
-
-def _as_wide(dtype: np.dtype, word: np.dtype) -> np.dtype:
+def _widened(dtype: np.dtype, word: np.dtype) -> np.dtype:
     """The type of a word's width that holds every value of `dtype`."""
-    return np.dtype(f"{'f' if jnp.issubdtype(dtype, jnp.floating) else dtype.kind.replace('b', 'u')}{word.itemsize}")
+    if jnp.issubdtype(dtype, jnp.floating):
+        kind = "f"
+    elif dtype.kind == "b":
+        kind = "u"
+    else:
+        kind = dtype.kind
+    return np.dtype(f"{kind}{word.itemsize}")
 
 
-def pack(tree: Any) -> Packed:
-    tree, word = jax.tree.map(jnp.asarray, tree), _word()
-    wide = [leaf.astype(_as_wide(leaf.dtype, word)).ravel() for leaf in jax.tree.leaves(tree) if leaf.size]
-    words = [lax.bitcast_convert_type(leaf, word) for leaf in wide] or [jnp.zeros(0, word)]
+def pack(tree: PyTree) -> Packed:
+    tree = jax.tree.map(jnp.asarray, tree)
+    word = np.dtype(f"u{real_dtype().itemsize}")
+    widened = [leaf.astype(_widened(leaf.dtype, word)).ravel() for leaf in jax.tree.leaves(tree) if leaf.size]
+    words = [lax.bitcast_convert_type(leaf, word) for leaf in widened] or [jnp.zeros(0, word)]
     return Packed(lax.concatenate(words, 0), Layout(tree))
 
 
-def unpack(packed: Packed) -> Any:
-    """The tree; of NumPy arrays if the words are one, whose leading axes each leaf then gets."""
-    words, leaves, start = packed.words, [], 0
+def unpack(packed: Packed) -> PyTree:
+    """The inverse of `pack`. NumPy words give NumPy leaves, and each leaf gets any leading axes of the words."""
+    words = packed.words
+    leaves = []
+    start = 0
     for shape, dtype in packed.layout.leaves:
-        part, wide = words[..., start : (start := start + math.prod(shape))], _as_wide(dtype, words.dtype)
-        part = part.view(wide) if isinstance(words, np.ndarray) else lax.bitcast_convert_type(part, wide)
-        leaves.append(part.astype(dtype).reshape(words.shape[:-1] + shape))
-    return packed.layout.structure.unflatten(leaves)
+        stop = start + math.prod(shape)
+        part = words[..., start:stop]
+        widened = _widened(dtype, words.dtype)
+        values = part.view(widened) if isinstance(part, np.ndarray) else lax.bitcast_convert_type(part, widened)
+        leaves.append(values.astype(dtype).reshape(words.shape[:-1] + shape))
+        start = stop
+    return jax.tree.unflatten(packed.layout.structure, leaves)

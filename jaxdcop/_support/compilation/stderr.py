@@ -1,4 +1,4 @@
-"""Keeping a false message of a C++ library from the user, without changing what the process logs."""
+"""Hiding one spurious message of a C++ library, without changing what else the process logs."""
 
 import contextlib
 import os
@@ -12,18 +12,18 @@ _lock = threading.Lock()
 
 @contextlib.contextmanager
 def without_lines(part: bytes) -> Iterator[None]:
-    """Hold back standard error meanwhile, and then pass on every line that lacks `part`."""
+    """Capture standard error within this context, and then pass on every line that does not contain `part`."""
     with _lock, contextlib.ExitStack() as stack:
         try:
             original = stack.enter_context(open(os.dup(_STDERR), "wb"))
-            held = stack.enter_context(tempfile.TemporaryFile())
+            captured = stack.enter_context(tempfile.TemporaryFile())
         except OSError:  # there is no standard error, or no place for a file
             yield
             return
-        os.dup2(held.fileno(), _STDERR)
+        os.dup2(captured.fileno(), _STDERR)
         try:
             yield
         finally:
             os.dup2(original.fileno(), _STDERR)
-            held.seek(0)
-            original.writelines(line for line in held if part not in line)
+            captured.seek(0)
+            original.writelines(line for line in captured if part not in line)
