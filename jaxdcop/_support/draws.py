@@ -1,45 +1,74 @@
 """Cheap random numbers from a JAX key.
 
-Each `jax.random` call costs tenths of a second to compile and, on a CPU, more time than the
-rest of a generation. Here a number is a keyed hash of its position, which fuses into the
-arithmetic that uses it. Entry (i, j) does not depend on the array's shape, so a problem draws
-the same numbers however it is padded, and in either precision.
+Each `jax.random` call costs tenths of a second to compile and, on a CPU, more time than the rest of a generation. So we
+use a counter-based generator, which XLA fuses into the arithmetic that reads it. With the key's two 32-bit words k₀ and
+k₁, entry (i, j) of the n-th array that is drawn has the bits
+
+    mix(mix(counter + k₀) xor (k₁ + stream)),        counter = i + 3·2¹⁶ j,        stream = n ⌊2³² / φ⌋,
+
+all modulo 2³². mix is the finaliser of MurmurHash3, and φ is the golden ratio. An entry does not depend on the array's
+shape, so a problem draws the same numbers however it is padded, and in either precision.
 """
 
 import zlib
-from typing import Any
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxdcop._support.trees import fusion_barrier, real_dtype
 
 _u32 = np.uint32
-_GOLDEN = 0x9E3779B9
-_SHUFFLE_ROUNDS = 6
-# Entry (i, j) has the 32-bit counter i + j × _ROWS. For each axis: its stride, the entries that fit, and an odd number.
-_ROWS = 3 * 2**16
-_AXES = ((1, _ROWS, 0x2545F491), (_ROWS, 2**32 // _ROWS, 0x6C8E9CF5))
+_GOLDEN = 0x9E3779B9  # ⌊2³² / φ⌋, whose multiples are spread evenly modulo 2³²
+_MURMUR_FIRST = 0x85EBCA6B  # the two multipliers of MurmurHash3's finaliser
+_MURMUR_SECOND = 0xC2B2AE35
+_MANTISSA_BITS = 23  # of float32, so that a uniform number is the same in both precisions
+_SHUFFLE_ROUNDS = 6  # enough to separate neighbours, which the tests check
+
+
+class _Axis(NamedTuple):
+    """How an index along one axis enters the counter."""
+
+    stride: int
+    period: int  # how many indices fit before the counter would repeat
+    salt: int  # an arbitrary odd number, from which each further period gets a stream of its own
+
+
+_COLUMN_STRIDE = 3 * 2**16
+_AXES = (
+    _Axis(stride=1, period=_COLUMN_STRIDE, salt=0x2545F491),
+    _Axis(stride=_COLUMN_STRIDE, period=2**32 // _COLUMN_STRIDE, salt=0x6C8E9CF5),
+)
 
 
 def _mix(bits: jax.Array) -> jax.Array:
-    """A bijection of 32-bit words with full avalanche (the constants are MurmurHash3's)."""
-    for shift, multiplier in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
-        bits = lax.mul(lax.bitwise_xor(bits, lax.shift_right_logical(bits, _u32(shift))), _u32(multiplier))
-    return lax.bitwise_xor(bits, lax.shift_right_logical(bits, _u32(16)))
+    """MurmurHash3's finaliser: a bijection of 32-bit words in which each input bit affects every output bit."""
+
+    def xor_shift(bits: jax.Array, shift: int) -> jax.Array:
+        return lax.bitwise_xor(bits, lax.shift_right_logical(bits, _u32(shift)))
+
+    bits = lax.mul(xor_shift(bits, 16), _u32(_MURMUR_FIRST))
+    bits = lax.mul(xor_shift(bits, 13), _u32(_MURMUR_SECOND))
+    return xor_shift(bits, 16)
 
 
 @jax.jit
-def _hash(seed: jax.Array, stream: Any, counter: jax.Array) -> jax.Array:
+def _hash(seed: jax.Array, stream: ArrayLike, counter: jax.Array) -> jax.Array:
     return _mix(_mix(counter + seed[0]) ^ (seed[1] + stream))
 
 
+def _stream(number: int) -> np.uint32:
+    return _u32(number * _GOLDEN % 2**32)
+
+
 def irregular(size: int) -> np.ndarray:
-    """Fixed numbers of about ±1 in no pattern, to stand for rounding errors or for a generic vector."""
-    turn = (np.arange(1.0, size + 1) ** 2 * 0.6180339887) % 1
-    return np.where(turn < 0.5, -0.5 - 2 * turn, 2 * turn - 0.5).astype(np.float32)
+    """Fixed numbers of magnitude 0.5 to 1.5 with no pattern, to stand for rounding errors or for a generic vector."""
+    fraction = (np.arange(1.0, size + 1) ** 2 * 0.6180339887) % 1  # of n² / φ
+    return np.where(fraction < 0.5, -0.5 - 2 * fraction, 2 * fraction - 0.5).astype(np.float32)
 
 
 def name_tag(name: str) -> int:
@@ -48,35 +77,42 @@ def name_tag(name: str) -> int:
 
 
 def seed_of(key: jax.Array) -> jax.Array:
-    """Two well-mixed words from any kind of JAX key."""
-    return _each_alone(lambda key: jax.random.bits(key, (2,), jnp.uint32), key)
+    """Two well-mixed 32-bit words from any kind of JAX key."""
+    return _independent_of_batch(lambda key: jax.random.bits(key, (2,), jnp.uint32), key)
 
 
 def folded(key: jax.Array, number: jax.Array) -> jax.Array:
-    words = _each_alone(lambda key, number: jax.random.key_data(jax.random.fold_in(key, number)), key, number)
+    """`jax.random.fold_in`, with the same result under `vmap` as alone."""
+
+    def folded_words(key: jax.Array, number: jax.Array) -> jax.Array:
+        return jax.random.key_data(jax.random.fold_in(key, number))
+
+    words = _independent_of_batch(folded_words, key, number)
     return jax.random.wrap_key_data(words, impl=jax.random.key_impl(key))
 
 
-def _each_alone(function: Any, key: jax.Array, *more: jax.Array) -> jax.Array:
-    """Under `vmap`, an `rbg` generator would draw for all rows from the first row's key."""
-    kind = jax.random.key_impl(key)
-    if "rbg" not in str(kind):
-        return function(key, *more)
-    alone = jax.custom_batching.sequential_vmap(
-        lambda words, *more: function(jax.random.wrap_key_data(words, impl=kind), *more)
-    )
-    return alone(jax.random.key_data(key), *more)
+def _independent_of_batch(function: Callable[..., jax.Array], key: jax.Array, *arguments: jax.Array) -> jax.Array:
+    """`function(key, *arguments)`. Under a plain `vmap`, an `rbg` generator would use only the batch's first key."""
+    generator = jax.random.key_impl(key)
+    if "rbg" not in str(generator):
+        return function(key, *arguments)
+
+    @jax.custom_batching.sequential_vmap
+    def one_at_a_time(words: jax.Array, *arguments: jax.Array) -> jax.Array:
+        return function(jax.random.wrap_key_data(words, impl=generator), *arguments)
+
+    return one_at_a_time(jax.random.key_data(key), *arguments)
 
 
 def key_at(seed: jax.Array, step: jax.Array, purpose: int) -> jax.Array:
     """The JAX key for one purpose at one step of the run that has this seed."""
     counter = step.astype(jnp.uint32) * _u32(2) + jnp.arange(2, dtype=jnp.uint32)
-    words = _hash(seed, _u32(purpose * _GOLDEN % 2**32), counter)
+    words = _hash(seed, _stream(purpose), counter)
     return jax.random.wrap_key_data(fusion_barrier(words), impl="threefry2x32")
 
 
 class Draws:
-    """The numbers of one key. Each call gives new ones, so use an instance in one trace only."""
+    """The random numbers of one key. Each call gives new ones, so use an instance in one trace only."""
 
     def __init__(self, key: jax.Array) -> None:
         words = jax.random.key_data(key)
@@ -86,51 +122,58 @@ class Draws:
     def bits(self, *shape: int) -> jax.Array:
         """Random 32-bit words, in an array of at most two axes."""
         self._calls += 1
-        stream: Any = _u32(self._calls * _GOLDEN % 2**32)
+        stream: np.uint32 | jax.Array = _stream(self._calls)
         counter = jnp.zeros(shape, jnp.uint32)
-        for axis, (stride, period, salt) in zip(range(len(shape)), _AXES, strict=False):
-            index = lax.broadcasted_iota(jnp.uint32, shape, axis)
-            if shape[axis] > period:  # the counter would repeat, so each further period has a stream of its own
-                stream = stream + _mix(index // _u32(period) * _u32(salt))
-                index = index % _u32(period)
-            counter = counter + index * _u32(stride)
+        for number, (length, axis) in enumerate(zip(shape, _AXES, strict=False)):
+            index = lax.broadcasted_iota(jnp.uint32, shape, number)
+            if length > axis.period:
+                stream = stream + _mix(index // _u32(axis.period) * _u32(axis.salt))
+                index = index % _u32(axis.period)
+            counter = counter + index * _u32(axis.stride)
         return _hash(self._seed, stream, counter)
 
-    def uniform(self, *shape: int, dtype: Any = None) -> jax.Array:
-        """Uniform on the open interval (0, 1), in steps of 2^-23."""
-        top = (self.bits(*shape) >> _u32(9)).astype(jnp.int32).astype(jnp.float32)
-        return ((top + 0.5) * 2.0**-23).astype(dtype or real_dtype())
+    def uniform(self, *shape: int, dtype: DTypeLike | None = None) -> jax.Array:
+        """Uniform on the open interval (0, 1), in steps of 2⁻²³."""
+        high_bits = self.bits(*shape) >> _u32(32 - _MANTISSA_BITS)
+        integer = high_bits.astype(jnp.int32).astype(jnp.float32)
+        return ((integer + 0.5) * 2.0**-_MANTISSA_BITS).astype(dtype or real_dtype())
 
-    def integers(self, bound: Any, *shape: int) -> jax.Array:
+    def integers(self, bound: ArrayLike, *shape: int) -> jax.Array:
         """Uniform on 0, ..., bound - 1."""
         scaled = self.uniform(*shape, dtype=jnp.float32) * jnp.asarray(bound, jnp.float32)
         return scaled.astype(jnp.int32)
 
     def normal(self, *shape: int) -> jax.Array:
+        """Standard normal, by inverting the distribution function: √2 erf⁻¹(2u − 1)."""
         centred = 2 * self.uniform(*shape, dtype=jnp.float32) - 1
         return (2**0.5 * lax.erf_inv(centred)).astype(real_dtype())
 
-    def shuffle(self, index: jax.Array, size: Any) -> jax.Array:
+    def shuffle(self, index: jax.Array, size: ArrayLike) -> jax.Array:
         """Where a random permutation of 0, ..., size - 1 sends each index, without a sort.
 
-        A random reflection, which alone makes each place equally likely, and then rounds of the
-        swap-or-not shuffle (Hoang, Morris and Rogaway 2012).
+        The permutation is a random reflection, which alone makes each position equally likely, followed by rounds of
+        the swap-or-not shuffle (Hoang, Morris and Rogaway 2012). Each round pairs i with (pivot − i) mod size, and
+        swaps a pair if a hash of it says so.
         """
-        pivots, salts = fusion_barrier((self.integers(size, _SHUFFLE_ROUNDS + 1), self.bits(_SHUFFLE_ROUNDS)))
+        pivots = self.integers(size, _SHUFFLE_ROUNDS + 1)
+        salts = self.bits(_SHUFFLE_ROUNDS)
+        pivots, salts = fusion_barrier((pivots, salts))
         return _swap_or_not(index.astype(jnp.int32), jnp.asarray(size, jnp.int32), pivots, salts)
 
 
 @jax.jit
-def _swap_or_not(index: jax.Array, size: Any, pivots: jax.Array, salts: jax.Array) -> jax.Array:
-    # Masks from sign bits, since a select here becomes a branch that the CPU cannot predict.
-    def mirrored(pivot: jax.Array, place: jax.Array) -> jax.Array:
-        partner = pivot - place
-        return partner + (size & (partner >> 31))
+def _swap_or_not(index: jax.Array, size: jax.Array, pivots: jax.Array, salts: jax.Array) -> jax.Array:
+    # `n >> 31` has all bits set if n is negative, and none otherwise. Such masks replace `where`, which here would
+    # become a branch that the CPU cannot predict.
+    def reflect(pivot: jax.Array, index: jax.Array) -> jax.Array:
+        difference = pivot - index
+        return difference + (size & (difference >> 31))
 
-    index = mirrored(pivots[-1], index)
+    index = reflect(pivots[-1], index)
     for round_ in range(_SHUFFLE_ROUNDS):
-        partner = mirrored(pivots[round_], index)
+        partner = reflect(pivots[round_], index)
         pair = jnp.maximum(index, partner).astype(jnp.uint32)
-        coin = (pair * _u32(_GOLDEN) ^ salts[round_]) * _u32(0x85EBCA6B)
-        index ^= (index ^ partner) & (coin.astype(jnp.int32) >> 31)
+        hashed = ((pair * _u32(_GOLDEN)) ^ salts[round_]) * _u32(_MURMUR_FIRST)
+        swap_mask = hashed.astype(jnp.int32) >> 31
+        index ^= (index ^ partner) & swap_mask
     return fusion_barrier(index)

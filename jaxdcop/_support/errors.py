@@ -1,9 +1,10 @@
-"""Errors that blame the input, as opposed to a fault in our code or the user's."""
+"""Errors that are caused by wrong input, as opposed to a fault in our code or the user's."""
 
 import difflib
 import numbers
 from collections.abc import Iterable
-from typing import Any
+
+_MIN_SIMILARITY = 0.4  # of a name that is suggested, by difflib's ratio
 
 
 class InputError(ValueError):
@@ -17,12 +18,12 @@ class InputTypeError(InputError, TypeError):
 def unknown_name(kind: str, name: object, valid: Iterable[str]) -> InputError:
     """The error for a name that is not among `valid`, with the nearest one that is."""
     names = list(valid)
-    nearest = difflib.get_close_matches(str(name).lower(), names, n=1, cutoff=0.4)
+    nearest = difflib.get_close_matches(str(name).lower(), names, n=1, cutoff=_MIN_SIMILARITY)
     hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
     return InputError(f"unknown {kind} {name!r}.{hint} Valid: {', '.join(names) or 'none'}")
 
 
-def checked_integer(name: str, value: Any, low: int, high: int | None = None) -> int:
+def checked_integer(name: str, value: object, low: int, high: int | None = None) -> int:
     """`value` as an int, if it is an integer in [low, high]."""
     span = f"at least {low:,}" if high is None else f"from {low:,} to {high:,}"
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
@@ -32,8 +33,8 @@ def checked_integer(name: str, value: Any, low: int, high: int | None = None) ->
     return int(value)
 
 
-def one_of(name: str, value: Any, valid: Iterable[str]) -> None:
-    """Refuse a `value` that is not among `valid`."""
+def one_of(name: str, value: object, valid: Iterable[str]) -> None:
+    """Raise unless `value` is among `valid`."""
     names = list(valid)
     if value not in names:
         raise unknown_name(name, value, names)

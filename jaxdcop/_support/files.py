@@ -11,23 +11,26 @@ import zlib
 from collections.abc import Container, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxdcop._support.errors import InputError
 
 PARTIAL_SUFFIX = ".partial"
-_MARKS = (
+_BYTE_ORDER_MARKS = (  # UTF-32 comes first, since its little-endian mark begins with that of UTF-16
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_SAMPLE_BYTES = 200  # in which to look for the zero bytes of UTF-16 that has no byte order mark
+_ZIP_SIGNATURE = b"PK\3\4"  # as a spreadsheet begins
 
 
 def cache_folder() -> Path:
-    """Where compiled programs and reference optima are kept. All of it can be deleted."""
+    """Where executables and reference optima are cached. All of it can be deleted."""
     if chosen := os.environ.get("JAXDCOP_CACHE_DIR"):
         return Path(chosen)
     try:
@@ -36,46 +39,64 @@ def cache_folder() -> Path:
         raise FileNotFoundError("there is no home directory, so set JAXDCOP_CACHE_DIR") from None
 
 
-def checked_size(path: Path, limit: int) -> None:
+def _check_size(path: Path, limit: int) -> None:
     if not path.is_file():
         raise InputError(f"{path}: {'not a file' if path.exists() else 'no such file'}")
-    if (size := path.stat().st_size) > limit:
+    size = path.stat().st_size
+    if size > limit:
         raise InputError(f"{path}: {size / 2**20:,.0f} MiB is over the limit of {limit // 2**20:,} MiB")
 
 
 def read_text(path: Path, limit: int, any_code_page: bool = False) -> str:
-    """Unicode text with any line ends. A code page cannot be known, so allow one only if just ASCII matters."""
-    checked_size(path, limit)
+    """The text of a Unicode file of at most `limit` bytes, with its line ends normalised.
+
+    A legacy code page cannot be identified, so allow `any_code_page` only if just the ASCII characters matter.
+    """
+    _check_size(path, limit)
     data = path.read_bytes()
-    encodings = [name for mark, name in _MARKS if data.startswith(mark)][:1]
-    if not encodings and b"\0" in data[:200]:
-        encodings = ["utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"]
-    for encoding in encodings or ("utf-8-sig", *("cp1252", "latin-1") * any_code_page):
+    for encoding in _possible_encodings(data, any_code_page):
         try:
             text = data.decode(encoding)
         except UnicodeError:
             continue
-        if "\0" not in text and not data.startswith(b"PK\3\4"):
-            return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
+        if "\0" not in text and not data.startswith(_ZIP_SIGNATURE):
+            text = text.replace("\r\n", "\n").replace("\r", "\n")
+            return text.lstrip("\ufeff").rstrip("\x1a")  # a byte order mark, and the end-of-file mark of DOS
     raise InputError(f"{path}: not a text file in UTF-8 or UTF-16. Save it as UTF-8; from a spreadsheet, as CSV.")
 
 
+def _possible_encodings(data: bytes, any_code_page: bool) -> list[str]:
+    for mark, encoding in _BYTE_ORDER_MARKS:
+        if data.startswith(mark):
+            return [encoding]
+    sample = data[:_SAMPLE_BYTES]
+    if b"\0" in sample:
+        # In UTF-16 the high byte of an ASCII character is zero, and its position gives the byte order.
+        is_little_endian = sample[1::2].count(0) > sample[::2].count(0)
+        return ["utf-16-le" if is_little_endian else "utf-16-be"]
+    return ["utf-8-sig", "cp1252", "latin-1"] if any_code_page else ["utf-8-sig"]
+
+
 def read_arrays(path: Path, limit: int, only: Container[str] | None = None) -> dict[str, np.ndarray]:
-    """The arrays of an `.npz` file, or under the name `""` that of an `.npy` file. Never a pickle."""
-    checked_size(path, limit)
+    """The arrays of an `.npz` file, or `only` those named; or under the name `""` the array of an `.npy` file.
+
+    It never unpickles, and reads at most `limit` bytes.
+    """
+    _check_size(path, limit)
     try:
         if not zipfile.is_zipfile(path):
             with path.open("rb") as file:
                 return {"": _read_array(file, path.stat().st_size)}
         with zipfile.ZipFile(path) as archive:
-            entries = [e for e in archive.infolist() if only is None or e.filename.removesuffix(".npy") in only]
-            if (size := sum(entry.file_size for entry in entries)) > limit:
+            entries = {entry.filename.removesuffix(".npy"): entry for entry in archive.infolist()}
+            entries = {name: entry for name, entry in entries.items() if only is None or name in only}
+            size = sum(entry.file_size for entry in entries.values())
+            if size > limit:
                 raise InputError(
                     f"{path}: unpacks to {size / 2**20:,.0f} MiB, over the limit of {limit // 2**20:,} MiB"
                 )
             return {
-                entry.filename.removesuffix(".npy"): _read_array(io.BytesIO(archive.read(entry)), entry.file_size)
-                for entry in entries
+                name: _read_array(io.BytesIO(archive.read(entry)), entry.file_size) for name, entry in entries.items()
             }
     except InputError:
         raise
@@ -86,8 +107,8 @@ def read_arrays(path: Path, limit: int, only: Container[str] | None = None) -> d
 def _read_array(file: IO[bytes], size: int) -> np.ndarray:
     """Checks the header first, which could otherwise ask for any amount of memory."""
     version = np.lib.format.read_magic(file)
-    header = np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0
-    shape, _, dtype = header(file)
+    read_header = np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0
+    shape, _, dtype = read_header(file)
     if not dtype.hasobject and np.prod(shape, dtype=float) * dtype.itemsize > size:
         raise ValueError(f"it is too short for its shape {shape}")
     file.seek(0)
@@ -96,31 +117,35 @@ def _read_array(file: IO[bytes], size: int) -> np.ndarray:
 
 @contextmanager
 def atomically(path: Path, private: bool = False) -> Iterator[IO[bytes]]:
-    """A file that appears at `path` whole or not at all, whenever the process dies. If `private`, for its owner."""
+    """Write a file that appears at `path` complete or not at all, even if the process dies.
+
+    Only its owner can read a `private` file.
+    """
+    mode = 0o600 if private else 0o666
     partial = path.with_name(f"{path.name}.{os.getpid()}-{threading.get_ident()}{PARTIAL_SUFFIX}")
     try:
-        with open(partial, "wb", opener=lambda name, flags: os.open(name, flags, 0o600 if private else 0o666)) as file:
+        with open(partial, "wb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
             yield file
             file.flush()
-            if not private:  # that is the cache, which checks what it reads
+            if not private:  # private files are those of the cache, whose checksums find an incomplete one
                 os.fsync(file.fileno())
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
 
 
-def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
+def write_arrays(path: Path, arrays: Mapping[str, ArrayLike]) -> None:
     with atomically(path) as file:
         np.savez(file, allow_pickle=False, **arrays)
 
 
-def write_json(path: Path, content: Any) -> None:
+def write_json(path: Path, content: object) -> None:
     with atomically(path) as file:
         file.write(json.dumps(content, indent=1).encode())
 
 
-def check_format(path: Path, header: Any, kind: str, newest: int) -> None:
-    """Refuse a header that is not of this kind, or is from a later release."""
+def check_format(path: Path, header: object, kind: str, newest: int) -> None:
+    """Raise if the header is not of this kind of file, or has a version above `newest`."""
     if (
         not isinstance(header, dict)
         or header.get("format") != kind

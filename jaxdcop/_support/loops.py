@@ -1,79 +1,87 @@
 """JAX's control flow, made to work inside a caller's `shard_map`.
 
-There a loop's carry, or a branch's output, must vary over the same mesh axes on the way in and
-out, which a constant such as a counter's first value does not.
+There a loop's carry, or a branch's output, must vary over the same mesh axes on the way in and out. A constant, such as
+a counter's first value, varies over none. So these functions cast every carry and output to the axes of `varying_like`.
+Outside a `shard_map` they are those of `jax.lax`.
 """
 
 import contextlib
 import contextvars
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Iterator, Sequence
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import ArrayLike
 
-_axes: contextvars.ContextVar[frozenset[Any]] = contextvars.ContextVar("axes", default=frozenset())
+from jaxdcop._support.trees import PyTree, Tree
+
+_mesh_axes: contextvars.ContextVar[frozenset[Hashable]] = contextvars.ContextVar("axes", default=frozenset())
 
 
-def axes_of(tree: Any) -> frozenset[Any]:
+def axes_of(tree: PyTree) -> frozenset[Hashable]:
     """The mesh axes over which any leaf varies."""
     tracers = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer))
     return frozenset().union(*(jax.typeof(leaf).manual_axis_type.varying for leaf in tracers))
 
 
 @contextlib.contextmanager
-def varying_like(*inputs: Any) -> Iterator[None]:
-    """Within this, everything that is carried varies over the mesh axes that the inputs do."""
-    token = _axes.set(axes_of(inputs))
+def varying_like(*inputs: PyTree) -> Iterator[None]:
+    """Within this context, every carry and output varies over the mesh axes that the inputs do."""
+    token = _mesh_axes.set(axes_of(inputs))
     try:
         yield
     finally:
-        _axes.reset(token)
+        _mesh_axes.reset(token)
 
 
-def vary(tree: Any, axes: frozenset[Any] | None = None) -> Any:
+def vary(tree: Tree, axes: frozenset[Hashable] | None = None) -> Tree:
     """The same values, typed as varying over these mesh axes; by default over those of `varying_like`."""
-    wanted = _axes.get() if axes is None else axes
+    wanted = _mesh_axes.get() if axes is None else axes
 
-    def cast(leaf: Any) -> Any:
+    def cast(leaf: ArrayLike) -> ArrayLike:
         missing = tuple(wanted - axes_of(leaf))
         return lax.pcast(leaf, missing, to="varying") if missing else leaf
 
     return jax.tree.map(cast, tree) if wanted else tree
 
 
-def _varied(function: Callable[..., Any]) -> Callable[..., Any]:
+def _with_varying_output(function: Callable[..., Tree]) -> Callable[..., Tree]:
     return lambda *arguments: vary(function(*arguments))
 
 
-def while_loop(condition: Callable[[Any], Any], body: Callable[[Any], Any], carry: Any) -> Any:
-    return lax.while_loop(condition, _varied(body), vary(carry))
+def while_loop(condition: Callable[[PyTree], ArrayLike], body: Callable[[PyTree], PyTree], carry: PyTree) -> PyTree:
+    return lax.while_loop(condition, _with_varying_output(body), vary(carry))
 
 
-def fori_loop(count: Any, body: Callable[[Any, Any], Any], carry: Any) -> Any:
-    return lax.fori_loop(0, count, _varied(body), vary(carry))
+def fori_loop(count: ArrayLike, body: Callable[[jax.Array, PyTree], PyTree], carry: PyTree) -> PyTree:
+    return lax.fori_loop(0, count, _with_varying_output(body), vary(carry))
 
 
-def scan(body: Callable[[Any, Any], Any], carry: Any, inputs: Any, reverse: bool = False) -> Any:
-    return lax.scan(_varied(body), vary(carry), inputs, reverse=reverse)
+def scan(body: Callable[[PyTree, PyTree], PyTree], carry: PyTree, inputs: PyTree, reverse: bool = False) -> PyTree:
+    return lax.scan(_with_varying_output(body), vary(carry), inputs, reverse=reverse)
 
 
-def cond(condition: Any, yes: Callable[[], Any], no: Callable[[], Any]) -> Any:
-    return lax.cond(condition, _varied(yes), _varied(no))
+def cond(condition: ArrayLike, yes: Callable[[], PyTree], no: Callable[[], PyTree]) -> PyTree:
+    return lax.cond(condition, _with_varying_output(yes), _with_varying_output(no))
 
 
-def switch(index: Any, branches: Sequence[Callable[[], Any]]) -> Any:
-    return lax.switch(index, [_varied(branch) for branch in branches])
+def switch(index: ArrayLike, branches: Sequence[Callable[[], PyTree]]) -> PyTree:
+    return lax.switch(index, [_with_varying_output(branch) for branch in branches])
 
 
-def when(condition: Any, function: Callable[[Any], Any], operand: Any, otherwise: Any) -> Any:
-    """`function(operand)` if the condition holds. Unlike a `cond`, under `vmap` it runs only if some row needs it."""
+def when(condition: ArrayLike, function: Callable[[PyTree], PyTree], operand: PyTree, otherwise: PyTree) -> PyTree:
+    """`function(operand)` if the condition holds, and else `otherwise`.
 
-    def once(carry: tuple[Any, Any]) -> tuple[Any, Any]:
+    Under `vmap`, a `cond` always runs both branches. This is a loop of at most one iteration, which runs only if some
+    element of the batch needs it.
+    """
+
+    def run_once(carry: tuple[jax.Array, PyTree]) -> tuple[jax.Array, PyTree]:
+        running, _ = carry
         # Reading the carry keeps XLA from hoisting the work out of the loop.
-        return jnp.bool(False), function(
-            jax.tree.map(lambda leaf: jnp.where(carry[0], leaf, 0).astype(leaf.dtype), operand)
-        )
+        argument = jax.tree.map(lambda leaf: jnp.where(running, leaf, 0).astype(leaf.dtype), operand)
+        return jnp.bool(False), function(argument)
 
-    return while_loop(lambda carry: carry[0], once, (condition, otherwise))[1]
+    _, result = while_loop(lambda carry: carry[0], run_once, (condition, otherwise))
+    return result

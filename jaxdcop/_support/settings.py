@@ -1,27 +1,30 @@
-"""Immutable settings that are pytrees: sizes are static, numbers are traced."""
+"""Immutable settings that are pytrees: integers, flags and names are static, and real numbers are traced."""
 
 import dataclasses
 import math
 import numbers
+from collections.abc import Sequence
 from typing import Any, Self, dataclass_transform
 
 import jax
 import numpy as np
 
 from jaxdcop._support.errors import InputError, InputTypeError, unknown_name
+from jaxdcop._support.trees import PyTree
 
 
 def static(*, default: Any) -> Any:
-    """Mark a field that shapes the compiled program, such as a size."""
+    """Mark a field on which the executable depends, such as the length of an array."""
     return dataclasses.field(default=default, metadata={"static": True})
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: PyTree) -> bool:
+    """Whether any leaf is a tracer, whose value is not known yet."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def check_number(name: str, value: Any, low: float, high: float = math.inf) -> None:
-    """Refuse a number outside [low, high]. A traced one has no value to check."""
+def check_number(name: str, value: object, low: float, high: float = math.inf) -> None:
+    """Raise unless `value` is a finite number in [low, high]. A traced one has no value to check."""
     if is_traced(value):
         return
     span = f"of at least {low:g}" if high == math.inf else f"from {low:g} to {high:g}"
@@ -42,31 +45,14 @@ class Settings:
 
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(frozen=True)(cls)
-        fields = dataclasses.fields(cls)  # type: ignore[arg-type]
-        fixed = [field.name for field in fields if _is_static(field)]
-        traced = [field.name for field in fields if not _is_static(field)]
-
-        def flatten(settings: Any) -> tuple[list[Any], tuple[Any, ...]]:
-            values = [getattr(settings, name) for name in traced]
-            words = tuple(value if isinstance(value, str) else None for value in values)  # such as "auto"
-            leaves = [None if isinstance(value, str) else value for value in values]
-            return leaves, (*(getattr(settings, name) for name in fixed), words)
-
-        def unflatten(constants: tuple[Any, ...], leaves: Any) -> Any:
-            # JAX rebuilds pytrees from placeholders, which `check` would refuse.
-            settings = object.__new__(cls)
-            values = (leaf if word is None else word for leaf, word in zip(leaves, constants[-1], strict=True))
-            vars(settings).update(zip(fixed + traced, (*constants[:-1], *values), strict=True))
-            return settings
-
-        jax.tree_util.register_pytree_node(cls, flatten, unflatten)
+        _register_pytree(cls)
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):  # type: ignore[arg-type]
             value = getattr(self, field.name)
             if field.type in (bool, "bool") and not isinstance(value, bool):
                 raise InputTypeError(f"{field.name} must be true or false, got {value!r}")
-            # 1, 1.0 and np.float64(1) would otherwise be three compiled programs.
+            # 1, 1.0 and np.float64(1) would otherwise need three executables.
             if field.type in (float, "float", float | str) and _is_plain_number(value):
                 object.__setattr__(self, field.name, float(value))
         self.check()
@@ -75,18 +61,55 @@ class Settings:
         """Raise if a setting is out of range."""
 
     def replace(self, **changes: Any) -> Self:
-        """A copy with some settings changed."""
-        for name in changes.keys() - vars(self).keys():
-            raise unknown_name(f"{type(self).__name__} setting", name, vars(self))
+        """Copy the settings with some of them changed.
+
+        Args:
+            **changes: the new value of each, by its name.
+
+        Returns:
+            The copy, which has been checked.
+
+        Example:
+            >>> import jaxdcop as jd
+            >>> jd.Detector().replace(tolerance=0.1)
+            Detector(tolerance=0.1, inequalities_only=False)
+        """
+        unknown = [name for name in changes if name not in vars(self)]
+        if unknown:
+            raise unknown_name(f"{type(self).__name__} setting", unknown[0], vars(self))
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+
+
+def _register_pytree(cls: type) -> None:
+    fields = dataclasses.fields(cls)
+    static_names = [field.name for field in fields if _is_static(field)]
+    traced_names = [field.name for field in fields if not _is_static(field)]
+
+    def flatten(settings: Settings) -> tuple[list[PyTree], tuple[Any, ...]]:
+        static_values = tuple(getattr(settings, name) for name in static_names)
+        values = [getattr(settings, name) for name in traced_names]
+        # A traced field may hold a string such as "auto", which cannot be a leaf.
+        strings = tuple(value if isinstance(value, str) else None for value in values)
+        children = [None if isinstance(value, str) else value for value in values]
+        return children, (*static_values, strings)
+
+    def unflatten(metadata: tuple[Any, ...], children: Sequence[PyTree]) -> Settings:
+        *static_values, strings = metadata
+        values = [child if string is None else string for child, string in zip(children, strings, strict=True)]
+        # JAX rebuilds pytrees from placeholders, which `check` would refuse.
+        settings: Settings = object.__new__(cls)
+        vars(settings).update(zip(static_names, static_values, strict=True))
+        vars(settings).update(zip(traced_names, values, strict=True))
+        return settings
+
+    jax.tree_util.register_pytree_node(cls, flatten, unflatten)
 
 
 def _is_static(field: dataclasses.Field[Any]) -> bool:
     return bool(field.metadata.get("static")) or field.type in (int, bool, str, "int", "bool", "str")
 
 
-def _is_plain_number(value: Any) -> bool:
-    concrete_array = isinstance(value, jax.Array | np.ndarray) and not is_traced(value)
-    if concrete_array:
+def _is_plain_number(value: object) -> bool:
+    if isinstance(value, jax.Array | np.ndarray) and not is_traced(value):
         return value.ndim == 0
     return isinstance(value, numbers.Real) and not isinstance(value, bool)

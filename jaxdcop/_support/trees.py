@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 # Any nesting of containers that JAX can flatten, with arrays for leaves. Python's types cannot express that.
 PyTree: TypeAlias = Any
@@ -23,12 +23,12 @@ def real_dtype() -> np.dtype:
     return jnp.result_type(float)
 
 
-def working_dtype(leaf: ArrayLike) -> np.dtype:
+def working_dtype(leaf: ArrayLike) -> DTypeLike:
     """The dtype to which an input is converted: the working precision if it is real, and otherwise JAX's choice."""
     dtype = leaf.dtype if hasattr(leaf, "dtype") else jnp.result_type(leaf)
     if jnp.issubdtype(dtype, jnp.floating):
         return real_dtype()
-    return jax.dtypes.canonicalize_dtype(dtype, allow_extended_dtype=True)
+    return jax.dtypes.canonicalize_dtype(dtype, allow_extended_dtype=True)  # type: ignore[return-value]
 
 
 def tree_where(condition: ArrayLike, yes: Tree, no: Tree) -> Tree:

@@ -99,8 +99,11 @@ class Variables:
             start = stop
         return self.structure.unflatten(leaves)
 
-    def ravel(self, tree: PyTree, what: str = "x", rows: bool = False) -> AnyArray:
-        """One point as a vector; or with `rows`, one or several points as the rows of a matrix."""
+    def ravel(self, tree: PyTree, what: str = "x", rows: bool = False) -> Any:
+        """One point as a vector; or with `rows`, one or several points as the rows of a matrix.
+
+        It is a JAX array if the tree is traced, and otherwise a NumPy array.
+        """
         try:
             leaves = [_as_floats(what, leaf) for leaf in self.structure.flatten_up_to(tree)]
         except (TypeError, ValueError):
@@ -135,6 +138,7 @@ class Variables:
             if value.shape == (self.size,):
                 return value
 
+        prefix: PyTreeDef
         entries, prefix = jax.tree.flatten(value, is_leaf=lambda node: node is None or _is_list_of_numbers(node))
         try:
             subtrees = prefix.flatten_up_to(self.unravel(np.zeros(self.size)))

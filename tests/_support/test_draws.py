@@ -12,7 +12,8 @@ from jaxdcop._support.draws import Draws, key_at, seed_of
 
 def test_draws_have_their_distributions_and_are_independent():
     draws = Draws(KEY)
-    u, v = np.asarray(draws.uniform(2000, 50)), np.asarray(draws.uniform(2000, 50))
+    u = np.asarray(draws.uniform(2000, 50))
+    v = np.asarray(draws.uniform(2000, 50))
     assert stats.kstest(u.ravel(), "uniform").pvalue > 0.001
     assert stats.kstest(np.asarray(draws.normal(50_000)), "norm").pvalue > 0.001
     assert stats.chisquare(np.bincount(draws.integers(7, 50_000), minlength=7)).pvalue > 0.001
@@ -28,7 +29,7 @@ def test_draws_depend_on_neither_shape_nor_precision():
 
 
 @pytest.mark.parametrize("size", [1, 7, 100])
-def test_shuffles_are_permutations_that_part_neighbours(size):
+def test_shuffles_are_permutations_that_separate_neighbours(size):
     places = np.asarray(jax.vmap(lambda key: Draws(key).shuffle(jnp.arange(size), size))(jax.random.split(KEY, 4000)))
     assert (np.sort(places, axis=1) == np.arange(size)).all()
     np.testing.assert_allclose(places.mean(axis=0), (size - 1) / 2, rtol=0.05)
@@ -37,7 +38,8 @@ def test_shuffles_are_permutations_that_part_neighbours(size):
 
 
 def test_draws_do_not_repeat_along_a_long_axis():
-    wide, tall = np.asarray(Draws(KEY).bits(2, 140_000)), np.asarray(Draws(KEY).bits(400_000, 2))
+    wide = np.asarray(Draws(KEY).bits(2, 140_000))
+    tall = np.asarray(Draws(KEY).bits(400_000, 2))
     for words in (wide, tall):  # by chance, about size² / 2³³ words are equal to another
         assert words.size - len(np.unique(words)) < 20 + 2 * words.size**2 / 2**33
     np.testing.assert_array_equal(wide[:, :2], tall[:2])
