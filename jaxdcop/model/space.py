@@ -1,6 +1,7 @@
 """The search space of one environment: all that an optimizer may know of a problem."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -66,8 +67,8 @@ class Space:
         return self.lower.shape[-1]
 
     @property
-    def own_dimension(self) -> int | jax.Array:
-        """The number of variables without any padding."""
+    def own_dimension(self) -> Any:
+        """The number of variables without any padding: a Python int, or in a padded space a traced scalar."""
         return self.dimension if self.unpadded is None else self.unpadded
 
     @property
