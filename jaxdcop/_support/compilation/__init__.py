@@ -4,8 +4,9 @@
 |---|---|
 | `snapshot` | trace a user's function once, and identify its code by what JAX lowers |
 | `executables`, `memory`, `disk` | compile a function, and cache the executable in memory and on disk |
+| `serialisation`, `stderr` | turn an executable into bytes, and load it without needless warnings |
 | `jaxprs`, `rewriting` | read a jaxpr, and evaluate it with some equations replaced |
-| `dependence` | find which entries of a linear function's output depend on which inputs |
+| `dependence`, `index_rules` | find which entries of a linear function's output depend on which inputs |
 | `callbacks` | call Python from compiled code without losing precision |
 | `tracers` | tell under which transformation a call is |
 | `packing` | pass a pytree to an executable as one array |

@@ -24,6 +24,7 @@ from jax.stages import Compiled, Lowered
 
 from jaxdcop._support.compilation import disk
 from jaxdcop._support.compilation.memory import LRUCache
+from jaxdcop._support.compilation.serialisation import serialise
 from jaxdcop._support.compilation.stderr import without_lines
 from jaxdcop._support.progress import compiling
 from jaxdcop._support.trees import PyTree
@@ -215,7 +216,7 @@ class ExecutableCache:
             leaves, structure = jax.tree.flatten(result)
             with contextlib.suppress(*_SERIALISATION_ERRORS):
                 shapes = [(leaf.shape, leaf.dtype) for leaf in leaves]
-                disk.write(disk_key, pickle.dumps((structure, shapes, serialize_executable.serialize(compiled))))
+                disk.write(disk_key, pickle.dumps((structure, shapes, serialise(compiled))))
         return compiled
 
     def _load(self, disk_key: str | None) -> Executable | None:
