@@ -60,6 +60,8 @@ def test_every_name_takes_the_arguments_that_it_took(release):
     # A budget that is left out is still 1,000 for every solver of 0.1, as the test of results shows.
     for name in ("jaxdcop.solve", "jaxdcop.run") if release == "0.1" else ():
         next(entry for entry in now[name] if entry == ["evaluations", "KEYWORD_ONLY", "None"])[2] = "1000"
+    # The signature of an enum is Python's own, and differs between its versions. The test of statuses calls it.
+    now["jaxdcop.Status"] = then.get("jaxdcop.Status")
     faults = {name: breaks(old, now[name]) for name, old in then.items()}
     assert not {name: found for name, found in faults.items() if found}
 
@@ -75,6 +77,7 @@ def test_every_flag_and_setting_keeps_its_default(part, release):
 def test_every_status_keeps_its_number():
     names = "CONVERGED DEGENERATE OUT_OF_BUDGET STALLED INFEASIBLE UNBOUNDED NOT_FINITE"
     assert [jd.Status[name] for name in names.split()] == list(range(7))
+    assert [jd.Status(number).name for number in range(7)] == names.split()
 
 
 def test_every_form_of_import_works_in_a_new_process():
