@@ -9,9 +9,9 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from jaxdcop._support.errors import InputError
+from jaxdcop._support.trees import PyTree
 from jaxdcop.analysis.scores import references
 from jaxdcop.analysis.statistics import Ranking
-from jaxdcop.benchmarks.optima import PyTree
 from jaxdcop.engine.solver import Solver
 from jaxdcop.model.problem import Problem
 from jaxdcop.studies.outcomes import Fields, Results

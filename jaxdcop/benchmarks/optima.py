@@ -8,7 +8,7 @@ import contextlib
 import functools
 import json
 from importlib import resources
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +29,6 @@ from jaxdcop.model.problem import Problem
 from jaxdcop.model.ranking import Population, best_of
 from jaxdcop.model.schedule import checked_schedule
 
-PyTree: TypeAlias = Any
 Optimum = dict[str, Any]  # one environment's fields of `References`, as JSON data
 
 FEASIBLE = "feasible"

@@ -28,18 +28,10 @@ import numpy as np
 
 from jaxdcop._support import loops
 from jaxdcop._support.sparse import Pattern, Sparse, finite, masked, matvec
-from jaxdcop._support.trees import safe_divide, tree_where
+from jaxdcop._support.trees import PyTree, safe_divide, tree_where
 from jaxdcop.kkt import condensed, dense
 from jaxdcop.kkt.certificate import Examination, examine, off_bounds, tolerances
-from jaxdcop.kkt.linearisation import (
-    Constraints,
-    Linearisation,
-    PyTree,
-    Scaling,
-    constraints_at,
-    linearise,
-    scaling_at,
-)
+from jaxdcop.kkt.linearisation import Constraints, Linearisation, Scaling, constraints_at, linearise, scaling_at
 from jaxdcop.kkt.qp import solve_qp
 from jaxdcop.model.derivatives import hessian_at, jacobian_at, vector_at
 from jaxdcop.model.prepared import PreparedProblem, space_at

@@ -19,9 +19,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxdcop._support import loops
-from jaxdcop._support.sparse import Sparse, matmul, matvec
+from jaxdcop._support.sparse import Matrix, Sparse, matmul, matvec
 from jaxdcop._support.trees import fusion_barrier, take_rows
-from jaxdcop.kkt.linearisation import Matrix
 from jaxdcop.kkt.ordering import Band, Elimination, Ordering, ordering
 
 # The diagonal of M is at least eps to this power, times that of UᵀU. That leaves as many correct digits in the

@@ -18,10 +18,9 @@ from jax.typing import DTypeLike
 
 from jaxdcop._support import loops
 from jaxdcop._support.draws import irregular
-from jaxdcop._support.sparse import matvec
+from jaxdcop._support.sparse import Matrix, matvec
 from jaxdcop._support.trees import safe_divide
 from jaxdcop.kkt.cholesky import Cholesky, cholesky
-from jaxdcop.kkt.linearisation import Matrix
 
 _REFINEMENTS = 2  # each divides the residual of a well-conditioned system by about the penalty parameter
 _MAX_TEST_RESIDUAL = 1e-2  # the fraction of a generic right-hand side that may remain, if the system is nonsingular

@@ -30,10 +30,11 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxdcop._support import loops
 from jaxdcop._support.errors import InputError
-from jaxdcop._support.sparse import Sparse, finite, masked, matvec
+from jaxdcop._support.sparse import Matrix, Sparse, finite, masked, matvec
+from jaxdcop._support.trees import PyTree
 from jaxdcop.kkt import dense
 from jaxdcop.kkt.active_set import find_active_set
-from jaxdcop.kkt.linearisation import Matrix, PyTree, linearise, scaling_at
+from jaxdcop.kkt.linearisation import linearise, scaling_at
 from jaxdcop.kkt.newton_step import Factors, factoriser
 from jaxdcop.model.derivatives import can_trace, gradient_at, guarded, has_every_mode, vector_at
 from jaxdcop.model.prepared import PreparedProblem, space_at

@@ -8,18 +8,16 @@ and the Lagrangian is L = f + λ·c, with Hessian W. So a vector with an entry f
 and a multiplier is positive at an upper limit and negative at a lower one.
 """
 
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxdcop._support.sparse import Sparse, finite, masked, matvec
+from jaxdcop._support.sparse import Matrix, finite, masked, matvec
+from jaxdcop._support.trees import PyTree
 from jaxdcop.model.prepared import PreparedProblem
 from jaxdcop.model.space import Space
 from jaxdcop.model.sparsity import first_derivatives, second_derivatives
-
-Matrix: TypeAlias = jax.Array | Sparse
-PyTree: TypeAlias = Any
 
 # Times 1 + |x|. It limits the scale of a variable on which nothing depends, whose column would dominate the others.
 _MAX_VARIABLE_SCALE = 30.0

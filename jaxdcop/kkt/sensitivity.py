@@ -11,9 +11,9 @@ from jaxdcop._support import loops
 from jaxdcop._support.compilation import memory
 from jaxdcop._support.errors import InputError
 from jaxdcop._support.settings import check_number
+from jaxdcop._support.trees import PyTree
 from jaxdcop.kkt.active_set import MAX_VARIABLES_FOR_QP, Evidence, find_active_set
 from jaxdcop.kkt.certificate import confirmed_by_probes
-from jaxdcop.kkt.linearisation import PyTree
 from jaxdcop.model.derivatives import gradient_at, guarded
 from jaxdcop.model.preparation import prepare
 from jaxdcop.model.prepared import PreparedProblem, space_at, values_at

@@ -17,7 +17,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxdcop._support.compilation.executables import ExecutableCache
 from jaxdcop._support.errors import InputError, one_of
-from jaxdcop.benchmarks.optima import PyTree
+from jaxdcop._support.trees import PyTree
 from jaxdcop.engine.method import Outcome
 from jaxdcop.engine.solver import Solver
 from jaxdcop.model.schedule import length_of

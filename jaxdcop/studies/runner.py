@@ -19,8 +19,7 @@ from jaxdcop._support.compilation.snapshot import working_precision
 from jaxdcop._support.draws import name_tag
 from jaxdcop._support.errors import InputError, checked_integer, one_of
 from jaxdcop._support.progress import progress_bar
-from jaxdcop._support.trees import PRECISIONS, take, working_dtype
-from jaxdcop.benchmarks.optima import PyTree
+from jaxdcop._support.trees import PRECISIONS, PyTree, take, working_dtype
 from jaxdcop.engine.budget import Plan, make_plan
 from jaxdcop.engine.environment import ProblemSequence
 from jaxdcop.engine.method import Outcome

@@ -9,8 +9,7 @@ from numpy.typing import ArrayLike
 from jaxdcop._support.compilation import memory
 from jaxdcop._support.compilation.snapshot import working_precision
 from jaxdcop._support.errors import InputError
-from jaxdcop._support.trees import take
-from jaxdcop.benchmarks.optima import PyTree
+from jaxdcop._support.trees import PyTree, take
 from jaxdcop.engine import search
 from jaxdcop.engine.search import SearchState
 from jaxdcop.engine.solve import solve

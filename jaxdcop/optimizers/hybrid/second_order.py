@@ -25,7 +25,8 @@ import jax.numpy as jnp
 from jaxdcop._support.sparse import matvec
 from jaxdcop._support.trees import safe_divide
 from jaxdcop.kkt import dense
-from jaxdcop.kkt.certificate import Examination, Linearisation, confirms, examine, off_bounds
+from jaxdcop.kkt.certificate import Examination, confirms, examine, off_bounds
+from jaxdcop.kkt.linearisation import Linearisation
 from jaxdcop.model.evaluation import Derivatives
 from jaxdcop.model.space import Space
 from jaxdcop.optimizers.hybrid import tuning

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from jaxdcop._support.trees import safe_divide
-from jaxdcop.kkt.certificate import Scaling
+from jaxdcop.kkt.linearisation import Scaling
 from jaxdcop.model.space import Space
 from jaxdcop.optimizers.newton import tuning
 from jaxdcop.optimizers.newton.constraints import (

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jaxdcop._support import loops
 from jaxdcop._support.sparse import finite, masked
 from jaxdcop._support.trees import tree_where
-from jaxdcop.kkt.certificate import Linearisation, confirmed_by_probes, examine
+from jaxdcop.kkt.certificate import confirmed_by_probes, examine
+from jaxdcop.kkt.linearisation import Linearisation
 from jaxdcop.model.evaluation import Evaluated, evaluated_from_vector
 from jaxdcop.model.result import History
 from jaxdcop.model.space import Space

@@ -19,7 +19,8 @@ import jax.numpy as jnp
 from jaxdcop._support import loops
 from jaxdcop._support.sparse import matvec, max_norm
 from jaxdcop._support.trees import safe_divide
-from jaxdcop.kkt.certificate import Linearisation, tolerances
+from jaxdcop.kkt.certificate import tolerances
+from jaxdcop.kkt.linearisation import Linearisation
 from jaxdcop.model.space import Space
 from jaxdcop.optimizers.base import Oracle
 from jaxdcop.optimizers.newton import tuning

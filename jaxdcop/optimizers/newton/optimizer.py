@@ -7,7 +7,8 @@ import jax.numpy as jnp
 
 from jaxdcop._support.errors import checked_integer
 from jaxdcop._support.trees import tree_where
-from jaxdcop.kkt.certificate import scaling_at, tolerances
+from jaxdcop.kkt.certificate import tolerances
+from jaxdcop.kkt.linearisation import scaling_at
 from jaxdcop.model.evaluation import Evaluated, evaluated_from_vector
 from jaxdcop.model.ranking import better
 from jaxdcop.model.result import History

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax
 
 from jaxdcop._support.trees import tree_where
-from jaxdcop.kkt.certificate import Linearisation
+from jaxdcop.kkt.linearisation import Linearisation
 from jaxdcop.model.evaluation import Evaluated
 from jaxdcop.model.ranking import better
 from jaxdcop.model.result import History

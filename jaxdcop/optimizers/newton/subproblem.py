@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxdcop.kkt.certificate import Linearisation, Scaling, scaling_at
+from jaxdcop.kkt.linearisation import Linearisation, Scaling, scaling_at
 from jaxdcop.model.space import Space
 from jaxdcop.optimizers.newton import tuning
 from jaxdcop.optimizers.newton.constraints import (
