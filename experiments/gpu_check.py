@@ -93,7 +93,7 @@ def least_squares(device: Any) -> None:
         try:
             return program.check_memory()
         except devices.TooLarge as error:
-            chunking = devices.shrunk(chunking, error.excess, 1)
+            chunking = devices.with_less_memory(chunking, error.memory_ratio, 1)
 
 
 def main() -> None:

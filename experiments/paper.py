@@ -102,7 +102,7 @@ def add_move(document: Document) -> None:
 def main(folder: Path) -> None:
     started = time.perf_counter()
     process.use_all_cores()
-    process.compile_less()
+    process.collect_garbage_less_often()
     document = Document("Hamza, Sarker and Essam (2020), redone")
     document.text(
         "13 problems, 25 runs and 7 environments. The authors' schedule is not published, so their figures "

@@ -275,6 +275,6 @@ PARTS = {part.__name__: part for part in _ALL}
 
 if __name__ == "__main__":
     process.use_all_cores()
-    process.compile_less()
+    process.collect_garbage_less_often()
     for name in sys.argv[1:] or PARTS:
         PARTS[name]()

@@ -65,7 +65,7 @@ def _stream(number: int) -> np.uint32:
     return _u32(number * _GOLDEN % 2**32)
 
 
-def irregular(size: int) -> np.ndarray:
+def generic_vector(size: int) -> np.ndarray:
     """Fixed numbers of magnitude 0.5 to 1.5 with no pattern, to stand for rounding errors or for a generic vector."""
     fraction = (np.arange(1.0, size + 1) ** 2 * 0.6180339887) % 1  # of n² / φ
     return np.where(fraction < 0.5, -0.5 - 2 * fraction, 2 * fraction - 0.5).astype(np.float32)

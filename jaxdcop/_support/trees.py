@@ -70,7 +70,7 @@ def safe_divide(numerator: jax.Array | float, denominator: jax.Array | float, ot
     return jnp.where(jnp.isfinite(quotient), quotient, otherwise)
 
 
-def as_row(tree: Tree) -> Tree:
+def as_batch(tree: Tree) -> Tree:
     """One point as a batch of one: every leaf gets a first axis of length 1."""
     return jax.tree.map(lambda leaf: leaf[None], tree)
 

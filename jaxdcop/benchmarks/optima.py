@@ -18,7 +18,7 @@ from jax import lax
 from jaxdcop._support.compilation.executables import ExecutableCache
 from jaxdcop._support.compilation.snapshot import working_precision
 from jaxdcop._support.files import cache_folder, write_json
-from jaxdcop._support.trees import as_row, take
+from jaxdcop._support.trees import PyTree, as_batch, take
 from jaxdcop.engine.solve import solve_prepared
 from jaxdcop.engine.solver import Solver, ready_to_trace
 from jaxdcop.model.black_box import original_exceptions
@@ -161,7 +161,7 @@ def _search(problem: PreparedProblem, params: PyTree) -> tuple[Population, jax.A
     """The best point of all runs, and a typical f: the median over the runs of the best in the first population."""
 
     def one_run(key: jax.Array) -> tuple[Population, jax.Array]:
-        schedule = as_row(params)
+        schedule = as_batch(params)
         mode = ready_to_trace(Solver("mode"))
         generations = _EVOLUTION_BUDGET // _POPULATION_SIZE
         evolved = solve_prepared(problem, schedule, mode, key, _EVOLUTION_BUDGET, history=generations)

@@ -189,7 +189,7 @@ class Detector(Settings):
         return beyond_inequalities | jnp.any(g_changed), change
 
 
-def typical_size(values: Values) -> Values:
+def typical_magnitude(values: Values) -> Values:
     """The geometric mean of each value's magnitude over a batch of points, which outliers barely move."""
 
     def geometric_mean(samples: jax.Array) -> jax.Array:

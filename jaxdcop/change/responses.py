@@ -152,7 +152,7 @@ class Sensitivity(Response):
         return x + jnp.where(scattered[:, None], scatter(draws, len(x), space), 0)
 
 
-def revive(key: jax.Array, ranked: jax.Array, x: jax.Array, change: Change, space: Space) -> jax.Array:
+def scatter_if_collapsed(key: jax.Array, ranked: jax.Array, x: jax.Array, change: Change, space: Space) -> jax.Array:
     """If the population had collapsed, scatter the better half of the new points `x`, except the best.
 
     A population takes steps about as long as it is wide, so a collapsed one cannot follow a change. `ranked` has the

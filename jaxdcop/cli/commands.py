@@ -96,7 +96,7 @@ def _run(
     if distributed or (coordinator, processes, process_id) != (None, None, None):
         process.join_processes(coordinator, processes, process_id, timeout)
     devices = describe_devices(find_devices(settings.get("device")))
-    process.compile_less()
+    process.collect_garbage_less_often()
     if hosts.is_leader():
         print(f"Devices: {devices}", flush=True)
     results = run(**settings)  # type: ignore[arg-type]
@@ -135,7 +135,7 @@ def _report(
     """Write DIR/report.html, and its tables as CSV, Markdown and LaTeX in DIR/tables."""
     from jaxdcop.analysis import report  # only here, since Matplotlib and SciPy are slow to import
 
-    process.compile_less()
+    process.collect_garbage_less_often()
     results = load(folder)
     find_references(results, stored_benchmarks(results), search=references, progress=True)
     print(f"Wrote {report(results, folder)} and {folder / 'tables'}")

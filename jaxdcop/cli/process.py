@@ -24,7 +24,7 @@ def use_all_cores() -> None:
         jax.config.update("jax_num_cpu_devices", min(cores, _MOST_CPU_DEVICES))
 
 
-def compile_less() -> None:
+def collect_garbage_less_often() -> None:
     """Speed up tracing by collecting garbage less often. Tracing makes many objects and little garbage."""
     gc.set_threshold(*_GARBAGE_COLLECTION_THRESHOLDS)
 

@@ -54,11 +54,11 @@ class _AskTell:
         raise NotImplementedError
 
     def most_steps(self, run: Any) -> jax.Array:
-        return jnp.asarray(self.plan.steps(self.solver, run.search.space.own_dimension), jnp.int32)
+        return jnp.asarray(self.plan.steps(self.solver, run.search.space.unpadded_dimension), jnp.int32)
 
     def evaluations(self, state: SearchState, steps: Any) -> jax.Array:
         """How many have been spent in this environment after so many steps."""
-        dimension = state.space.own_dimension
+        dimension = state.space.unpadded_dimension
         full_steps = self.plan.full_steps(self.solver, dimension)
         on_population = state.population_size if self.plan.announced else 0
         on_full_steps = jnp.minimum(steps, full_steps) * self.plan.batch_size(self.solver, dimension)
@@ -167,7 +167,7 @@ class AnnouncedChanges(_AskTell):
         skipped_member = tree_where(jnp.all(x == probe.x), probe, unevaluated(x, state.space))
         index = jnp.arange(size, dtype=jnp.int32)
         members = take(join(others, skipped_member), jnp.where(index == skipped, size - 1, index - (index > skipped)))
-        steps = self.plan.full_steps(self.solver, state.space.own_dimension)
+        steps = self.plan.full_steps(self.solver, state.space.unpadded_dimension)
         state = search.begin(self.solver, state, members, ~(state.started & detection.repeats), steps)
         total = sum_of_best(take(probe, 0), join(probe, others), size) if self.plan.averages_best else None
         progress = Progress(jnp.int32(0), first_history(state.best, size, self.plan.history), total)
@@ -243,7 +243,7 @@ class UnannouncedChanges(_AskTell):
 
     def outcome(self, run: UnannouncedRun) -> tuple[Outcome, TrackingState]:
         knows_environment = (run.detection.alarms > 0) | run.detection.repeats
-        up_to_date = knows_environment & (run.tracking.members_done == run.search.population_size)
+        up_to_date = knows_environment & (run.tracking.members_evaluated == run.search.population_size)
         # Under noise, only the solver's own best point has values that are means of several evaluations.
         best = tree_where(up_to_date & self.solver.detector.learns_noise, run.search.best, run.best)
         point, status = search.conclude(self.solver, run.search, best, up_to_date)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxdcop._support.trees import take
-from jaxdcop.model.evaluation import Derivatives, Evaluated, Request, evaluate_rows, evaluate_with_derivatives
+from jaxdcop.model.evaluation import Derivatives, Evaluated, Request, evaluate_batch, evaluate_with_derivatives
 from jaxdcop.model.prepared import PreparedProblem, space_at
 from jaxdcop.model.space import Space
 
@@ -57,7 +57,7 @@ class Environment(NamedTuple):
         return space_at(self.problem, self.params)
 
     def evaluate(self, x: jax.Array) -> Answers:
-        return answers_of(evaluate_rows(self.problem, self.params, x))
+        return answers_of(evaluate_batch(self.problem, self.params, x))
 
     def answer(self, query: Query) -> tuple[Answers, Derivatives]:
         if query.finished is not None and self.problem.black_box:

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxdcop._support.errors import InputError
-from jaxdcop._support.trees import as_row, tree_where
-from jaxdcop.change.detection import typical_size
+from jaxdcop._support.trees import as_batch, tree_where
+from jaxdcop.change.detection import typical_magnitude
 from jaxdcop.engine import search
 from jaxdcop.engine.budget import LARGEST_BUDGET, Plan
 from jaxdcop.engine.environment import Environment
@@ -120,7 +120,7 @@ def _start(environment: Environment, method: OracleMethod, old: OracleState, rep
     probe = evaluated_from_vector(x, oracle.values(x), space)
     changed, change = search.detect(method.solver, old, old.best.values, probe.values, space)
     changed &= old.started & ~repeats
-    typical_values = tree_where(old.started, old.typical_values, typical_size(as_row(probe.values)))
+    typical_values = tree_where(old.started, old.typical_values, typical_magnitude(as_batch(probe.values)))
     return OracleRun(
         state=OracleState(space, probe, old.optimizer_state, typical_values, jnp.bool(True)),
         iteration=method.optimizer.start(oracle, probe, old.optimizer_state, space, method.plan.history),

@@ -21,9 +21,9 @@ from jax import lax
 
 from jaxdcop._support import loops
 from jaxdcop._support.errors import InputError
-from jaxdcop._support.trees import PyTree, as_row, take, tree_where
+from jaxdcop._support.trees import PyTree, as_batch, take, tree_where
 from jaxdcop.change import monitor as monitoring
-from jaxdcop.change.detection import Change, typical_size
+from jaxdcop.change.detection import Change, typical_magnitude
 from jaxdcop.change.monitor import Monitor, Noise, fill_nan, has_failed
 from jaxdcop.engine import search as searching
 from jaxdcop.engine.search import SearchState
@@ -69,7 +69,7 @@ class TrackingState(NamedTuple):
     space: Space  # differs from the search's between an announcement and the next batch
     batch: jax.Array  # (batch size, D): the next points to evaluate, without the probes
     members: Evaluated  # the population's new values, while it is evaluated again
-    members_done: jax.Array  # (): how many members have those
+    members_evaluated: jax.Array  # (): how many members have those
     changes: jax.Array  # ()
     sensitive: jax.Array  # (K,): a mask of the inequalities that were sensitive at the last change
     announced: jax.Array  # (): whether a change has been announced since the last batch
@@ -130,7 +130,7 @@ def start(
         space=space,
         batch=search.population.x[:batch_size],
         members=unevaluated(search.population.x, space),
-        members_done=jnp.int32(0),
+        members_evaluated=jnp.int32(0),
         changes=jnp.int32(0),
         sensitive=jnp.zeros(space.inequalities, bool),
         announced=jnp.bool(False),
@@ -154,7 +154,7 @@ def points(state: TrackingState) -> jax.Array:
 def advance(state: TrackingState, told: Evaluated) -> TrackingState:
     """Take the values at `points(state)`, and choose the next batch."""
     batch = _Batch(first=take(told, 0), points=take(told, slice(1, -1)), last=take(told, -1))
-    typical_values = tree_where(state.started, state.search.typical_values, typical_size(told.values))
+    typical_values = tree_where(state.started, state.search.typical_values, typical_magnitude(told.values))
     monitor, fails_permanently = monitoring.count_failures(state.monitor, batch.first.values, batch.last.values)
     state = state._replace(search=state.search._replace(typical_values=typical_values), monitor=monitor)
 
@@ -272,7 +272,7 @@ def _update_best_with_noise(
     # The population gets the mean too, or one evaluation that was too good would stay in it.
     population = state.search.population
     is_incumbent = jnp.all(population.x == incumbent.x[None], axis=1) & same_environment
-    population = tree_where(is_incumbent, as_row(incumbent.population), population)
+    population = tree_where(is_incumbent, as_batch(incumbent.population), population)
     return state._replace(search=state.search._replace(population=population), monitor=monitor), best
 
 
@@ -283,12 +283,14 @@ def _step_search(state: TrackingState, batch: _Batch, detection: _Detection, bes
     population_size = state.population_size
     batch_size = len(batch.points.x)
 
-    is_of_members = state.members_done < population_size
+    is_of_members = state.members_evaluated < population_size
     members = jax.tree.map(
-        lambda old, new: lax.dynamic_update_slice_in_dim(old, new, state.members_done, 0), state.members, batch.points
+        lambda old, new: lax.dynamic_update_slice_in_dim(old, new, state.members_evaluated, 0),
+        state.members,
+        batch.points,
     )
-    members_done = jnp.minimum(state.members_done + batch_size, population_size)
-    members_done = jnp.where(detection.changed, 0, members_done).astype(jnp.int32)
+    members_evaluated = jnp.minimum(state.members_evaluated + batch_size, population_size)
+    members_evaluated = jnp.where(detection.changed, 0, members_evaluated).astype(jnp.int32)
 
     def respond() -> SearchState:
         # If there is a change before every batch, these values are all that the search ever learns.
@@ -303,21 +305,23 @@ def _step_search(state: TrackingState, batch: _Batch, detection: _Detection, bes
         Stage.BEGIN: lambda: searching.begin(solver, search, members, jnp.bool(True), state.last_duration),
         Stage.ITERATE: lambda: searching.tell(solver, search, batch.points),
     }
-    collect_or_begin = Stage.COLLECT.value + (members_done == population_size)
+    collect_or_begin = Stage.COLLECT.value + (members_evaluated == population_size)
     stage_if_unchanged = jnp.where(is_of_members, collect_or_begin, Stage.ITERATE.value)
     stage = jnp.where(detection.changed, Stage.RESPOND.value, stage_if_unchanged)
     stepped = loops.switch(stage, [steps[each] for each in Stage])
-    return state._replace(search=stepped._replace(best=best), members=members, members_done=members_done)
+    return state._replace(search=stepped._replace(best=best), members=members, members_evaluated=members_evaluated)
 
 
 def _choose_next_batch(state: TrackingState) -> TrackingState:
     """The members that have yet to be evaluated again come first, and then the optimizer's trials."""
 
     def next_members() -> tuple[SearchState, jax.Array]:
-        return state.search, lax.dynamic_slice_in_dim(state.search.population.x, state.members_done, len(state.batch))
+        return state.search, lax.dynamic_slice_in_dim(
+            state.search.population.x, state.members_evaluated, len(state.batch)
+        )
 
     def next_trials() -> tuple[SearchState, jax.Array]:
         return searching.ask(state.solver, state.search)
 
-    search, batch = loops.cond(state.members_done < state.population_size, next_members, next_trials)
+    search, batch = loops.cond(state.members_evaluated < state.population_size, next_members, next_trials)
     return state._replace(search=search, batch=batch)

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 
 from jaxdcop._support.draws import Draws, key_at, seed_of
 from jaxdcop._support.errors import InputError
-from jaxdcop._support.trees import as_row, signature, take, tree_where
-from jaxdcop.change.detection import Change, sensitive_constraints, typical_size
-from jaxdcop.change.responses import revive
+from jaxdcop._support.trees import as_batch, signature, take, tree_where
+from jaxdcop.change.detection import Change, sensitive_constraints, typical_magnitude
+from jaxdcop.change.responses import scatter_if_collapsed
 from jaxdcop.engine.solver import Solver
 from jaxdcop.model.evaluation import Derivatives, Evaluated, unevaluated
 from jaxdcop.model.ranking import Population, Values, best_of, better
-from jaxdcop.model.space import FARTHEST, Space
+from jaxdcop.model.space import DIVERGENCE_LIMIT, Space
 from jaxdcop.model.status import Status
 from jaxdcop.optimizers.operators import with_long_mutations
 
@@ -100,7 +100,7 @@ def respond(solver: Solver, search: SearchState, changed: jax.Array, change: Cha
     # An optimizer without elitism may have dropped the best point. It then replaces the worst member.
     best_is_absent = ~jnp.any(jnp.all(search.population.x == search.best.x[None], axis=1))
     replaced = best_is_absent & (jnp.arange(len(order)) == order[-1])
-    population = tree_where(replaced, as_row(search.best.population), search.population)
+    population = tree_where(replaced, as_batch(search.best.population), search.population)
 
     key = key_at(search.seed, search.step, _RESPOND)
     optimizer_state = search.optimizer_state
@@ -113,7 +113,7 @@ def respond(solver: Solver, search: SearchState, changed: jax.Array, change: Cha
         if solver.response.forgets:
             optimizer_state = solver.optimizer.init(population._replace(x=x), space)
         else:
-            x = revive(key_at(search.seed, search.step, _REVIVE), ranked.x, x, change, space)
+            x = scatter_if_collapsed(key_at(search.seed, search.step, _REVIVE), ranked.x, x, change, space)
     x, optimizer_state = tree_where(changed, (x, optimizer_state), (population.x, search.optimizer_state))
     return search._replace(
         step=search.step + 1,
@@ -133,7 +133,7 @@ def begin(solver: Solver, search: SearchState, members: Evaluated, fresh: jax.Ar
         population=members.population,
         optimizer_state=optimizer_state,
         best=best_of(members),
-        typical_values=tree_where(search.started, search.typical_values, typical_size(members.values)),
+        typical_values=tree_where(search.started, search.typical_values, typical_magnitude(members.values)),
         started=jnp.bool(True),
     )
 
@@ -190,7 +190,7 @@ def final_status(state: Any, point: Population, status: jax.Array, searched: jax
     `state` has the `space` and the `typical_values`.
     """
     fell_far = point.f < -_DIVERGED * jnp.maximum(state.typical_values.f, 1 / _DIVERGED)
-    diverged = fell_far & jnp.any(~state.space.boxed & (jnp.abs(point.x) >= FARTHEST))
+    diverged = fell_far & jnp.any(~state.space.boxed & (jnp.abs(point.x) >= DIVERGENCE_LIMIT))
     diverged |= point.f < -(jnp.finfo(point.f.dtype).max ** _NEAR_OVERFLOW)
     status = jnp.where(diverged & (status != Status.CONVERGED), Status.UNBOUNDED, status)
     status = jnp.where(point.violation > 0, jnp.where(searched, Status.INFEASIBLE, Status.OUT_OF_BUDGET), status)

@@ -41,7 +41,7 @@ STORED_NAMES: dict[type, dict[str, str]] = {
         "space": "space",
         "batch": "batch",
         "members": "members",
-        "cursor": "members_done",
+        "cursor": "members_evaluated",
         "changes": "changes",
         "sensitive": "sensitive",
         "announced": "announced",

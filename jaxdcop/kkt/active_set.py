@@ -119,7 +119,7 @@ def _near_limits(
     """
     radius = tolerances(point.x.dtype).step * scaling.reference if tolerance is None else tolerance * space.width
     if isinstance(point.jacobian, Sparse):
-        distance = point.absolute().normals_times(radius)
+        distance = point.absolute().constraint_change(radius)
     else:
         changes = jnp.abs(_dense_normals(point, space)) * radius[None]
         distance = jnp.sum(changes, axis=1) if tolerance is None else jnp.max(changes, axis=1)
@@ -196,7 +196,7 @@ def _iterate(
             multipliers = jnp.where(refined, multipliers, qp.multipliers + near.violated)
             working_set = jnp.where(from_qp, qp.working_set, working_set)
             # Away from a KKT point, Newton's step cannot show that a near constraint is inactive.
-            at_limit |= ~(examination.stationary & certifiable)
+            at_limit |= ~(examination.kkt_point & certifiable)
         evidence = Evidence(
             at_lower=near.at_lower & at_limit,
             at_upper=near.at_upper & at_limit,

@@ -41,7 +41,7 @@ _MULTIPLIER_CHANGE = 0.1
 
 
 class Tolerances(NamedTuple):
-    gain: float  # the change of f that Newton's step may still predict, relative to max(1, |f|)
+    objective: float  # the change of f that Newton's step may still predict, relative to max(1, |f|)
     step: float  # its length in each variable, relative to `Scaling.reference`
 
 
@@ -51,8 +51,8 @@ def tolerances(dtype: DTypeLike, exact: bool = True) -> Tolerances:
     Derivatives that are not `exact` are finite differences, which resolve x no better than float32.
     """
     if jnp.finfo(dtype).bits < 64:
-        return Tolerances(gain=1e-4, step=2e-3)
-    return Tolerances(gain=1e-8, step=1e-5 if exact else 2e-3)
+        return Tolerances(objective=1e-4, step=2e-3)
+    return Tolerances(objective=1e-8, step=1e-5 if exact else 2e-3)
 
 
 def off_bounds(x: jax.Array, space: Space) -> jax.Array:
@@ -84,7 +84,7 @@ class Examination(NamedTuple):
     step: jax.Array  # (n,): Newton's step
     multipliers: jax.Array  # (m + n,): at the end of the step
     resolution: jax.Array  # no point nearby can be told from x by a smaller difference in f
-    stationary: jax.Array  # x is a KKT point: feasible and stationary, with no multiplier of the wrong sign
+    kkt_point: jax.Array  # x is a KKT point: feasible and stationary, with no multiplier of the wrong sign
     negligible_step: jax.Array  # the step is so short that another would change no verdict
     sufficient: jax.Array  # all `conditions` hold, and the step and its error are short. `confirms` does the rest
     probes: jax.Array  # (2, n): where `confirms` needs the gradient. The second is needed only if there may be a kink
@@ -120,7 +120,7 @@ def examine(
     newton = newton_step(point, multipliers, constraints, scaling, gradient_error, factorise or factoriser(point))
 
     gain = _predicted_gain(point, newton, constraints)
-    gain_tolerance = tolerance.gain * jnp.maximum(jnp.abs(point.values)[0], 1)
+    gain_tolerance = tolerance.objective * jnp.maximum(jnp.abs(point.values)[0], 1)
     multiplier_threshold = _multiplier_threshold(point, newton, scaling)
     strongly_active = _strongly_active(newton, multiplier_threshold) | constraints.always_active
     inactive = _inactive(point, newton, constraints, scaling, space)
@@ -149,7 +149,7 @@ def examine(
         step=newton.step,
         multipliers=newton.multipliers,
         resolution=jnp.minimum(gain_tolerance, _objective_error(point, gain, scaling)),
-        stationary=kkt_point,
+        kkt_point=kkt_point,
         negligible_step=newton.length <= tolerance.step / _NEGLIGIBLE_STEP,
         sufficient=kkt_point & (conditions.licq & conditions.positive_curvature) & nondegenerate & accurate,
         probes=probes.points,
@@ -188,7 +188,7 @@ def _relative_error(newton: NewtonStep) -> jax.Array:
 
 def _multiplier_threshold(point: Linearisation, newton: NewtonStep, scaling: Scaling) -> jax.Array:
     """The least magnitude at which each multiplier can be told from 0."""
-    constraint_scales = point.absolute().normals_times(scaling.variables)
+    constraint_scales = point.absolute().constraint_change(scaling.variables)
     truncation_error = safe_divide(_relative_error(newton) * scaling.objective, constraint_scales)
     return _ROUNDING_MARGIN * jnp.abs(newton.multiplier_error) + truncation_error
 
@@ -211,13 +211,13 @@ def _inactive(
     point: Linearisation, newton: NewtonStep, constraints: Constraints, scaling: Scaling, space: Space
 ) -> jax.Array:
     """The constraints whose slack after Newton's step exceeds its error, on either side of the equality tolerance."""
-    change = point.normals_times(newton.step)
-    change_with_equalities = change + 2 * point.normals_times(newton.step_from_equalities)
+    change = point.constraint_change(newton.step)
+    change_with_equalities = change + 2 * point.constraint_change(newton.step_from_equalities)
     predicted = constraints.value[None] + jnp.stack([change, change_with_equalities])
     slack = jnp.min(jnp.minimum(constraints.upper[None] - predicted, predicted - constraints.lower[None]), axis=0)
 
-    constraint_scales = point.absolute().normals_times(scaling.reference)
-    rounding_error = _ROUNDING_MARGIN * jnp.abs(point.normals_times(newton.step_error))
+    constraint_scales = point.absolute().constraint_change(scaling.reference)
+    rounding_error = _ROUNDING_MARGIN * jnp.abs(point.constraint_change(newton.step_error))
     inactive = slack > jnp.abs(change) + rounding_error + _relative_error(newton) * constraint_scales
     if space.integers is not None:
         inactive |= constraint_scales == 0  # a constraint on integers alone

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 
 from jaxdcop._support import loops
-from jaxdcop._support.draws import irregular
+from jaxdcop._support.draws import generic_vector
 from jaxdcop._support.sparse import Matrix, matvec
 from jaxdcop._support.trees import safe_divide
 from jaxdcop.kkt.cholesky import Cholesky, cholesky
@@ -109,8 +109,8 @@ def factorise(
 
     # If the rows of A are dependent, A p = t has no solution for a generic t.
     norms = jnp.sqrt(squared_norms)
-    test_gradient = irregular(n) * objective_scale / variable_scales
-    test_targets = irregular(m + n) * norms
+    test_gradient = generic_vector(n) * objective_scale / variable_scales
+    test_targets = generic_vector(m + n) * norms
     step, multipliers = untested.solve(test_gradient, test_targets)
     dual_residual, primal_residual = untested.residuals(test_gradient, test_targets, step, multipliers)
     dual_error = jnp.max(jnp.abs(dual_residual) * variable_scales / objective_scale)

@@ -37,7 +37,7 @@ class Linearisation(NamedTuple):
         """m, which does not count the bounds."""
         return len(self.values) - 1
 
-    def normals_times(self, step: jax.Array) -> jax.Array:
+    def constraint_change(self, step: jax.Array) -> jax.Array:
         """A p: the first-order change of each constraint along the step p."""
         return jnp.concatenate([matvec(self.jacobian, step), step])
 

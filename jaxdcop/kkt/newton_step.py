@@ -15,7 +15,7 @@ from typing import NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 
-from jaxdcop._support.draws import irregular
+from jaxdcop._support.draws import generic_vector
 from jaxdcop.kkt import condensed, dense
 from jaxdcop.kkt.linearisation import Constraints, Linearisation, Scaling
 
@@ -68,12 +68,12 @@ def newton_step(
     factors = factorise(point.hessian, point.jacobian, working_set, scaling.variables, scaling.objective, dual_residual)
 
     dual_error = eps * scaling.gradient + (0 if gradient_error is None else gradient_error)
-    primal_error = eps * absolute.normals_times(absolute.x)
+    primal_error = eps * absolute.constraint_change(absolute.x)
     primal_error = primal_error.at[point.constraint_count :].set(0)  # bounds are evaluated exactly
     right_hand_sides = [
         (dual_residual, to_limits),
         (dual_residual, 0 * to_limits),
-        (dual_error * irregular(len(x)), primal_error * irregular(len(working_set))),
+        (dual_error * generic_vector(len(x)), primal_error * generic_vector(len(working_set))),
         (0 * x, jnp.where(constraints.is_equality, -constraints.value, 0)),
     ]
     dual_parts, primal_parts = zip(*right_hand_sides, strict=True)

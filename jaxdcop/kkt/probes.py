@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxdcop._support.draws import irregular
+from jaxdcop._support.draws import generic_vector
 from jaxdcop._support.trees import safe_divide
 from jaxdcop.kkt.linearisation import Constraints, Linearisation, Scaling
 from jaxdcop.kkt.newton_step import NewtonStep
@@ -58,7 +58,9 @@ def place_probes(
     alignment = jnp.sum((newton.step_error / scaling.reference) * (newton.step / scaling.reference))
     aligned_error = newton.step_error * jnp.where(alignment < 0, -1, 1)
     kink_distance = jnp.where(smooth, 0, _KINK_DISTANCE * (eps**0.5 if finite_differences else eps))
-    offset = 2 * newton.step + _PROBE_DISTANCE * aligned_error + kink_distance * scaling.reference * irregular(len(x))
+    offset = (
+        2 * newton.step + _PROBE_DISTANCE * aligned_error + kink_distance * scaling.reference * generic_vector(len(x))
+    )
     around_step = (x + newton.step)[None] + jnp.stack([-offset, offset])
     # A variable on a bound moves just inside, as finite differences have done already.
     outward = jnp.where(smooth | finite_differences, 0, 2 * eps * newton.side[m:] * scaling.reference)
@@ -71,11 +73,11 @@ def place_probes(
     # The Hessian may lack the variables on bounds, so it does not predict how their multipliers change.
     smooth_change = safe_divide(
         _SMOOTH_CHANGE * (newton.length + rounding_distance) * scaling.objective,
-        absolute.normals_times(scaling.variables),
+        absolute.constraint_change(scaling.variables),
     )
     multiplier_tolerances = _MULTIPLIER_JUMP * jnp.abs(newton.multipliers) + multiplier_threshold + smooth_change
     has_multiplier = (newton.working_set & ~constraints.always_active) | constraints.is_equality
-    has_gradient = absolute.normals_times(scaling.reference) > 0
+    has_gradient = absolute.constraint_change(scaling.reference) > 0
     may_jump = has_multiplier & has_gradient & ~jnp.asarray(smooth)
     return Probes(
         points=space.project(jnp.where(space.continuous[None], points, x[None])),

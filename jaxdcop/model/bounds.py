@@ -67,8 +67,8 @@ def checked_bounds(bounds: PyTree, variables: Variables | None = None, where: st
     """
     lower, upper = _lower_and_upper(bounds)
     variables = variables or _variables_of_bounds(lower, upper)
-    lower = variables.spread(lower, "the lower bound", -np.inf)
-    upper = variables.spread(upper, "the upper bound", np.inf)
+    lower = variables.broadcast(lower, "the lower bound", -np.inf)
+    upper = variables.broadcast(upper, "the upper bound", np.inf)
     if is_traced((lower, upper)):
         return lower, upper
     valid = (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
@@ -106,7 +106,7 @@ def checked_integers(integers: PyTree, variables: Variables | None = None) -> In
     may_be_flat = is_array or (is_array_like(integers) and type(integers) is tuple)
     if may_be_flat and len(leaves) == variables.size and not any(map(np.ndim, leaves)):
         return tuple(map(bool, leaves))
-    return tuple((variables.spread(integers, "integers", 0) > 0).tolist())
+    return tuple((variables.broadcast(integers, "integers", 0) > 0).tolist())
 
 
 def check_integer_bounds(integers: IntegerMask, lower: AnyArray, upper: AnyArray, where: str = "") -> None:
@@ -141,7 +141,7 @@ def _is_ragged_tuple(x0: PyTree) -> bool:
 
 def checked_starts(x0: PyTree, variables: Variables, lower: AnyArray, upper: AnyArray) -> AnyArray:
     """One or several starting points within the bounds, as a matrix of shape (points, D)."""
-    starts = variables.ravel(x0, "x0", rows=True)
+    starts = variables.ravel(x0, "x0", batch=True)
     if is_traced((starts, lower, upper)):
         return starts
     lower = np.asarray(lower)[None]

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from jaxdcop._support import loops
-from jaxdcop._support.trees import PyTree, as_row, join
+from jaxdcop._support.trees import PyTree, as_batch, join
 from jaxdcop.model.derivatives import hessian_at, jacobian_at
 from jaxdcop.model.prepared import PreparedProblem, space_at, values_at
 from jaxdcop.model.ranking import Population, Values, violation
@@ -66,7 +66,7 @@ def unevaluated(x: jax.Array, space: Space) -> Evaluated:
     )
 
 
-def evaluate_rows(problem: PreparedProblem, params: PyTree, x: jax.Array) -> Evaluated:
+def evaluate_batch(problem: PreparedProblem, params: PyTree, x: jax.Array) -> Evaluated:
     """Evaluate each row of the matrix `x`."""
     values = jax.vmap(values_at, in_axes=(None, 0, None))(problem, x, params)
     return evaluated(x, values, problem.equality_tolerance)
@@ -108,12 +108,12 @@ def evaluate_with_derivatives(
     no_hessian = jnp.zeros((dimension, dimension), x.dtype)
 
     def with_values() -> tuple[Evaluated, jax.Array]:
-        return evaluate_rows(problem, params, stencil), no_jacobian
+        return evaluate_batch(problem, params, stencil), no_jacobian
 
     def with_jacobian() -> tuple[Evaluated, jax.Array]:
         values, jacobian = jacobian_at(problem, params, x[0])
         base_point = evaluated_from_vector(x[0], values, space)
-        return join(as_row(base_point), unevaluated(stencil[1:], space)), jacobian
+        return join(as_batch(base_point), unevaluated(stencil[1:], space)), jacobian
 
     def with_nothing() -> tuple[Evaluated, jax.Array]:
         return unevaluated(stencil, space), no_jacobian
@@ -132,5 +132,5 @@ def evaluate_with_derivatives(
         branch = jnp.where(request.kind == JACOBIAN, JACOBIAN, VALUES)
         hessian = None
     at_stencil, jacobian = loops.switch(branch, branches)
-    at_others = evaluate_rows(problem, params, x[dimension + 1 :])
+    at_others = evaluate_batch(problem, params, x[dimension + 1 :])
     return join(at_stencil, at_others), Derivatives(jacobian, hessian, jnp.bool(problem.differentiability.smooth))

@@ -114,7 +114,7 @@ def _sized(problem: Problem, bounds: Any, x0: Any, variables: Variables | None) 
 def _common_fields(problem: Problem, variables: Variables) -> dict[str, Any]:
     return {
         "equality_tolerance": problem.equality_tolerance,
-        "starts": None if problem.x0 is None else variables.ravel(problem.x0, rows=True),
+        "starts": None if problem.x0 is None else variables.ravel(problem.x0, batch=True),
         "variables": variables,
         "integers": problem.integers,
         "unbounded": metadata_of(problem).unbounded,
@@ -214,7 +214,7 @@ def _prepare_black_box(
         variables,
         bounds or checked_bounds(first_bounds, variables),
         problem.integers,
-        fields["starts"] if x0 is None else variables.ravel(x0, "x0", rows=True),
+        fields["starts"] if x0 is None else variables.ravel(x0, "x0", batch=True),
     )
     values = partial(black_box.values_on_host, functions, variables, counts, workers)
     moving_bounds = partial(black_box.bounds_on_host, problem.bounds, variables)

@@ -11,7 +11,7 @@ from jaxdcop._support.draws import Draws
 from jaxdcop.model.bounds import Bounds, IntegerMask
 
 # An unbounded variable stops here, and is taken to diverge. Its square still fits in float32.
-FARTHEST = 1e18
+DIVERGENCE_LIMIT = 1e18
 # Two heuristics for variables whose bounds say nothing of their scale.
 _WINDOW_RADIUS = 2.0  # an unbounded variable is sampled within this many times max(1, |centre|) of the centre
 _WIDE_BOX = 100.0  # the midpoint of bounds more than this many times 1 + |centre| apart is no useful start
@@ -67,7 +67,7 @@ class Space:
         return self.lower.shape[-1]
 
     @property
-    def own_dimension(self) -> Any:
+    def unpadded_dimension(self) -> Any:
         """The number of variables without any padding: a Python int, or in a padded space a traced scalar."""
         return self.dimension if self.unpadded is None else self.unpadded
 
@@ -146,8 +146,8 @@ class Space:
         upper = self.upper
         if self.unbounded:
             x = jnp.where(jnp.isnan(x), _broadcast_like(jnp.floor(self.window[0]), x), x)
-            lower = jnp.where(lower == -jnp.inf, jnp.minimum(upper, -FARTHEST), lower)
-            upper = jnp.where(upper == jnp.inf, jnp.maximum(lower, FARTHEST), upper)
+            lower = jnp.where(lower == -jnp.inf, jnp.minimum(upper, -DIVERGENCE_LIMIT), lower)
+            upper = jnp.where(upper == jnp.inf, jnp.maximum(lower, DIVERGENCE_LIMIT), upper)
         lower = _broadcast_like(lower, x)
         upper = _broadcast_like(upper, x)
         return jnp.where(x >= lower, jnp.minimum(x, upper), lower)  # not `clip`, which would keep NaN

@@ -20,7 +20,7 @@ from jaxdcop._support.compilation.dependence import TooDense, dependence
 from jaxdcop._support.compilation.jaxprs import primitive_names
 from jaxdcop._support.compilation.memory import LRUCache
 from jaxdcop._support.compilation.snapshot import data_digest
-from jaxdcop._support.draws import irregular
+from jaxdcop._support.draws import generic_vector
 from jaxdcop._support.settings import is_traced
 from jaxdcop._support.sparse import Pattern, Sparse, matvec
 from jaxdcop._support.trees import real_dtype, take_rows
@@ -158,7 +158,7 @@ def matches_products(
         return jnp.bool(True)
     jacobian, hessian = derivatives
     variable_scales, objective_scale = scales
-    direction = irregular(len(x)) * variable_scales
+    direction = generic_vector(len(x)) * variable_scales
 
     def values_and_gradient(x: jax.Array) -> tuple[jax.Array, jax.Array]:
         return vector_at(problem, params, x)[1:], gradient_at(problem, params, x, weights)

@@ -99,8 +99,8 @@ class Variables:
             start = stop
         return self.structure.unflatten(leaves)
 
-    def ravel(self, tree: PyTree, what: str = "x", rows: bool = False) -> Any:
-        """One point as a vector; or with `rows`, one or several points as the rows of a matrix.
+    def ravel(self, tree: PyTree, what: str = "x", batch: bool = False) -> Any:
+        """One point as a vector; or with `batch`, one or several points as the rows of a matrix.
 
         It is a JAX array if the tree is traced, and otherwise a NumPy array.
         """
@@ -108,25 +108,25 @@ class Variables:
             leaves = [_as_floats(what, leaf) for leaf in self.structure.flatten_up_to(tree)]
         except (TypeError, ValueError):
             raise InputTypeError(f"{what} must be like the variables, {self}, got {tree!r}") from None
-        is_batch = rows and leaves[0].ndim > len(self.shapes[0])
+        is_batch = batch and leaves[0].ndim > len(self.shapes[0])
         batch_shape = leaves[0].shape[:1] if is_batch else ()
         expected_shapes = [batch_shape + shape for shape in self.shapes]
         if [leaf.shape for leaf in leaves] != expected_shapes or batch_shape == (0,):
-            raise self._shape_error(leaves, what, rows)
-        if rows and not is_batch:
+            raise self._shape_error(leaves, what, batch)
+        if batch and not is_batch:
             batch_shape = (1,)
         sizes = map(math.prod, self.shapes)
         return _concatenate([leaf.reshape(*batch_shape, size) for leaf, size in zip(leaves, sizes, strict=True)])
 
-    def _shape_error(self, leaves: list[AnyArray], what: str, rows: bool) -> InputError:
+    def _shape_error(self, leaves: list[AnyArray], what: str, batch: bool) -> InputError:
         if not self.is_vector:
             given = Variables.like(self.structure.unflatten(leaves))
             return InputError(f"{what} must have the variables' shapes, {self}, got {given}")
-        if rows:
+        if batch:
             return InputError(f"{what} must have shape ({self.size},) or (points, {self.size}), got {leaves[0].shape}")
         return InputError(f"{what} must be one point of shape ({self.size},), got shape {leaves[0].shape}")
 
-    def spread(self, value: PyTree, what: str, missing: float) -> AnyArray:
+    def broadcast(self, value: PyTree, what: str, missing: float) -> AnyArray:
         """Broadcast a value for each variable, such as a bound, to a vector of shape (D,).
 
         `value` is that vector already, or a tree like x in which one number may stand for a whole subtree. None stands

@@ -22,7 +22,7 @@ import jax.numpy as jnp
 from jaxdcop._support.draws import Draws
 from jaxdcop._support.errors import checked_integer
 from jaxdcop._support.settings import check_number, static
-from jaxdcop._support.trees import as_row, safe_divide, take, take_rows, tree_where
+from jaxdcop._support.trees import as_batch, safe_divide, take, take_rows, tree_where
 from jaxdcop.model.ranking import Population, best_index, better, elite
 from jaxdcop.model.space import Space
 from jaxdcop.optimizers.adaptation import (
@@ -189,7 +189,7 @@ def success_weights(parents: Population, trials: Population, success: jax.Array)
 def de1_share(population: Population, uses_de1: jax.Array) -> jax.Array:
     """DE1's share of the next generation: the mean of its shares of quality and of diversity."""
     groups = jnp.stack([uses_de1, ~uses_de1])  # (2, NP)
-    best = take(population, best_index(as_row(population), groups))
+    best = take(population, best_index(as_batch(population), groups))
     z = jnp.where(jnp.any(best.violation > 0), best.violation, best.f)
     quality = 0.5 + safe_divide(z[1] - z[0], 2 * jnp.sum(jnp.abs(z)))
 

@@ -2,7 +2,7 @@
 
 A chunk is the set of runs that one call computes, and that is then saved as one file. Its runs are divided equally
 among the devices. Each device works through its share in groups of `Layout.runs`, which are vectorised with `vmap`.
-The first chunk's size comes from estimates. `shrunk` and `shortened` correct it by the measured memory and time.
+The first chunk's size comes from estimates. `with_less_memory` and `with_less_time` correct it by measurements.
 """
 
 import functools
@@ -168,13 +168,13 @@ def _working_bytes(solver: Solver, shape: Shape) -> int:
 
 
 class TooLarge(Exception):
-    """An executable needs more memory than it may use, by the factor `excess`."""
+    """An executable needs more memory than it may use, by the factor `memory_ratio`."""
 
-    def __init__(self, excess: float) -> None:
-        self.excess = excess
+    def __init__(self, memory_ratio: float) -> None:
+        self.memory_ratio = memory_ratio
 
 
-def shrunk(chunking: Chunking, memory_ratio: float, device_count: int) -> Chunking:
+def with_less_memory(chunking: Chunking, memory_ratio: float, device_count: int) -> Chunking:
     """A chunking that needs about `memory_ratio` times less memory.
 
     It vectorises fewer runs. Once that is down to one, it takes one problem at a time.
@@ -187,7 +187,7 @@ def shrunk(chunking: Chunking, memory_ratio: float, device_count: int) -> Chunki
     return Chunking(runs=device_count * fewer, layout=Layout(fewer, wide and vectorised > 1))
 
 
-def shortened(chunking: Chunking, time_ratio: float, device_count: int) -> Chunking:
+def with_less_time(chunking: Chunking, time_ratio: float, device_count: int) -> Chunking:
     """A chunking whose chunks take about `time_ratio` times less time."""
     per_device = max(1, int(chunking.runs / device_count / time_ratio))
     vectorised = min(per_device, chunking.layout.runs)

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxdcop._support.compilation.executables import ExecutableCache
 from jaxdcop._support.compilation.jaxprs import constants_and_literals
-from jaxdcop._support.draws import irregular
+from jaxdcop._support.draws import generic_vector
 from jaxdcop._support.trees import take
 from jaxdcop.model.bounds import checked_bounds
 from jaxdcop.model.derivatives import vector_at
@@ -68,10 +68,12 @@ def _samples(problem: PreparedProblem, schedule: Any) -> jax.Array:
         space = space_at(problem, params)
         x = (space if problem.starts is None else space.around(problem.starts[0])).at(fractions)
         values = vector_at(problem, params, x)
-        parts = [jnp.where(jnp.isfinite(part), part, 0) * irregular(len(part)) for part in (values[:1], values[1:], x)]
+        parts = [
+            jnp.where(jnp.isfinite(part), part, 0) * generic_vector(len(part)) for part in (values[:1], values[1:], x)
+        ]
         return jnp.array([[jnp.sum(part) for part in parts], [jnp.sum(jnp.abs(part)) for part in parts]])
 
-    fractions = jnp.asarray(irregular(_SAMPLES * problem.dimension).reshape(_SAMPLES, -1) % 1, float)
+    fractions = jnp.asarray(generic_vector(_SAMPLES * problem.dimension).reshape(_SAMPLES, -1) % 1, float)
     environments = np.linspace(0, length_of(schedule) - 1, _SAMPLES).astype(np.int32)
     return jax.vmap(sample)(fractions, environments)
 
@@ -79,7 +81,8 @@ def _samples(problem: PreparedProblem, schedule: Any) -> jax.Array:
 def _same_samples(old: Any, new: Any) -> bool:
     if old is None or new is None:
         return old is new
-    old, new = np.array(old), np.array(new)
+    old = np.array(old)
+    new = np.array(new)
     # Another compiler may round differently, and a long formula may lose up to half of the digits.
     tolerance = np.finfo(jnp.result_type(float)).eps ** 0.5 * (old[:, 1] + np.median(old[:, 1], axis=0))
     return bool(np.all(np.abs(old[:, 0] - new[:, 0]) <= tolerance))

@@ -38,8 +38,8 @@ from jaxdcop.studies.devices import (
     describe_devices,
     find_devices,
     plan_chunks,
-    shortened,
-    shrunk,
+    with_less_memory,
+    with_less_time,
 )
 from jaxdcop.studies.manifest import JsonObject, make_manifest, schedule_arrays, warn_if_algorithm_changed
 from jaxdcop.studies.outcomes import Chunk, Results, stored_fields
@@ -256,7 +256,7 @@ class _Job:
             try:
                 chunk = self._compute(label, budget, _first_pending_runs(pending, chunking.runs))
             except TooLarge as error:
-                memory_ratio = error.excess
+                memory_ratio = error.memory_ratio
             except jax.errors.JaxRuntimeError as error:
                 if "RESOURCE_EXHAUSTED" not in str(error) or not single_process:
                     raise
@@ -264,9 +264,9 @@ class _Job:
             else:
                 time_ratio = (self.seconds["run"] - seconds_before) / CHUNK_SECONDS
                 if single_process and self.adapts_chunk_size and time_ratio > _SLOW_CHUNK_RATIO:
-                    self.chunkings[label] = shortened(chunking, time_ratio, len(self.devices))
+                    self.chunkings[label] = with_less_time(chunking, time_ratio, len(self.devices))
                 return chunk
-            self.chunkings[label] = shrunk(chunking, memory_ratio, len(self.devices))
+            self.chunkings[label] = with_less_memory(chunking, memory_ratio, len(self.devices))
 
     def _compute(self, label: str, budget: int, runs: range) -> Chunk:
         solver = ready_to_trace(self.study.solvers[label])

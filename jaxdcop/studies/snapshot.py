@@ -14,7 +14,7 @@ from jaxdcop.engine import search
 from jaxdcop.engine.search import SearchState
 from jaxdcop.engine.solve import solve
 from jaxdcop.engine.solver import Solver, as_solver, ready_to_trace
-from jaxdcop.model.evaluation import evaluate_rows
+from jaxdcop.model.evaluation import evaluate_batch
 from jaxdcop.model.preparation import prepare
 from jaxdcop.model.prepared import PreparedProblem, space_at, values_at
 from jaxdcop.model.problem import Problem
@@ -78,7 +78,7 @@ def move_snapshot(
     )
 
 
-_evaluate = memory.jit(evaluate_rows)
+_evaluate = memory.jit(evaluate_batch)
 
 
 def _constraints_on_grid(problem: PreparedProblem, params: PyTree, grid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

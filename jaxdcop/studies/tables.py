@@ -179,7 +179,7 @@ def _check_single_column(path: Path, rows: list[Row], has_header: bool) -> None:
     line, cells = rows[0]
     header_resembles_number = has_header and re.search(r"(?<!\w)\d+\W\d|^\d+$", cells[0])
     if header_resembles_number:
-        message = f"{cells[0][:40]!r} is ambiguous: a header, or a spoilt number? Use a plain name."
+        message = f"{cells[0][:40]!r} is ambiguous: a header, or a mistyped number? Use a plain name."
         raise cell_error(path, line, 1, message)
     blank_lines = [line + 1 for (line, _), (next_line, _) in itertools.pairwise(rows) if next_line > line + 1]
     is_double_spaced = len(blank_lines) == len(rows) - 1

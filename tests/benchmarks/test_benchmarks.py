@@ -9,7 +9,7 @@ from jaxdcop._support.compilation.jaxprs import is_smooth
 from jaxdcop.benchmarks import cec2006, moving_peaks, random_schedule
 from jaxdcop.benchmarks.cec.suite import ALL_PROBLEMS
 from jaxdcop.model.derivatives import as_vector
-from jaxdcop.model.evaluation import evaluate_rows
+from jaxdcop.model.evaluation import evaluate_batch
 from jaxdcop.model.preparation import prepare
 
 pygmo = pytest.importorskip("pygmo")
@@ -31,7 +31,7 @@ def test_problem_equals_pygmo_in_a_full_batch(name):
     f, h, g = np.split(np.array([oracle.fitness(point) for point in x]), [1, 1 + oracle.get_nec()], axis=1)
     expected = np.hstack([f, g - b, h])
     # A miscompiled batch is among the faults that this looks for.
-    evaluate = jax.jit(lambda x: as_vector(evaluate_rows(prepared, b, x).values))
+    evaluate = jax.jit(lambda x: as_vector(evaluate_batch(prepared, b, x).values))
     found = np.asarray(evaluate(x))
     # An active constraint is a difference of large terms, so it is exact only relative to them.
     allowed = 1e-9 * np.abs(expected) + 1e-13 * np.median(np.abs(expected), axis=0)
@@ -80,5 +80,5 @@ def test_no_grid_point_beats_the_optimum_of_the_moving_peaks(seed):
         params = {name: leaf[t] for name, leaf in benchmark.schedule.items()}
         at_optimum = benchmark.problem.evaluate(benchmark.x[t], params)
         assert at_optimum.f == pytest.approx(benchmark.f[t]) and at_optimum.inequalities[0] < 1e-9
-        points = jax.jit(evaluate_rows)(prepare(benchmark.problem, params), params, grid)
+        points = jax.jit(evaluate_batch)(prepare(benchmark.problem, params), params, grid)
         assert 0 <= np.asarray(points.f)[np.asarray(points.violation) == 0].min() - benchmark.f[t] < 3

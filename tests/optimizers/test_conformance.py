@@ -11,7 +11,7 @@ import jaxdcop as jd
 from jaxdcop._support.trees import take
 from jaxdcop.engine import search as searching
 from jaxdcop.engine.solver import ready_to_trace
-from jaxdcop.model.evaluation import evaluate_rows
+from jaxdcop.model.evaluation import evaluate_batch
 from jaxdcop.model.preparation import prepare
 from jaxdcop.model.ranking import better
 
@@ -183,7 +183,7 @@ def test_a_step_keeps_its_state_and_is_the_same_eagerly_and_under_jit_and_vmap(s
 
     def step(search):
         search, x = searching.ask(solver, search)
-        return searching.tell(solver, search, evaluate_rows(prepare(FAMILY, params), params, x))
+        return searching.tell(solver, search, evaluate_batch(prepare(FAMILY, params), params, x))
 
     eager = step(search)
     batched = take(jax.jit(jax.vmap(step))(jax.tree.map(lambda leaf: np.stack([leaf, leaf]), search)), 1)

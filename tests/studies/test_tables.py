@@ -63,7 +63,7 @@ def test_all_give_the_clean_schedule(tmp_path, content):
         ("a,b\n1e999,2\n", "row 2, column 1"),
         ("a\n1.0\n\n2.0\n", "row 3, column 1: is empty"),
         ("a\n\n1.0\n2.0\n", "row 2, column 1: is empty"),
-        ("a\nabout 0.5\n2.0\n", "row 2, column 1: .* a header, or a spoilt number"),
+        ("a\nabout 0.5\n2.0\n", "row 2, column 1: .* a header, or a mistyped number"),
         ("a\n1.O\n2.0\n", "row 2, column 1"),
         ("1,5\n2,25\n", "ambiguous: two columns, or one"),
         ("a;b\n1.234;5\n", "ambiguous: decimals, or thousands"),

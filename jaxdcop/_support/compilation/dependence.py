@@ -203,7 +203,8 @@ class _Interpreter:
         for step in reversed(range(length)) if equation.params["reverse"] else range(length):
             slices = [_Array(sets[step, ...], None if value is None else value[step, ...]) for sets, value in sliced]
             outputs = self.run(body, constants + carry + slices)
-            carry, steps[step] = outputs[: len(carry)], outputs[len(carry) :]
+            carry = outputs[: len(carry)]
+            steps[step] = outputs[len(carry) :]
         return carry + [_stacked(slices) for slices in zip(*steps, strict=True)]
 
     def _fixed_point(
@@ -226,7 +227,8 @@ def _scan_operands(equation: Equation, inputs: list[_Array]) -> tuple[list[_Arra
     if "ft_in" in params:
         constants, carry = (len(part) for part in params["ft_in"].unpack()[:2])
     else:
-        constants, carry = params["num_consts"], params["num_carry"]
+        constants = params["num_consts"]
+        carry = params["num_carry"]
     return inputs[:constants], inputs[constants : constants + carry], inputs[constants + carry :]
 
 

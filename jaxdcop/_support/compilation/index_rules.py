@@ -233,7 +233,8 @@ def _window(shape: Sequence[int], starts: Values, sizes: Sequence[int]) -> tuple
 
 
 def _dynamic_slice(sets: Sets, values: Values, equation: Equation) -> np.ndarray | None:
-    array, sizes = sets[0], equation.params["slice_sizes"]
+    array = sets[0]
+    sizes = equation.params["slice_sizes"]
     if any(each.dtype == object for each in sets[1:]):
         return None
     unknown_axes = [axis for axis, start in enumerate(values[1:]) if start is None]
@@ -258,7 +259,8 @@ def _gathered_numbers(shape: tuple[int, ...], indices: np.ndarray, numbers: Any,
 
 
 def _gather(sets: Sets, values: Values, equation: Equation) -> np.ndarray | None:
-    array, indices = sets[0], values[1]
+    array = sets[0]
+    indices = values[1]
     numbers, sizes, mode = (equation.params[name] for name in ("dimension_numbers", "slice_sizes", "mode"))
     if sets[1].dtype == object or not array.size:
         return None

@@ -107,7 +107,8 @@ def indices_out_of_range(traced: Any) -> Iterator[tuple[int, int]]:
         return (variable.val if _is_index(variable.val) else None) if is_literal(variable) else known.get(variable)
 
     for equation in jaxpr.eqns:
-        name, options = equation.primitive.name, equation.params
+        name = equation.primitive.name
+        options = equation.params
         if name in _ON_INDICES and equation.outvars[0].aval.dtype.kind in "biu":
             values = list(map(value_of, equation.invars))
             if all(value is not None for value in values):
@@ -115,7 +116,8 @@ def indices_out_of_range(traced: Any) -> Iterator[tuple[int, int]]:
         elif name == "dynamic_slice":
             yield from _outside(equation, dict(enumerate(map(value_of, equation.invars[1:]))))
         elif name == "gather" and options["mode"] == jax.lax.GatherScatterMode.PROMISE_IN_BOUNDS:
-            indices, axes = value_of(equation.invars[1]), options["dimension_numbers"].start_index_map
+            indices = value_of(equation.invars[1])
+            axes = options["dimension_numbers"].start_index_map
             if indices is not None:
                 yield from _outside(equation, dict(zip(axes, np.moveaxis(indices, -1, 0), strict=True)))
         for inner in inner_jaxprs(equation) if options.get("length") != 0 else ():  # an empty scan reads nothing

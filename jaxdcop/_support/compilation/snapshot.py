@@ -163,7 +163,8 @@ def _snapshot(
         digest, constant_bytes = _lowered_digest([body, *(_with_own_arrays(each, {}) for each in differentiated)])
         opaque = _callbacks([traced, *differentiated])
     except Exception:  # such as a function that uses the axes of an enclosing `vmap` or `shard_map`
-        digest, constant_bytes = "unidentified", sum(constant.nbytes for constant in constants_of(body))
+        digest = "unidentified"
+        constant_bytes = sum(constant.nbytes for constant in constants_of(body))
         opaque = (object(),)
     code = Code(call, hashlib.sha256(f"{digest}{structure}".encode()).hexdigest()[:32], opaque)
     memory.account_for(code, constant_bytes)

@@ -10,7 +10,7 @@ from jaxdcop._support import loops
 from jaxdcop._support.draws import Draws
 from jaxdcop._support.errors import checked_integer
 from jaxdcop._support.settings import check_number
-from jaxdcop._support.trees import as_row, join, take, tree_where
+from jaxdcop._support.trees import as_batch, join, take, tree_where
 from jaxdcop.model.ranking import Population, best_index, best_of, better
 from jaxdcop.model.space import Space
 from jaxdcop.optimizers.base import Optimizer
@@ -232,4 +232,4 @@ def _next_velocity(draws: Draws, state: CpsoState, pbest: Population, gbest: Pop
 
 def _best_of_swarms(points: Population, labels: jax.Array) -> Population:
     """For each swarm, the best of its particles' `points`."""
-    return take(points, best_index(as_row(points), membership(labels)))
+    return take(points, best_index(as_batch(points), membership(labels)))

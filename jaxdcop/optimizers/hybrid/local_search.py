@@ -31,7 +31,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxdcop._support import loops
-from jaxdcop._support.trees import as_row, tree_where
+from jaxdcop._support.trees import as_batch, tree_where
 from jaxdcop.model.evaluation import Derivatives
 from jaxdcop.model.ranking import Population, best_of, better
 from jaxdcop.model.space import Space
@@ -232,7 +232,7 @@ def _share_best_point(
     """A trial of SQP that beats every member replaces the member that belongs to this search."""
     is_own_member = jnp.arange(len(population.x)) == state.member
     replaced = iterating & better(point, best_of(population)) & is_own_member
-    population = tree_where(replaced, as_row(point), population)
+    population = tree_where(replaced, as_batch(point), population)
     return population, state._replace(used_as_start=state.used_as_start | replaced)
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxdcop._support.trees import as_row, safe_divide, take, tree_where
+from jaxdcop._support.trees import as_batch, safe_divide, take, tree_where
 from jaxdcop.kkt.certificate import tolerances
 from jaxdcop.model.evaluation import Evaluated
 from jaxdcop.model.ranking import Population, best_index, better
@@ -86,7 +86,7 @@ def add_minimum(minima: LocalMinima, new: LocalMinima) -> LocalMinima:
     improves = better(improvement_threshold(new), improvement_threshold(old))
     replaces = old.stale | (_is_better_verified(new, old) & is_known) | improves
     written = replaces & jnp.isfinite(new.points.violation) & (jnp.arange(len(same)) == slot)
-    return tree_where(written, as_row(new), minima)
+    return tree_where(written, as_batch(new), minima)
 
 
 def _worst_slot(minima: LocalMinima) -> jax.Array:
@@ -96,7 +96,7 @@ def _worst_slot(minima: LocalMinima) -> jax.Array:
         f=jnp.where(minima.stale, -jnp.inf, minima.points.f),
     )
     as_column = jax.tree.map(lambda leaf: leaf[:, None], points)
-    better_count = jnp.sum(better(as_row(points), as_column), axis=1)
+    better_count = jnp.sum(better(as_batch(points), as_column), axis=1)
     return jnp.argmax(better_count)
 
 
@@ -114,11 +114,11 @@ def point_to_report(minima: LocalMinima, best_evaluated: Evaluated) -> tuple[Pop
     minimum = best_minimum(minima)
     best = best_evaluated.population
     tolerance = tolerances(best.x.dtype)
-    distance = scaled_distances(as_row(minimum), best.x[None])[0]
+    distance = scaled_distances(as_batch(minimum), best.x[None])[0]
 
     # f may have more rounding error than its derivatives show, so a point next to the minimum gets a wider tolerance.
     is_adjacent = distance <= tolerance.step
-    adjacent_tolerance = is_adjacent * tolerance.gain * jnp.abs(best.f).clip(1) / tuning.TIE_TOLERANCE_DIVISOR
+    adjacent_tolerance = is_adjacent * tolerance.objective * jnp.abs(best.f).clip(1) / tuning.TIE_TOLERANCE_DIVISOR
     tie_tolerance = jnp.maximum(minimum.resolution, adjacent_tolerance)
     ties = (minimum.points.violation == 0) & (minimum.points.f - best.f <= tie_tolerance)
 

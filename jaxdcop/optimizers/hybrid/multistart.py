@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxdcop._support.draws import Draws
-from jaxdcop._support.trees import as_row, take, take_rows, tree_where
+from jaxdcop._support.trees import as_batch, take, take_rows, tree_where
 from jaxdcop.model.ranking import Population, best_index, best_of, better
 from jaxdcop.model.space import Space
 from jaxdcop.model.status import Status
@@ -177,7 +177,7 @@ def _choose_start(
     minima = state.minima
     near_minimum = scaled_distances(minima, population.x[:, None]) < tuning.EXPLORED_DISTANCE
     explored = jnp.any(is_current(minima)[None] & near_minimum, axis=1)
-    beats_incumbent = better(population, as_row(improvement_threshold(incumbent)))
+    beats_incumbent = better(population, as_batch(improvement_threshold(incumbent)))
     candidates = ~state.used_as_start & (beats_incumbent | ~explored)
     # The very first search starts from the user's point, if there is one. It is the centre of the space.
     at_centre = jnp.all(population.x == space.centre[None], axis=1)

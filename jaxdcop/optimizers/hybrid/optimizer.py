@@ -20,7 +20,7 @@ from jaxdcop._support import loops
 from jaxdcop._support.draws import Draws
 from jaxdcop._support.errors import checked_integer
 from jaxdcop._support.settings import check_number
-from jaxdcop._support.trees import as_row, take, take_rows, tree_where
+from jaxdcop._support.trees import as_batch, take, take_rows, tree_where
 from jaxdcop.change.move import scatter
 from jaxdcop.model.derivatives import as_vector
 from jaxdcop.model.evaluation import HESSIAN, JACOBIAN, NOTHING, VALUES, Derivatives, Evaluated, Request
@@ -187,7 +187,7 @@ class Hybrid(Optimizer):
     def derivative_request(self, memory: HybridState, space: Space) -> Request:
         """The exact Hessian is supplied only in the step that completes its cost."""
         check = memory.check
-        evaluations = check.hessian_evaluations + space.own_dimension + 1
+        evaluations = check.hessian_evaluations + space.unpadded_dimension + 1
         completes_hessian = evaluations >= second_order.hessian_cost(memory.sqp.x, space)
         while_measuring = jnp.where(completes_hessian, HESSIAN, NOTHING)
         kind = jnp.where(check.in_phase(Phase.MEASURING_HESSIAN), while_measuring, JACOBIAN)
@@ -261,11 +261,11 @@ class Hybrid(Optimizer):
     ) -> tuple[Population, HybridState]:
         """The selection of differential evolution: each member's best trial replaces it, unless it is worse."""
         size = len(population.x)
-        in_use = jnp.arange(len(batch.x)) < self.rows(space.own_dimension)
+        in_use = jnp.arange(len(batch.x)) < self.rows(space.unpadded_dimension)
         is_trial = ~self._is_for_local_search(state, space) & in_use
         targets = self._targets(state, size, space)
         trials_of_member = is_trial[None] & (targets[None] == jnp.arange(size)[:, None])  # (NP, batch size)
-        best_trials = take(batch.population, best_index(as_row(batch.population), trials_of_member))
+        best_trials = take(batch.population, best_index(as_batch(batch.population), trials_of_member))
 
         # Ties go to the trial, so that the population drifts across a plateau.
         has_trial = jnp.any(trials_of_member, axis=1)
@@ -279,11 +279,11 @@ class Hybrid(Optimizer):
     def _targets(self, state: HybridState, population_size: int, space: Space) -> jax.Array:
         """The member that each point of the batch is a trial for. The last come first, as they are always trials."""
         index = jnp.arange(self.rows(space.dimension), dtype=jnp.int32)
-        return (state.next_target + self.rows(space.own_dimension) - 1 - index) % population_size
+        return (state.next_target + self.rows(space.unpadded_dimension) - 1 - index) % population_size
 
     def _is_for_local_search(self, state: HybridState, space: Space) -> jax.Array:
         """A mask over the points of the batch."""
-        return (state.pause == 0) & (jnp.arange(self.rows(space.dimension)) <= space.own_dimension)
+        return (state.pause == 0) & (jnp.arange(self.rows(space.dimension)) <= space.unpadded_dimension)
 
     def _difference_steps(self, x: jax.Array, scale: jax.Array, space: Space) -> jax.Array:
         """A forward-difference step for each continuous variable, toward the inside of the box."""
@@ -309,5 +309,5 @@ def _observe(batch: Evaluated, exact: Derivatives, space: Space) -> local_search
         jacobian=jacobian,
         difference_steps=steps,
         exact=exact,
-        point_count=space.own_dimension + 1,
+        point_count=space.unpadded_dimension + 1,
     )

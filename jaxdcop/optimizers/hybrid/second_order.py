@@ -221,7 +221,7 @@ def check_optimality(
         model=model,
         next_probe=examined.probes[probing.astype(jnp.int32)],
         resolution=jnp.where(model.trusted, examined.resolution, 0),
-        stationary=examined.stationary & ~(probing & has_kink),
+        stationary=examined.kkt_point & ~(probing & has_kink),
         negligible_step=examined.negligible_step,
         sufficient=sufficient,
         certified=sufficient & probes_done,

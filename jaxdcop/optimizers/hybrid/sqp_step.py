@@ -26,7 +26,7 @@ from jaxdcop._support.sparse import matvec, max_norm
 from jaxdcop._support.trees import safe_divide
 from jaxdcop.kkt.certificate import tolerances
 from jaxdcop.kkt.qp import solve_qp
-from jaxdcop.model.space import FARTHEST, Space
+from jaxdcop.model.space import DIVERGENCE_LIMIT, Space
 from jaxdcop.optimizers.hybrid import tuning
 from jaxdcop.optimizers.hybrid.sqp_state import SQPState, constraint_limits, merit, violations
 
@@ -205,7 +205,7 @@ def _test_convergence(
     current_merit = merit(sqp, sqp.values, space)
     decrease = current_merit - merit(sqp, step.predicted_values, space)
 
-    relative_tolerance = tolerance.gain / tuning.DECREASE_TOLERANCE_DIVISOR if low_accuracy else negligible
+    relative_tolerance = tolerance.objective / tuning.DECREASE_TOLERANCE_DIVISOR if low_accuracy else negligible
     f_converged = decrease <= relative_tolerance * jnp.abs(f)
     x_converged = ~converge_in_x | (step.length <= tolerance.step / tuning.STEP_TOLERANCE_DIVISOR)
     violation_converged = decrease <= tuning.MIN_RESTORATION_DECREASE * (current_merit - f)
@@ -213,7 +213,7 @@ def _test_convergence(
     converged = ((step.length <= negligible) | no_decrease) & ~empty_interior
 
     feasible = jnp.all(violations(sqp.values, jnp.zeros_like(sqp.backoff), space) == 0)
-    stalled = (sqp.trust_radius <= negligible) | ~jnp.isfinite(step.length) | (max_norm(sqp.x) >= FARTHEST)
+    stalled = (sqp.trust_radius <= negligible) | ~jnp.isfinite(step.length) | (max_norm(sqp.x) >= DIVERGENCE_LIMIT)
     backoff_exhausted = sqp.backoff_increases >= tuning.MAX_BACKOFF_INCREASES
     progress = Progress(
         merit=current_merit,

@@ -48,7 +48,7 @@ def initialise(state: IterationState, c: jax.Array, scaling: Scaling, space: Spa
     old = state.iterate
     exists = existing_inequalities(space)
     # How much each constraint can change when every variable moves by its scale.
-    ranges = state.point.absolute().normals_times(scaling.variables)
+    ranges = state.point.absolute().constraint_change(scaling.variables)
     inequality_ranges, _ = to_barrier_layout(jnp.where(ranges > 0, ranges, 1), space, signed=False)
 
     gap_share = jnp.where(state.warm, tuning.WARM_BARRIER, tuning.COLD_BARRIER)

@@ -153,7 +153,7 @@ def _solve(
         """A finite P leaves a residual in E Δx = −h. Each round moves it into Δy, and the next one solves for it."""
         dual_residual, d_x, d_multipliers = carry
         d_x += factors.solve(jnp.where(space.continuous, -dual_residual, 0))
-        d_h = to_barrier_layout(point.normals_times(d_x), space)[1]
+        d_h = to_barrier_layout(point.constraint_change(d_x), space)[1]
         correction = jnp.where(restoring, 0, weights.equalities * (h + d_h))
         dual_residual = matvec(point.jacobian.T, to_kkt_layout(0 * slacks, correction, space)[:count])
         return dual_residual, d_x, d_multipliers + correction
@@ -161,7 +161,7 @@ def _solve(
     rounds = 2 if space.equalities else 1
     _, d_x, d_multipliers = loops.fori_loop(rounds, refine, (dual_residual, 0 * dual_residual, 0 * h))
 
-    d_c, _ = to_barrier_layout(point.normals_times(d_x), space)
+    d_c, _ = to_barrier_layout(point.constraint_change(d_x), space)
     d_duals = weights.inequalities * (shifted_c + d_c)
     d_slacks = jnp.where(has_barrier, centring / duals - slacks * (affine + d_duals / duals), 0)
     return PrimalDual(x=d_x, slacks=d_slacks, duals=d_duals, multipliers=d_multipliers)

@@ -148,7 +148,7 @@ def _check_optimality(state: IterationState, oracle: Oracle, space: Space) -> It
     scales = (examination.scaling.variables * space.continuous, examination.scaling.objective)
     derivatives_match = oracle.matches_products(point.x, weights, (point.jacobian, point.hessian), scales)
     certified = confirmed & derivatives_match
-    stationary = examination.stationary & derivatives_match & ~has_kink
+    stationary = examination.kkt_point & derivatives_match & ~has_kink
 
     checks = state.checks + 1
     is_last = (checks >= tuning.MAX_CHECKS) | (stationary & (checks >= tuning.MAX_CHECKS_IF_STATIONARY))

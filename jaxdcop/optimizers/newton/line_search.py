@@ -83,7 +83,7 @@ def choose_line(
 
     # μ need only fall until the duality gap is well within both tolerances of the optimality check.
     allowed_gain = jnp.minimum(
-        tolerance.gain * jnp.maximum(jnp.abs(objective), 1), tolerance.step**2 * scaling.objective
+        tolerance.objective * jnp.maximum(jnp.abs(objective), 1), tolerance.step**2 * scaling.objective
     )
     least_barrier = state.final_gap_share * allowed_gain / barrier_terms
     main_barrier = next_barrier(state, directions, residuals, least_barrier, space)
@@ -91,7 +91,7 @@ def choose_line(
     direction = directions.at(barrier)
 
     # The first variable scales may have been far too small, so the weights in θ may fall.
-    ranges = point.absolute().normals_times(scaling.variables)[: len(state.constraint_scale)]
+    ranges = point.absolute().constraint_change(scaling.variables)[: len(state.constraint_scale)]
     constraint_scale = jnp.minimum(state.constraint_scale, safe_divide(1.0, ranges, jnp.inf))
     infeasibility = _infeasibility(residuals, constraint_scale, restoring, space)
     first_funnel = tuning.FIRST_FUNNEL_FACTOR * infeasibility + 1
@@ -190,7 +190,7 @@ def _equalities_inconsistent(
     space: Space,
 ) -> jax.Array:
     """Whether even the full step leaves much of the residual of the linearised equalities."""
-    _, d_h = to_barrier_layout(point.normals_times(direction.x), space)
+    _, d_h = to_barrier_layout(point.constraint_change(direction.x), space)
     linearised = residuals.equalities[None] + jnp.stack([0 * direction.multipliers, d_h])  # (2, p): at α = 0 and 1
     before, after = jnp.sum(jnp.abs(linearised) * constraint_scale[None, space.inequalities :], axis=1)
     significant = before > tolerances(point.x.dtype).step

@@ -18,7 +18,7 @@ from jaxdcop._support.sparse import max_norm
 from jaxdcop._support.trees import tree_where
 from jaxdcop.kkt.certificate import tolerances
 from jaxdcop.model.evaluation import Evaluated, evaluated_from_vector
-from jaxdcop.model.space import FARTHEST, Space
+from jaxdcop.model.space import DIVERGENCE_LIMIT, Space
 from jaxdcop.model.status import Status
 from jaxdcop.optimizers.base import Oracle
 from jaxdcop.optimizers.newton import tuning
@@ -174,7 +174,7 @@ def _decide_restoration(state: IterationState, step: _Step, stalled: jax.Array) 
 
 
 def _status(step: _Step, restoration: _Restoration) -> jax.Array:
-    diverged = max_norm(step.iterate.x) >= FARTHEST
+    diverged = max_norm(step.iterate.x) >= DIVERGENCE_LIMIT
     if_diverged = jnp.where(step.feasible, Status.STALLED, Status.INFEASIBLE)
     otherwise = jnp.where(restoration.fails, Status.INFEASIBLE, RUNNING)
     return jnp.where(diverged, if_diverged, otherwise).astype(jnp.int32)

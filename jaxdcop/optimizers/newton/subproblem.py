@@ -52,7 +52,7 @@ def subproblem_at(state: IterationState, space: Space) -> Subproblem:
     point = point._replace(gradient=point.gradient * ~restoring, values=point.values.at[0].set(objective))
 
     # Aiming inside by the rounding error of its terms leaves an inequality satisfied.
-    terms, _ = to_barrier_layout(point.absolute().normals_times(jnp.abs(point.x)), space, signed=False)
+    terms, _ = to_barrier_layout(point.absolute().constraint_change(jnp.abs(point.x)), space, signed=False)
     eps = float(jnp.finfo(violation.value.dtype).eps)
     relative_back_off = max(tuning.INTERIOR_ROUNDINGS * eps, tuning.MIN_BACK_OFF)
     return Subproblem(

@@ -6,7 +6,7 @@ from jax.typing import ArrayLike
 
 from jaxdcop._support.draws import Draws
 from jaxdcop._support.errors import checked_integer
-from jaxdcop._support.trees import as_row, take, tree_where
+from jaxdcop._support.trees import as_batch, take, tree_where
 from jaxdcop.model.ranking import Population, best_of, better, order
 from jaxdcop.model.space import Space
 from jaxdcop.optimizers.base import Optimizer
@@ -116,7 +116,7 @@ class Niching(Optimizer):
         niches = _complete_task(memory, trials, space)
         best = best_of(trials)
         replaced = (jnp.arange(len(population.f)) == 0) & better(best, take(population, 0))
-        population = tree_where(replaced, as_row(best), population)
+        population = tree_where(replaced, as_batch(best), population)
         return population, schedule_next_step(memory._replace(niches=niches, step=memory.step + 1), space)
 
 
