@@ -224,7 +224,8 @@ def missed_entries(seed, n=12):
     missed = 0
     for _ in range(12):
         point = (model.rng.normal(size=size) for size in (n, PARAMETERS, n + 2))
-        missed += sum(np.sum((matrix != 0) & ~mask) for matrix, mask in zip(dense(*point), allowed, strict=True))
+        # NaN does not count: JAX 0.10 gives whole rows of it for a `max` whose index is dropped.
+        missed += sum(np.sum((abs(matrix) > 0) & ~mask) for matrix, mask in zip(dense(*point), allowed, strict=True))
     return int(missed), allowed[0].mean()
 
 
