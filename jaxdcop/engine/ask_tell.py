@@ -128,7 +128,8 @@ class AnnouncedRun(NamedTuple):
 class AnnouncedChanges(_AskTell):
     """An environment starts with a probe: the old best point is evaluated again, which shows what has changed.
 
-    The solver then responds, and its whole population is evaluated. The probe counts as one of those evaluations.
+    The solver then responds, and all members but one are evaluated. That one takes the probe's values if it is the
+    probed point. Otherwise it stays unevaluated, and the probe cannot become the best point.
     """
 
     order: int = dataclasses.field(metadata={"static": True})  # of the exact derivatives that the steps take

@@ -60,6 +60,7 @@ def _run_environment(method: Method, problems: Problems, state: Any, t: jax.Arra
 
     def step(carry: tuple[jax.Array, Any]) -> tuple[jax.Array, Any]:
         index, run = carry
+        # `is_last` is that of the longest run. Steps differ only for `hybrid`, which takes no partial batch.
         advanced = method.step(runner, run, is_last=index == steps - 1)
         return index + 1, tree_where(index < own_steps, advanced, run) if problems.steps_differ else advanced
 

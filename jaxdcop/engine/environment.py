@@ -17,7 +17,7 @@ class Query(NamedTuple):
     """What a step wants to know."""
 
     x: jax.Array  # points as rows
-    request: Request | None = None  # for exact derivatives in place of the first points
+    request: Request | None = None  # asks for exact derivatives, which replace the finite-difference points in x
     finished: jax.Array | None = None  # the run has finished, so a black box is not called
 
 

@@ -7,7 +7,8 @@ Both loops do the same for each environment of a schedule:
         run = method.step(runner, run, is_last)
     outcome, state = method.outcome(run)
 
-`state` lasts from one environment to the next, and `run` lasts for one.
+An environment is one value of the problem's parameters. `state` lasts from one environment to the next, and the
+variable `run` is the loop's state within one. Elsewhere, "each run" and `runs` mean independent repetitions of a solve.
 
 A method computes nothing in `start` and `step` itself. It hands pure functions to a `Runner`, and says of each whether
 it needs the problem. The compiled loop just calls them. The Python loop compiles each by itself, so that the solver's

@@ -87,7 +87,7 @@ def detect(solver: Solver, state: Any, before: Values, after: Values, space: Spa
 
 
 def sensitive(solver: Solver, change: Change) -> jax.Array:
-    """A mask of the inequalities that were sensitive at this change."""
+    """A mask of the sensitive inequalities: those of least slack at the old best point. A response may act on them."""
     if solver.response is None:
         return sensitive_constraints(change.before.inequalities)
     return solver.response.sensitive(change)
@@ -124,7 +124,10 @@ def respond(solver: Solver, search: SearchState, changed: jax.Array, change: Cha
 
 
 def begin(solver: Solver, search: SearchState, members: Evaluated, fresh: jax.Array, steps: Any) -> SearchState:
-    """Take the values of the whole population. `steps` is the expected length of the environment."""
+    """Take the values of the whole population. `steps` is the expected length of the environment.
+
+    `fresh` is false if the parameters are those of the last environment, so that the same search goes on.
+    """
     key = key_at(search.seed, search.step, _BEGIN)
     optimizer_state = solver.optimizer.begin_environment(
         key, members.population, search.optimizer_state, search.space, fresh, steps

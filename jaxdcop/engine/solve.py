@@ -64,7 +64,7 @@ def solve(
         state: `result.state` of an earlier call, to go on from where it ended.
         announced: if false, the solver is not told when an environment ends, and has to detect it.
         history: at how many moments of each environment to record the best point's values.
-        progress: whether to show a progress bar. It has no effect under a JAX transformation.
+        progress: whether to show a progress bar. It has no effect under `jit`, `vmap` or `scan`.
         workers: how many points of a black box to evaluate at a time, in threads; or an `Executor` of your own.
 
     Returns:

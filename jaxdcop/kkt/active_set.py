@@ -10,8 +10,9 @@ The point stays where it is. In the notation of `linearisation`, the rule is tha
 The first guess of the working set is one of three:
 
 - The solver's multipliers. They have been through the certificate's KKT system, so they are final.
-- For a dense problem, those of the QP  min ∇f·p + ½ p·B p  subject to the near constraints, linearised. It picks an
-  independent subset at a degenerate vertex. The rule refines its answer only if that passes the certificate.
+- For a dense or small problem, those of the QP  min ∇f·p + ½ p·B p  subject to the near constraints, linearised.
+  B is a positive definite model of W, or the scaled identity. The QP picks an independent subset at a degenerate
+  vertex. Steps 2 and 3 replace its multipliers only if `Examination.sufficient` holds.
 - All near constraints: for a large sparse problem, and where the QP has failed, as at an ill-conditioned vertex.
 
 At an infeasible point the ℓ1 violation takes the place of f. A violated constraint then has λ = ±1, and |λ| ≤ 1 for
@@ -39,7 +40,7 @@ from jaxdcop.model.space import Space
 from jaxdcop.model.sparsity import first_derivatives
 
 MAX_VARIABLES_FOR_QP = 200  # the QP is dense, so a larger sparse problem does without it
-_QP_ROUNDS = 3  # the Hessian needs the multipliers, and they need its scaling; Newton's estimate then refines them
+_QP_ROUNDS = 3  # W depends on λ, and the QP that gives λ takes its scaling and B from W. So we iterate from λ = 0
 _MAX_ROUNDS = 6  # including those of the QP
 
 
@@ -156,7 +157,7 @@ def _iterate(
     uses_qp = problem.sparsity is None or len(x) <= MAX_VARIABLES_FOR_QP
     qp_rounds = _QP_ROUNDS if uses_qp else 0
     linearisation = _lineariser(problem, params, x, space, as_dense=uses_qp)
-    # The certificate says nothing of a minimum of the violation, or of a rough point.
+    # The certificate does not apply to a minimum of the violation, or to an x known only to the caller's `tolerance`.
     certifiable = ~infeasible & (tolerance is None)
 
     def one_round(index: jax.Array, last: ActiveSet) -> ActiveSet:
@@ -297,7 +298,7 @@ def _dense_normals(point: Linearisation, space: Space) -> jax.Array:
 
 
 def _all_near(point: Linearisation, near: _Near, scaling: Scaling, space: Space) -> jax.Array:
-    """Multipliers of negligible magnitude, whose signs put every near constraint in the working set."""
+    """Multipliers of negligible magnitude, whose signs select each constraint that is near exactly one limit."""
     signed_eps = jnp.finfo(point.x.dtype).eps * (1.0 * near.at_upper - near.at_lower)
     if isinstance(point.jacobian, Sparse):
         return signed_eps

@@ -13,8 +13,9 @@ function of the parameters (Fiacco, Introduction to Sensitivity and Stability An
 
 A computed x meets none of them exactly. So `examine` takes Newton's step on the KKT conditions of a proposed active
 set, requires the step to be negligible, and tests the multipliers and slacks at its end against estimates of their
-errors. No other active set can then pass, so a poor proposal can only turn a yes into a no. `confirms` adds that W is
-almost constant along the step, and that the gradient does not jump near x.
+errors. A constraint that is wrongly included fails the test of its multiplier, and one that is wrongly left out fails
+the test of its slack. So a wrong active set can make us reject a minimum, but not accept another point.
+`confirms` adds that W is almost constant along the step, and that the gradient does not jump near x.
 """
 
 from collections.abc import Callable
@@ -70,7 +71,7 @@ class OptimalityConditions(NamedTuple):
     feasible: jax.Array
     stationary: jax.Array  # ∇f + Aᵀλ = 0, measured by the change of f that Newton's step predicts
     strict_complementarity: jax.Array  # active inequalities have λ ≠ 0 of the right sign, and the others have slack
-    licq: jax.Array  # the rows of A are linearly independent
+    licq: jax.Array  # the rows of A are linearly independent. An equality without a gradient is ignored
     positive_curvature: jax.Array  # Zᵀ W Z is positive definite, for a basis Z of the null space of A
 
 
@@ -201,7 +202,7 @@ def _wrong_sign(newton: NewtonStep, constraints: Constraints, threshold: jax.Arr
 def _strongly_active(newton: NewtonStep, threshold: jax.Array) -> jax.Array:
     """The multipliers that have the right sign beyond their error, and that Newton's step hardly changes."""
     signed = newton.side * newton.multipliers
-    # Twice the way to 0 takes an equality to the other side of its tolerance.
+    # The sign must also hold if each equality's residual h becomes −h, which is twice the change that takes h to 0.
     worst_case = signed + 2 * jnp.minimum(newton.side * newton.multipliers_from_equalities, 0)
     stable = jnp.abs(newton.multipliers_from_limits) <= _MULTIPLIER_CHANGE * newton.side * newton.multipliers
     return (worst_case > threshold) & stable

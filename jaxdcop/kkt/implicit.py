@@ -87,7 +87,8 @@ def _solution_jvp(primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]) -> 
         d = _tangents((problem, params), tangents[:2], x, multipliers, system)
         df = jnp.where(infeasible, d.f, d.optimal_value)
         d_violation = jnp.where(infeasible, d.optimal_value, 0)
-        # A failed solve has derivative 0. Otherwise a wrong sparsity pattern shows as NaN.
+        # The derivative is 0 if the violation is not finite. Any other point is treated as a KKT point, converged or
+        # not. A wrong sparsity pattern gives NaN.
         evaluated = jnp.isfinite(violation)
         factor = jnp.where(system.sparsity_correct | ~evaluated, 1, jnp.nan)
         derivatives = jax.tree.map(lambda tangent: jnp.where(evaluated, factor * tangent, 0), (d.x, df, d_violation))
@@ -149,7 +150,7 @@ def _kkt_system(
     scales = (scaling_at(full, multipliers, space).variables, scaling.objective)
     return multipliers[:m], _KKTSystem(
         working_set=working_set,
-        # A fixed variable is on both bounds. It follows the one whose multiplier is positive.
+        # A variable follows its upper bound if L falls as it rises. This also decides for a fixed variable.
         at_upper=full.lagrangian_gradient(multipliers.at[m:].set(0)) < 0,
         objective_weight=objective_weight,
         factors=finite(factors),

@@ -6,6 +6,7 @@ Throughout `kkt`, the m constraints g and h and the bounds of the n variables ar
 
 and the Lagrangian is L = f + λ·c, with Hessian W. So a vector with an entry for each constraint has shape (m + n,),
 and a multiplier is positive at an upper limit and negative at a lower one.
+In a KKT system, and in LICQ, A stands for only those rows of [J; I] that are in the working set.
 """
 
 from typing import NamedTuple
@@ -104,7 +105,7 @@ class Scaling(NamedTuple):
     """Typical magnitudes at a point. They come from the point and its derivatives, never from the box."""
 
     objective: jax.Array  # (): of the terms of the Lagrangian, in the units of f
-    gradient: jax.Array  # (n,): of the terms of its gradient
+    gradient: jax.Array  # (n,): |∇f| + |J|ᵀ|λ| + |W||x| + √(objective |Wᵢᵢ|). The last serves x = ∇f = 0
     variables: jax.Array  # (n,): the distance over which each variable changes the Lagrangian by `objective`
     reference: jax.Array  # (n,): what an error in each variable is measured against
 

@@ -38,7 +38,7 @@ class NewtonStep(NamedTuple):
     to_limits: jax.Array  # (m + n,): b − c for the inequalities and bounds in the working set, and 0 elsewhere
     step: jax.Array  # (n,): p
     multipliers: jax.Array  # (m + n,): λ + Δλ
-    step_error: jax.Array  # (n,): the effect on p of typical errors in the right-hand side
+    step_error: jax.Array  # (n,): the change of p for one generic perturbation of the size of rounding; not a bound
     multiplier_error: jax.Array  # (m + n,): the same for Δλ
     step_from_equalities: jax.Array  # (n,): the effect on p of moving the equalities to exactly 0
     multipliers_from_equalities: jax.Array  # (m + n,): the same for Δλ

@@ -54,7 +54,7 @@ def place_probes(
     eps = jnp.finfo(x.dtype).eps
     absolute = point.absolute()
 
-    # The first probe lies backwards along the step, since the curvature of x⁴ or exp(-x) then changes monotonically.
+    # The first probe is near x − p. Beyond the minimum the curvature of x⁴ rises again, which could hide its change.
     alignment = jnp.sum((newton.step_error / scaling.reference) * (newton.step / scaling.reference))
     aligned_error = newton.step_error * jnp.where(alignment < 0, -1, 1)
     kink_distance = jnp.where(smooth, 0, _KINK_DISTANCE * (eps**0.5 if finite_differences else eps))

@@ -10,7 +10,7 @@ Self-scaling is from Oren and Luenberger, "Self-scaling variable metric (SSVM) a
 corrects one direction a step, which is too slow for our budgets. Damping is from Powell, "A fast algorithm for
 nonlinearly constrained optimization calculations", 1978.
 
-We depart from them where sᵀy is negative or far below sᵀBs. Damping such steps raises the curvature in other directions
+We depart from them where sᵀy ≤ 0.1 sᵀBs. Damping such steps raises the curvature in other directions
 without limit, so H is enlarged in all directions instead. Neither this nor γ takes H beyond what the QP can resolve.
 """
 

@@ -31,7 +31,7 @@ class QuadraticModel(NamedTuple):
 
     inverse_hessian: jax.Array  # (D, D) B⁻¹ in scaled variables; zero until the first gradient
     scale: jax.Array  # (D,)
-    trusted: jax.Array  # whether it led to a KKT point, or came from second derivatives
+    trusted: jax.Array  # whether a search may start from it with the largest radius; SQP sets it at a KKT point
 
 
 class SQPState(NamedTuple):
@@ -46,7 +46,7 @@ class SQPState(NamedTuple):
     multipliers: jax.Array  # (m + D,) of g, h and the bounds
     penalties: jax.Array  # (m,) μ
     backoff: jax.Array  # (m,) δ
-    predicted_gradient_change: jax.Array  # (D,) B times the step to the trial, not scaled
+    predicted_gradient_change: jax.Array  # (D,) t B p, not scaled. It stands for B s, without the normal step's part
     predicted_decrease: jax.Array  # of φ at the trial, by the linear model
     merit_noise: jax.Array  # the rounding error of φ, once second derivatives have shown the size of its terms
     trust_radius: jax.Array

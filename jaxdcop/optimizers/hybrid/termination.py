@@ -7,7 +7,7 @@
 | STALLED | the search cannot go on (`_has_stalled`) |
 | OUT_OF_BUDGET | SQP converged, but no check is due; or the search is not worth finishing (`_should_abandon`) |
 
-A minimum with the last status may be refined and checked later: see `multistart`.
+In the archive, OUT_OF_BUDGET means "not checked yet", whatever budget is left. `multistart` may check it later.
 """
 
 from typing import NamedTuple
@@ -137,6 +137,7 @@ def _takes_short_steps(state: HybridState, starts_check: jax.Array) -> jax.Array
     sqp = state.sqp
     small_radius = sqp.trust_radius < tuning.SHORT_STEP_RADIUS
     short_steps = small_radius & (state.iterate.violation == 0) & ~sqp.model_is_initial & ~starts_check
+    # One rejection alone can shrink the radius this far, so the next trial is awaited.
     persistent = (sqp.rejections != 1) & (sqp.iterations > tuning.SHORT_STEP_ITERATIONS)
     return short_steps & persistent
 

@@ -24,8 +24,9 @@ Let D = S⁻¹Z. Relax the third equation to E Δx − P⁻¹ Δy = −h, for a 
     (W + Aᵀ D A + Eᵀ P E + δ M) Δx = −(∇L + Aᵀ D (c + μ/z) + Eᵀ P h)
     Δz = D (A Δx + c + μ/z)
     Δy = P (E Δx + h)
-    Δs = μ/z − s − D⁻¹ Δz.
+    Δs = μ/z − s − Z⁻¹S Δz.
 
+The rows of g are relaxed like those of h, so for them D = (Z⁻¹S + P⁻¹)⁻¹, with penalty parameters of their own.
 M is a diagonal scaling. The regularisation δ ≥ 0 is raised until the matrix has a Cholesky factor.
 
 The phases
@@ -46,7 +47,7 @@ for large-scale nonlinear programming", Mathematical Programming, 2006. μ follo
 primal-dual interior point method", SIAM Journal on Optimization, 1992. Here:
 
 - A funnel, which is one shrinking bound on the infeasibility, takes the place of the filter.
-- There is no second-order correction, and no corrector step.
+- There is no second-order correction, no corrector step, and no switching condition: either test accepts a step.
 - The penalty parameter P and iterative refinement let Cholesky's method replace an indefinite factorisation, and make
   linearly dependent equalities harmless.
 - Variables, constraints and the objective are scaled by the problem's own derivatives, anew at each iterate.

@@ -8,7 +8,7 @@ finite, θ(α) is within the funnel, and one of these holds, for the Armijo cons
     φ(α) ≤ φ(0) + η α min(φ'(0), 0)        an objective step
     θ(α) ≤ (1 − η α) θ(0)                  a feasibility step
 
-In restoration, f is the smoothed violation and θ is 0.
+In restoration, f is the smoothed violation, θ is 0, and μ is the smoothing σ over the number of barrier terms.
 """
 
 from typing import NamedTuple

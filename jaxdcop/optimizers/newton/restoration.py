@@ -18,7 +18,7 @@ from jaxdcop.model.space import Space
 class SmoothedViolation(NamedTuple):
     value: jax.Array
     slopes: jax.Array  # (m + p,) its derivatives by g and h
-    curvatures: jax.Array  # (m + p,) those of a quadratic model that lies above it
+    curvatures: jax.Array  # (m + p,) of a quadratic model: 1 / r for h, and slope / r for g
 
 
 def smoothed_violation(values: jax.Array, smoothing: jax.Array, space: Space) -> SmoothedViolation:

@@ -43,7 +43,8 @@ class IterationState(NamedTuple):
     restoring: jax.Array  # the phase is feasibility restoration
     smoothing: jax.Array  # σ of `restoration.py`
     restoration_target: jax.Array  # the violation at which restoration ends
-    # How many short steps came in a row. It is -1 after an accepted step that predicted a negligible decrease.
+    # How many short steps came in a row. The value -1 is a flag for `_has_converged`: the last step was accepted,
+    # was not short, and predicted a negligible decrease.
     short_steps: jax.Array
     wants_check: jax.Array  # the main iteration has converged, or has stalled at a feasible point
     ready_for_check: jax.Array  # and `point` now holds the derivatives at that iterate

@@ -8,7 +8,7 @@ Each group says where its values come from:
 - Heuristic: our own choice, with no derivation and no record of how each value was found. docs/quality.md measures
   the method with these values, also on CUTEst problems that were held out from tuning.
 
-The "objective scale" and the "variable scales" are those of `kkt.certificate.Scaling`.
+The "objective scale" and the "variable scales" are those of `kkt.linearisation.Scaling`.
 """
 
 # The starting point. The values for a cold start are from the literature, though here they apply to scaled
@@ -52,7 +52,7 @@ FEASIBLE_SHORT_STEPS_FACTOR = 4  # times as many are allowed at a feasible point
 INCONSISTENT_SHARE = 0.2  # linearised equalities are inconsistent if the full step leaves this share of their residual
 
 # Feasibility restoration. Heuristic.
-RESTORED_SHARE = 0.1  # restoration ends when this share of the violation is left
+RESTORED_SHARE = 0.1  # restoration ends at this share of the least violation so far, which may be 0
 FIRST_SMOOTHING_DIVISOR = 10  # the smoothing starts at the mean violation of a constraint over this
 SMOOTHING_DIVISOR = 10  # it is divided by this whenever the smoothed violation has been minimised
 FINAL_SMOOTHING = 1e-7  # the least violation is taken as found once the smoothing is this share of it

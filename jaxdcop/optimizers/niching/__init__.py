@@ -8,5 +8,6 @@ strategy that tracks one peak. Each step of the optimizer does one of three task
 - Explore: sample the box, and start a niche at the point that is likeliest to lie on an unknown peak.
 
 `scheduling.py` chooses the task, `pool.py` adds and removes niches, and `tuning.py` has the constants. Distances and
-step sizes are shares of the box's width, and "better" means the feasibility order.
+step sizes are shares of the box's width, and "better" means a smaller violation, or else a smaller f.
+Distances are root mean squares over the free variables. An environment is the problem between two changes.
 """

@@ -17,6 +17,8 @@ The step-size rule is that of Hansen and Ostermeier, "Completely derandomized se
 Evolutionary Computation, 2001, in the notation of Hansen's CMA-ES tutorial (2016). Our departures:
 
 - The update of the scales d replaces that of a full covariance matrix. It keeps their geometric mean.
+  c_d is `tuning.SCALE_LEARNING_RATE`, and each entry of v is capped.
+- The damping is d_σ = 1 + c_σ, without Hansen's term for a large μ_eff.
 - Trials are ranked in the feasibility order, with an exception for equalities (`_selection_order`).
 - zᵢ is recovered from the point that was evaluated, which may have been projected or rounded, and is clipped.
 - The growth of σ is limited, and with equalities its fall is damped.
@@ -134,7 +136,7 @@ def _recombination_weights(trials: Population, space: Space) -> jax.Array:
 
 
 def _selection_order(trials: Population, space: Space) -> jax.Array:
-    """Hardly a trial meets an equality, so f orders the half that comes nearest. A niche can then move along it."""
+    """Few trials meet an equality. So the violation selects the parents, and f sets their weights."""
     if not space.equalities:
         return trials.order()
     ranks = _ranks(trials.violation)

@@ -66,6 +66,7 @@ class Niching(Optimizer):
         """Sort the niches, and start from the best point and the means of the next best niches."""
         ranked = take(memory.niches, order(pool.for_ranking(memory.niches)))
         best_x = best_of(population).x
+        # On a peak, the best point replaces the niche's mean. Any other niche keeps its mean, and stays stale for now.
         first_mean = jnp.where(ranked.on_peak[0], best_x, ranked.mean[0])
         ranked = ranked._replace(mean=ranked.mean.at[0].set(first_mean))
         x = pool.means_or_samples(key, ranked, ranked.in_use, len(population.x), space)

@@ -70,7 +70,10 @@ def likeliest_on_new_peak(niches: Niche, points: Population, space: Space) -> ja
 
 
 def remove_duplicates(niches: Niche, slot: jax.Array, space: Space) -> Niche:
-    """Exclusion: where the niche in `slot` shares a peak with another, only the better one stays."""
+    """Exclusion: where the niche in `slot` shares a peak with another, only the better one stays.
+
+    A stale niche competes with its values from the last environment.
+    """
     niche = take(niches, slot)
     is_own = jnp.arange(len(niches.f)) == slot
     step_sizes = jnp.maximum(jnp.maximum(niches.step_size, niche.step_size), tuning.MIN_EXCLUSION_STEP_SIZE)

@@ -23,7 +23,7 @@ MIN_INTEGER_DEVIATION = 0.2  # the same, for large D
 
 # Telling peaks apart.
 ON_PEAK_STEP_SIZE = 0.02  # below this a niche is taken to be on a peak
-EXCLUSION_RADIUS = 2.0  # in step sizes: two niches within this distance are on one peak
+EXCLUSION_RADIUS = 2.0  # times the larger step size, up to FIRST_STEP_SIZE: closer niches are on one peak
 MIN_EXCLUSION_STEP_SIZE = ON_PEAK_STEP_SIZE / 2  # so that the radius does not vanish as both converge
 
 # The shift, which is the estimated distance that a peak moves at a change.
@@ -39,7 +39,7 @@ GAIN_PER_SPREAD = 1.5  # times √D: a niche may still gain this many spreads of
 # Further gains would not repay their cost over the rest of the environment.
 TARGET_STEP_SIZE = 15.0
 MAX_TARGET_STEP_SIZE = 0.5  # in shifts, for a short environment
-MAX_GENERATIONS = 24  # times √D: in one environment, before a niche loses its priority
+MAX_GENERATIONS = 24  # times √D: in one environment; after that, a niche evolves only to refine the best
 REFINE_EVERY = 6  # of the steps that no niche has priority for, one in this many refines the best niche
 TRACK_EVERY = 2  # and one in this many follows the other peaks
 TRACKING_STEP_SIZE = 1.0  # in shifts: how closely those are followed
