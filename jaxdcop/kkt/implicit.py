@@ -224,8 +224,9 @@ def _solve(hessian: Matrix, jacobian: Matrix, right_hand_side: jax.Array, system
         dual_part, primal_part = jnp.split(jnp.where(is_unknown, vector, 0), [n])
         targets = jnp.concatenate([primal_part, jnp.zeros_like(dual_part)])
         dx, d_multipliers = system.factors.solve(-dual_part, targets)
-        # A failed environment must not put NaN into the derivatives of the others.
-        return jnp.where(is_unknown, finite(jnp.concatenate([dx, d_multipliers[:m]])), 0)
+        solution = jnp.concatenate([dx, d_multipliers[:m]])
+        # An environment that has not converged must not put NaN into the derivatives of the others.
+        return jnp.where(is_unknown & (jnp.isfinite(solution) | system.converged), solution, 0)
 
     return jnp.split(lax.custom_linear_solve(kkt_times, right_hand_side, kkt_solve, symmetric=True), [n])
 

@@ -237,6 +237,11 @@ def test_an_infinite_derivative_of_something_active_is_not_zero():
     assert jax.grad(lambda p: jd.solve(problem, p[None], key=KEY).x[0, 0])(0.0) > 1e15
 
 
+def test_an_infinite_derivative_of_the_minimiser_is_not_zero_in_forward_mode():
+    problem = jd.Problem(lambda x, p: (x[0] - jnp.sqrt(p)) ** 2, x0=[1.0])
+    assert not jax.jacfwd(lambda p: jd.solve(problem, p[None], solver="newton").x[0, 0])(0.0) < 1e15
+
+
 @pytest.mark.slow
 def test_a_cond_on_a_parameter():
     problem = jd.Problem(lambda x, p: jax.lax.cond(p > 0, lambda: x[0] - p, lambda: x[0] - 2 * p) ** 2, x0=[0.0])
