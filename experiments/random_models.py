@@ -15,6 +15,7 @@ import generated
 from support import empty_cache
 
 _MODELS_BETWEEN_CLEARING = 50  # thousands of executables would exhaust the process's memory maps
+_MODELS_PER_EMPTY_CACHE = 5  # a solve with an empty cache doubles a model's time
 
 
 def patterns(seeds: range) -> None:
@@ -36,7 +37,7 @@ def solutions(seeds: range) -> None:
     rows = []
     for seed in seeds:
         size, solver = [(64, "newton"), (60, "hybrid[local=true]"), (72, "newton"), (12, "newton")][seed % 4]
-        rows += generated.audit(seed, size, solver, empty_cache)
+        rows += generated.audit(seed, size, solver, empty_cache if seed % _MODELS_PER_EMPTY_CACHE == 0 else None)
         print(*rows[-2:], file=sys.stderr, flush=True)
     converged, wrong = (sum(row[name] for row in rows) for name in ("converged", "wrong"))
     print(f"{len(rows)} solves, half of them after an edit: {converged} converged, {wrong} wrong")

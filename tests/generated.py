@@ -271,8 +271,8 @@ def agrees_with_slsqp(model, x, f, gradient):
     return False
 
 
-def audit(seed, n, solver, empty_cache):
-    """A solve, an edit and another solve. `empty_cache()` is a scope in which nothing cached is used."""
+def audit(seed, n, solver, empty_cache=None):
+    """A solve, an edit and another solve. The last is repeated in the scope `empty_cache()`, if that is given."""
     model, rows = Model(seed, n, differentiable=True), []
     for edited in (False, True):
         x, f, converged, gradient = solution_and_gradient(model, solver)
@@ -280,6 +280,8 @@ def audit(seed, n, solver, empty_cache):
         rows.append({"seed": seed, "edited": edited, "converged": bool(converged), "wrong": wrong})
         if not edited:
             model.edit()
+    if empty_cache is None:
+        return rows
     with empty_cache():
         fresh = jd.solve(model.problem, model.params[None], solver=solver, key=jax.random.key(0), evaluations=200_000)
     rows[-1]["wrong"] |= not np.array_equal(fresh.x[0], x)
