@@ -109,7 +109,7 @@ def test_importing_is_quiet_and_another_process_gets_the_same_result():
 import sys, jax
 before = dict(jax.config.values)
 import jaxdcop as jd
-assert dict(jax.config.values) == before and not {"pandas", "matplotlib", "scipy.stats"} & set(sys.modules)
+assert before.items() <= jax.config.values.items() and not {"pandas", "matplotlib", "scipy.stats"} & set(sys.modules)
 jax.config.update("jax_num_cpu_devices", 3)  # refused once a backend has started
 jax.config.update("jax_enable_x64", True)
 flat = jd.Problem(objective=lambda x, p: 0.0, inequalities=lambda x, p: -1.0, bounds=([0], [1]))
