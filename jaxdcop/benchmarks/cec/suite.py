@@ -67,7 +67,8 @@ _EQUALITY_COUNTS = {
     "g22": 19,
     "g23": 4,
 }
-_NONSMOOTH = ("g02", "g12", "g17")  # they have an absolute value, a nearest ball, and a piecewise cost
+# The first three have an absolute value, a nearest ball, and a piecewise cost. The others have fractional powers.
+_NONSMOOTH = ("g02", "g12", "g17", "g21", "g22")
 ALL_PROBLEMS = tuple(_DEFINITIONS)
 
 
