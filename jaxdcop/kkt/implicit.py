@@ -83,14 +83,15 @@ def _solution_jvp(primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]) -> 
         infeasible = violation > 0
         constants = lax.stop_gradient((problem, params, x, infeasible, converged, solver_multipliers))
         multipliers, system = _kkt_system(*constants)
+        evaluated = jnp.isfinite(violation)
+        system = system._replace(sparsity_correct=system.sparsity_correct | ~evaluated)
         x, multipliers = _kkt_point(problem, params, lax.stop_gradient(x), multipliers, system)
         d = _tangents((problem, params), tangents[:2], x, multipliers, system)
         df = jnp.where(infeasible, d.f, d.optimal_value)
         d_violation = jnp.where(infeasible, d.optimal_value, 0)
         # The derivative is 0 if the violation is not finite. Any other point is treated as a KKT point, converged or
         # not. A wrong sparsity pattern gives NaN.
-        evaluated = jnp.isfinite(violation)
-        factor = jnp.where(system.sparsity_correct | ~evaluated, 1, jnp.nan)
+        factor = jnp.where(system.sparsity_correct, 1, jnp.nan)
         derivatives = jax.tree.map(lambda tangent: jnp.where(evaluated, factor * tangent, 0), (d.x, df, d_violation))
     return differentiable(*primals), derivatives
 
@@ -207,7 +208,9 @@ def _partial_derivatives(
         bounds = jnp.where(free, 0, jnp.where(system.at_upper, space.upper, space.lower))
         return gradient, values, bounds
 
-    return _masked_jvp(kkt_terms, [leaves[i] for i in perturbed], [directions[i] for i in perturbed], system.converged)
+    # `_solve` removes NaN from what passes through it. So in reverse mode, a wrong pattern has to show at this end.
+    marked = [directions[i] * jnp.where(system.sparsity_correct, 1, jnp.nan).astype(leaves[i].dtype) for i in perturbed]
+    return _masked_jvp(kkt_terms, [leaves[i] for i in perturbed], marked, system.converged)
 
 
 def _solve(hessian: Matrix, jacobian: Matrix, right_hand_side: jax.Array, system: _KKTSystem) -> list[jax.Array]:
