@@ -39,6 +39,8 @@ _GAIN_MARGIN = 4  # times the predicted change of f: a smaller difference betwee
 _NEGLIGIBLE_STEP = 100  # a step this many times below its tolerance cannot change a verdict
 # The relative change of a multiplier that is accepted along Newton's step. At a cusp it is of order 1, however near.
 _MULTIPLIER_CHANGE = 0.1
+# At x = 0, the scaling could be finer than the finite differences. So |x| counts as at least this many of their steps.
+_DIFFERENCES_PER_SCALE = 100
 
 
 class Tolerances(NamedTuple):
@@ -59,6 +61,11 @@ def tolerances(dtype: DTypeLike, exact: bool = True) -> Tolerances:
 def off_bounds(x: jax.Array, space: Space) -> jax.Array:
     """The variables whose second derivatives the certificate needs."""
     return space.continuous & (x > space.lower) & (x < space.upper)
+
+
+class Differences(NamedTuple):
+    steps: jax.Array  # (n,)
+    gradient_error: jax.Array  # (n,): the rounding error that they give ∇L
 
 
 class OptimalityConditions(NamedTuple):
@@ -101,7 +108,7 @@ def examine(
     multipliers: jax.Array,
     space: Space,
     smooth: bool | jax.Array,
-    gradient_error: jax.Array | None = None,
+    differences: Differences | None = None,
     factorise: Factorise | None = None,
 ) -> Examination:
     """Test the optimality conditions for a proposed active set.
@@ -111,13 +118,18 @@ def examine(
         multipliers: estimates, of shape (m + n,). The nonzero ones propose the active set.
         space: the bounds, the kinds of variable and the equality tolerance.
         smooth: whether the functions are known to have no kink.
-        gradient_error: the error of ∇L, if it comes from finite differences.
+        differences: given if the first derivatives are finite differences.
         factorise: the factorisation of the KKT matrix. By default the number of variables decides.
     """
-    exact = gradient_error is None
-    tolerance = tolerances(point.x.dtype, exact)
+    tolerance = tolerances(point.x.dtype, exact=differences is None)
     constraints = constraints_at(point.x, point.values, space)
-    scaling = scaling_at(point, multipliers, space)
+    if differences is None:
+        difference_steps = gradient_error = None
+        scaling = scaling_at(point, multipliers, space)
+    else:
+        difference_steps, gradient_error = differences
+        magnitudes = jnp.maximum(jnp.abs(point.x), _DIFFERENCES_PER_SCALE * jnp.abs(difference_steps))
+        scaling = scaling_at(point._replace(x=magnitudes), multipliers, space)
     newton = newton_step(point, multipliers, constraints, scaling, gradient_error, factorise or factoriser(point))
 
     gain = _predicted_gain(point, newton, constraints)
@@ -139,9 +151,7 @@ def examine(
     # Without a continuous variable the conditions are vacuous, and prove nothing.
     nondegenerate = conditions.strict_complementarity & jnp.any(space.continuous)
     accurate = jnp.maximum(newton.length, newton.error_length) <= tolerance.step
-    probes = place_probes(
-        point, newton, constraints, scaling, space, multiplier_threshold, smooth, finite_differences=not exact
-    )
+    probes = place_probes(point, newton, constraints, scaling, space, multiplier_threshold, smooth, difference_steps)
     return Examination(
         factors=newton.factors,
         scaling=scaling,

@@ -16,12 +16,13 @@ import jax.numpy as jnp
 from jaxdcop._support.draws import generic_vector
 from jaxdcop._support.trees import safe_divide
 from jaxdcop.kkt.linearisation import Constraints, Linearisation, Scaling
-from jaxdcop.kkt.newton_step import NewtonStep
+from jaxdcop.kkt.newton_step import NewtonStep, relative_length
 from jaxdcop.model.space import Space
 
 # Safety factors on error estimates.
 _PROBE_DISTANCE = 100.0  # times the rounding error of x, so that rounding is 1% of what a probe measures
 _KINK_DISTANCE = 10.0  # times the resolution of x: how far beyond rounding the probes look for a kink
+_STENCIL_DISTANCE = 3.0  # times a finite difference's step, so that a probe's whole stencil is on one side of a kink
 _SMOOTH_CHANGE = 10  # times the change of a multiplier that the scaling predicts over the distance to a probe
 # Relative errors that are accepted.
 _CURVATURE_CHANGE = 2e-3  # along Newton's step; it bounds the relative error of the solution's derivatives
@@ -43,11 +44,12 @@ def place_probes(
     space: Space,
     multiplier_threshold: jax.Array,
     smooth: bool | jax.Array,
-    finite_differences: bool,
+    difference_steps: jax.Array | None,
 ) -> Probes:
     """Two points on opposite sides of the end of Newton's step, so that one of them is across any kink there.
 
-    `multiplier_threshold` is the least multiplier that can be told from 0.
+    `multiplier_threshold` is the least multiplier that can be told from 0. `difference_steps` are those of the finite
+    differences, if the derivatives are not exact.
     """
     x = point.x
     m = point.constraint_count
@@ -57,7 +59,11 @@ def place_probes(
     # The first probe is near x − p. Beyond the minimum the curvature of x⁴ rises again, which could hide its change.
     alignment = jnp.sum((newton.step_error / scaling.reference) * (newton.step / scaling.reference))
     aligned_error = newton.step_error * jnp.where(alignment < 0, -1, 1)
-    kink_distance = jnp.where(smooth, 0, _KINK_DISTANCE * (eps**0.5 if finite_differences else eps))
+    finite_differences = difference_steps is not None
+    kink_distance = jnp.asarray(_KINK_DISTANCE * (eps**0.5 if finite_differences else eps))
+    if difference_steps is not None:
+        kink_distance = jnp.maximum(kink_distance, _STENCIL_DISTANCE * relative_length(difference_steps, scaling))
+    kink_distance = jnp.where(smooth, 0, kink_distance)
     offset = (
         2 * newton.step + _PROBE_DISTANCE * aligned_error + kink_distance * scaling.reference * generic_vector(len(x))
     )

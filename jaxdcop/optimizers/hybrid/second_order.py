@@ -25,7 +25,7 @@ import jax.numpy as jnp
 from jaxdcop._support.sparse import matvec
 from jaxdcop._support.trees import safe_divide
 from jaxdcop.kkt import dense
-from jaxdcop.kkt.certificate import Examination, confirms, examine, off_bounds
+from jaxdcop.kkt.certificate import Differences, Examination, confirms, examine, off_bounds
 from jaxdcop.kkt.linearisation import Linearisation
 from jaxdcop.model.evaluation import Derivatives
 from jaxdcop.model.space import Space
@@ -197,13 +197,13 @@ def check_optimality(
     In the two probe phases, `probe_jacobian` is the Jacobian at `check.probe`. Before them it has no effect.
     """
     gradient = sqp.jacobian[0]
-    gradient_error = None
+    differences = None
     if exact.jacobian is None:
         gradient -= check.difference_steps * jnp.diagonal(check.hessian) / 2  # the bias of forward differences
-        gradient_error = _forward_difference_error(sqp, check)
+        differences = Differences(check.difference_steps, _forward_difference_error(sqp, check))
     smooth = is_smooth(exact)
     point = Linearisation(sqp.x, sqp.values, gradient, sqp.jacobian[1:], check.hessian)
-    examined = examine(point, sqp.multipliers, space, smooth, gradient_error, dense.factorise)
+    examined = examine(point, sqp.multipliers, space, smooth, differences, dense.factorise)
 
     probing = check.probing
     at_opposite_probe = check.in_phase(Phase.OPPOSITE_PROBE)
