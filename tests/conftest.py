@@ -6,8 +6,10 @@ import jax
 import matplotlib
 import pytest
 
-# The workers already use every core. The compiler keeps its default settings, since those are what users run.
-os.environ.setdefault("PJRT_NPROC", "1")
+os.environ.setdefault("PJRT_NPROC", "1")  # the workers already use every core
+# Compiling is most of the suite's time, and XLA's optimisations are a third of that. `make smoke` keeps them, and so
+# does `JAX_DISABLE_MOST_OPTIMIZATIONS=0 make test`. The variable also reaches subprocesses.
+jax.config.update("jax_disable_most_optimizations", os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1") == "1")
 gc.set_threshold(200_000, 50, 100)  # tracing makes many objects and little garbage
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
