@@ -21,7 +21,8 @@ from jaxdcop._support.errors import InputError, InputTypeError, checked_integer,
 from jaxdcop._support.settings import check_number
 from jaxdcop.benchmarks.cec.suite import inequality_count, is_cec2006
 from jaxdcop.model.bounds import checked_bounds
-from jaxdcop.model.problem import Problem, evaluate_functions, functions_of, metadata_of
+from jaxdcop.model.problem import Problem, functions_of, metadata_of
+from jaxdcop.model.traced_functions import evaluate_functions
 
 KINDS = ("uniform", "walk", "periodic")
 MOST_ENVIRONMENTS = 100_000  # so that a mistyped length gives an error, and does not exhaust the memory

@@ -120,13 +120,14 @@ class Tracker:
         self._stale = False
         return self.pending
 
-    def tell(self, f: ArrayLike, inequalities: ArrayLike | None = None, equalities: ArrayLike | None = None) -> None:
+    def tell(self, f: ArrayLike, inequalities: PyTree = None, equalities: PyTree = None) -> None:
         """Report the values at the N points of the last `ask`. NaN or None marks a failed evaluation.
 
         Args:
             f: the objective values, shape (N,).
-            inequalities: the values of the K inequalities g ≤ 0, shape (N, K), or None if there are none.
-            equalities: the values of the E equalities h = 0, shape (N, E), or None if there are none.
+            inequalities: the values of the K inequalities g ≤ 0, shape (N, K), or None if there are none. They may
+                also be a dict of arrays with a leading axis of length N, with the same keys each time.
+            equalities: the same for the E equalities h = 0.
 
         Example:
             >>> tracker = Tracker(([-5.0], [5.0]), "mode")
@@ -138,8 +139,8 @@ class Tracker:
         if not self._asked:
             raise InputError("tell() needs points to tell about: call ask() first")
         objective = _as_array("f", f, self._precision)
-        g = _as_array("inequalities", inequalities, self._precision)
-        h = _as_array("equalities", equalities, self._precision)
+        g = _as_array("inequalities", tracker_functions.as_columns(inequalities, np), self._precision)
+        h = _as_array("equalities", tracker_functions.as_columns(equalities, np), self._precision)
         if objective is None:
             raise InputTypeError("f must be an array of numbers, got None")
 

@@ -1,6 +1,7 @@
 """The functions of `jaxdcop.tracking`, on which `Tracker` is built. They check their input, and call `probing`."""
 
 import dataclasses
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -103,16 +104,15 @@ def ask(state: TrackingState) -> PyTree:
 
 
 @memory.jit
-def tell(
-    state: TrackingState, f: ArrayLike, inequalities: ArrayLike | None = None, equalities: ArrayLike | None = None
-) -> TrackingState:
+def tell(state: TrackingState, f: ArrayLike, inequalities: PyTree = None, equalities: PyTree = None) -> TrackingState:
     """Report the values at the N points of `ask(state)`. NaN marks a failed evaluation.
 
     Args:
         state: the state that gave those points.
         f: the objective values, shape (N,).
-        inequalities: the values of the K inequalities, shape (N, K), or None if there are none.
-        equalities: the values of the E equalities, shape (N, E), or None if there are none.
+        inequalities: the values of the K inequalities, shape (N, K), or None if there are none. They may also be a
+            dict of arrays with a leading axis of length N.
+        equalities: the same for the E equalities.
 
     Returns:
         The next state.
@@ -125,11 +125,25 @@ def tell(
     """
     x = probing.points(state)
     f = jnp.asarray(f, float)
-    g = None if inequalities is None else jnp.asarray(inequalities, float)
-    h = None if equalities is None else jnp.asarray(equalities, float)
+    g = None if inequalities is None else jnp.asarray(as_columns(inequalities, jnp), float)
+    h = None if equalities is None else jnp.asarray(as_columns(equalities, jnp), float)
     values = checked_values(len(x), state.space, f, g, h)
     with loops.varying_like(state, values), jax.numpy_dtype_promotion("standard"):
         return probing.advance(state, evaluated(x, values, state.space.equality_tolerance))
+
+
+def as_columns(constraints: PyTree, numpy: ModuleType) -> PyTree:
+    """A dict or another pytree, whose leaves have a leading axis of points, as a matrix with a row for each point.
+
+    A list or a tuple is a sequence of rows already, and is left as it is.
+    """
+    if isinstance(constraints, list | tuple) or jax.tree.structure(constraints) == jax.tree.structure(0):
+        return constraints
+    leaves = [numpy.asarray(leaf) for leaf in jax.tree.leaves(constraints, is_leaf=lambda node: type(node) is list)]
+    if len({leaf.shape[:1] for leaf in leaves}) != 1 or leaves[0].ndim == 0:
+        shapes = [leaf.shape for leaf in leaves]
+        raise InputError(f"each leaf of the constraints must have a leading axis of points, got the shapes {shapes}")
+    return numpy.concatenate([leaf.reshape(len(leaf), -1) for leaf in leaves], axis=1)
 
 
 def checked_values(

@@ -15,6 +15,7 @@ from jaxdcop._support.trees import PyTree
 from jaxdcop.kkt.active_set import MAX_VARIABLES_FOR_QP, Evidence, find_active_set
 from jaxdcop.kkt.certificate import confirmed_by_probes
 from jaxdcop.model.derivatives import gradient_at, guarded
+from jaxdcop.model.per_constraint import PerConstraint, multipliers_by_constraint, per_constraint
 from jaxdcop.model.preparation import prepare
 from jaxdcop.model.prepared import PreparedProblem, space_at, values_at
 from jaxdcop.model.problem import Problem
@@ -22,22 +23,6 @@ from jaxdcop.model.ranking import violation
 from jaxdcop.model.schedule import in_working_precision
 from jaxdcop.model.space import Space
 from jaxdcop.model.sparsity import matches_products, with_sparsity
-
-
-class PerConstraint(NamedTuple):
-    """A value for each constraint and bound.
-
-    Attributes:
-        inequalities: one for each entry of g.
-        equalities: one for each entry of h.
-        lower: one for each lower bound, in the structure and shape of x.
-        upper: the same for the upper bounds.
-    """
-
-    inequalities: jax.Array
-    equalities: jax.Array
-    lower: PyTree
-    upper: PyTree
 
 
 class KKTPoint(NamedTuple):
@@ -115,17 +100,9 @@ def _sensitivity(
     primal_residual = violation(values_at(problem, x, params), space.equality_tolerance)
     primal_residual += jnp.sum(jnp.abs(x - space.project(x)))
 
-    def per_constraint(general: jax.Array, lower: jax.Array, upper: jax.Array) -> PerConstraint:
-        return PerConstraint(
-            inequalities=general[: space.inequalities],
-            equalities=general[space.inequalities : m],
-            lower=problem.variables.unravel(lower),
-            upper=problem.variables.unravel(upper),
-        )
-
     return KKTPoint(
-        active=per_constraint(evidence.at_upper, evidence.at_lower[m:], evidence.at_upper[m:]),
-        multipliers=per_constraint(multipliers, jnp.maximum(-bound_multipliers, 0), jnp.maximum(bound_multipliers, 0)),
+        active=per_constraint(problem, evidence.at_upper[:m], evidence.at_lower[m:], evidence.at_upper[m:]),
+        multipliers=multipliers_by_constraint(problem, jnp.concatenate([multipliers[:m], bound_multipliers])),
         residual=jnp.maximum(dual_residual, primal_residual),
         converged=(primal_residual == 0) & _certified(problem, params, evidence, space),
     )

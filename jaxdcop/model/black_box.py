@@ -2,12 +2,11 @@
 
 import collections
 import contextlib
-import dataclasses
 import uuid
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,11 +18,16 @@ from jaxdcop._support.errors import InputError, InputTypeError, checked_integer
 from jaxdcop._support.settings import is_traced
 from jaxdcop._support.trees import AnyArray, PyTree, real_dtype
 from jaxdcop.model.bounds import Bounds, IntegerMask, checked_bounds
+from jaxdcop.model.functions import (
+    FUNCTION_FIELDS,
+    Caller,
+    ConstraintTrees,
+    Functions,
+    constraint_leaves,
+    constraint_tree,
+)
 from jaxdcop.model.ranking import Values
 from jaxdcop.model.variables import Variables
-
-Function: TypeAlias = Callable[[PyTree, PyTree], Any]  # (x, params) -> a number, or anything that converts to a vector
-FUNCTION_FIELDS = ("objective", "inequalities", "equalities")
 
 _MAX_WORKERS = 10_000  # more threads than this are taken for a mistake
 _MAX_COUNTING_CALLS = 20  # to learn the number of constraints from a function that keeps failing
@@ -55,22 +59,47 @@ def original_exceptions() -> Iterator[None]:
     raise original  # outside the handler, so that JAX's report is not chained to it
 
 
-def output_of(
-    field: str, function: Function | None, x: PyTree, params: PyTree, count: int | None = None
-) -> np.ndarray | None:
-    """Call one of the problem's functions, and give its values as a vector of `count` floats.
-
-    A failed evaluation gives NaN, or None if `count` is not known.
-    """
-    output = np.zeros(0) if function is None else function(jax.tree.map(np.copy, x), params)
-    array = _as_real_array(field, output)
-    if array.ndim == 0 and np.isnan(array):
-        return None if count is None else np.full(count, np.nan)
-    if array.ndim > 1 or count not in (None, array.size):
-        vector = f"a vector of {count} values" if count else "a vector"
-        expected = "a scalar" if field == "objective" else vector
-        raise InputError(f"{field} must return {expected}, got shape {array.shape}")
+def objective_of(output: object) -> np.ndarray:
+    """What the objective has returned, as a vector of one float."""
+    array = _as_real_array("objective", output)
+    if array.shape not in ((), (1,)):
+        raise InputError(f"objective must return a scalar, got shape {array.shape}")
     return array.ravel().astype(float)
+
+
+def tree_of(field: str, output: PyTree) -> Variables | None:
+    """The structure of g or h. It is None after a failure, since None or NaN may stand for a whole array."""
+    leaves, structure = constraint_leaves(output)
+    arrays = [_as_real_array(field, leaf) for leaf in leaves]
+    if any(map(_marks_failure, arrays)) or _has_missing_subtree(structure):
+        return None
+    return constraint_tree(field, arrays, structure)
+
+
+def _has_missing_subtree(structure: Any) -> bool:
+    return structure == jax.tree.structure(None) or any(map(_has_missing_subtree, structure.children()))
+
+
+def _marks_failure(array: np.ndarray) -> bool:
+    return array.ndim == 0 and bool(np.isnan(array))
+
+
+def constraints_of(field: str, output: PyTree, tree: Variables) -> np.ndarray:
+    """g or h, which has the structure `tree`, as one vector of floats. What has failed is NaN."""
+    if output is None or (np.isscalar(output) and _marks_failure(_as_real_array(field, output))):
+        return np.full(tree.size, np.nan)
+    try:
+        leaves = tree.structure.flatten_up_to(output)
+    except ValueError:
+        raise InputError(f"{field} must keep its structure, {tree}, got {output!r}") from None
+    parts = [np.zeros(0)]
+    for leaf, shape in zip(leaves, tree.shapes, strict=True):
+        array = _as_real_array(field, leaf)
+        if not (_marks_failure(array) or np.atleast_1d(array).shape == (shape or (1,))):
+            expected = f"a vector of {tree.size} values" if tree.is_vector else f"arrays of the shapes {tree}"
+            raise InputError(f"{field} must return {expected}, got shape {array.shape}")
+        parts.append(np.broadcast_to(array, shape or (1,)).ravel())
+    return np.concatenate(parts)
 
 
 def _as_real_array(field: str, output: object) -> np.ndarray:
@@ -85,12 +114,14 @@ def _as_real_array(field: str, output: object) -> np.ndarray:
     raise InputTypeError(f"{field} must return real numbers, or None or NaN for a failure, got {output!r}")
 
 
-def _evaluate_point(
-    functions: Sequence[Function | None], counts: tuple[int, int], x: PyTree, params: PyTree
-) -> np.ndarray:
+def _evaluate_point(functions: Functions, trees: ConstraintTrees, x: PyTree, params: PyTree) -> np.ndarray:
     """f, g and h as one vector."""
-    parts = zip(FUNCTION_FIELDS, functions, (1, *counts), strict=True)
-    return np.concatenate([output_of(field, function, x, params, count) for field, function, count in parts])
+    call = Caller(x, params, black_box=True)
+    objective, inequalities, equalities = functions
+    f = objective_of(call(objective))
+    g = constraints_of("inequalities", call(inequalities), trees.inequalities)
+    h = constraints_of("equalities", call(equalities), trees.equalities)
+    return np.concatenate([f, g, h])
 
 
 def _starmap(
@@ -131,27 +162,27 @@ def _on_host(evaluate_batch: Callable[[list[PyTree]], list[np.ndarray]], argumen
 
 
 def values_on_host(
-    functions: Sequence[Function | None],
+    functions: Functions,
     variables: Variables,
-    counts: tuple[int, int],
+    trees: ConstraintTrees,
     workers: int | Executor,
     data: None,
     x: jax.Array,
     params: PyTree,
 ) -> Values:
-    """f, g and h at a point. `counts` are the numbers of inequalities and equalities.
+    """f, g and h at a point.
 
     A point that is all NaN is a placeholder, which the budget does not count. No function is called for it.
     """
-    size = 1 + sum(counts)
+    size = 1 + trees.inequalities.size + trees.equalities.size
 
     def evaluate_batch(batch: list[PyTree]) -> list[np.ndarray]:
         wanted = [not np.isnan(x).all() for x, _ in batch]
         calls = [(variables.unravel(x), params) for (x, params), want in zip(batch, wanted, strict=True) if want]
-        outputs = iter(_starmap(partial(_evaluate_point, functions, counts), calls, workers))
+        outputs = iter(_starmap(partial(_evaluate_point, functions, trees), calls, workers))
         return [next(outputs) if want else np.full(size, np.nan) for want in wanted]
 
-    f, g, h = jnp.split(_on_host(evaluate_batch, (x, params), size), [1, 1 + counts[0]])
+    f, g, h = jnp.split(_on_host(evaluate_batch, (x, params), size), [1, 1 + trees.inequalities.size])
     return Values(f[0], g, h)
 
 
@@ -167,15 +198,15 @@ def bounds_on_host(
     return lower, upper
 
 
-def count_constraints(
-    functions: Sequence[Function | None],
+def find_constraint_trees(
+    functions: Functions,
     params: PyTree,
     variables: Variables,
     bounds: Bounds,
     integers: IntegerMask,
     starts: AnyArray | None,
-) -> tuple[int, int]:
-    """The numbers of inequalities and equalities, from a call at the start, or at random points if that fails."""
+) -> ConstraintTrees:
+    """The structures of g and h, from a call at the start, or at random points if that fails."""
     lower, upper = map(np.asarray, (-np.inf, np.inf) if is_traced(bounds) else bounds)
     width = np.nan_to_num(upper - lower, posinf=0) + np.zeros(variables.size)  # 0 where a bound is missing
     middle = np.where(width > 0, np.nan_to_num(lower) + width / 2, 0)
@@ -189,32 +220,15 @@ def count_constraints(
         x = np.where(integers or False, rounded, np.clip(x, lower, upper))
         return variables.unravel(x.astype(real_dtype()))
 
-    def count(field: str, function: Function | None) -> int:
-        for attempt in range(_MAX_COUNTING_CALLS):
-            output = output_of(field, function, trial_point(attempt), params)
-            if output is not None:
-                return len(output)
-        raise InputError(f"{field} failed at {_MAX_COUNTING_CALLS} points, so their number is unknown")
-
-    _, inequalities, equalities = functions
-    return count("inequalities", inequalities), count("equalities", equalities)
-
-
-@dataclasses.dataclass(frozen=True)
-class FunctionKey:
-    """A function as part of a cache's key."""
-
-    key: Hashable
-    function: Callable[..., Any] | None = dataclasses.field(compare=False, repr=False)
-
-
-def identity_of(function: Callable[..., Any] | None) -> FunctionKey:
-    """A key that compares by equality, so that two references to one bound method match.
-
-    A function that cannot be hashed is compared by its address.
-    """
-    try:
-        hash(function)
-    except TypeError:
-        return FunctionKey(id(function), function)
-    return FunctionKey(function, function)
+    trees: dict[str, Variables] = {}
+    unknown = dict(zip(FUNCTION_FIELDS[1:], functions[1:], strict=True))
+    for attempt in range(_MAX_COUNTING_CALLS):
+        call = Caller(trial_point(attempt), params, black_box=True)
+        for field, function in list(unknown.items()):
+            tree = tree_of(field, call(function))
+            if tree is not None:
+                trees[field] = tree
+                del unknown[field]
+        if not unknown:
+            return ConstraintTrees(**trees)
+    raise InputError(f"{next(iter(unknown))} failed at {_MAX_COUNTING_CALLS} points, so their number is unknown")

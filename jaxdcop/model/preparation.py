@@ -25,9 +25,11 @@ from jaxdcop.model.bounds import (
     variables_of_starts,
 )
 from jaxdcop.model.derivatives import differentiability_of
+from jaxdcop.model.functions import Caller, ConstraintTrees, identity_of
 from jaxdcop.model.prepared import Differentiability, PreparedProblem
-from jaxdcop.model.problem import Problem, evaluate_functions, full_precision_products, functions_of, metadata_of
+from jaxdcop.model.problem import Problem, functions_of, metadata_of
 from jaxdcop.model.ranking import Values
+from jaxdcop.model.traced_functions import evaluate_functions, evaluate_with_trees, full_precision_products
 from jaxdcop.model.variables import Variables, is_array_like
 
 
@@ -139,8 +141,7 @@ def _prepare_benchmark(problem: Problem) -> PreparedProblem:
         code=Code(values, benchmark.name),
         bounds=_copied(problem.bounds),
         bounds_code=None,
-        inequalities=benchmark.inequalities,
-        equalities=benchmark.equalities,
+        constraints=ConstraintTrees(Variables.vector(benchmark.inequalities), Variables.vector(benchmark.equalities)),
         differentiability=Differentiability(2, True, True, benchmark.smooth),
         **_common_fields(problem, variables),
     )
@@ -153,9 +154,13 @@ def _prepare_traced(
     if mesh_axes:
         x, params = loops.vary(jax.tree.map(jnp.zeros_like, (x, params)), mesh_axes)
 
+    found_trees = []
+
     def values(functions: Any, x: jax.Array, params: Any) -> Values:
         with full_precision_products():
-            return evaluate_functions(functions, variables, x, params)
+            vectors, trees = evaluate_with_trees(functions, Caller(variables.unravel(x), params))
+        found_trees.append(trees)
+        return vectors
 
     def moving_bounds(functions: Any, params: Any) -> tuple[Any, Any]:
         lower, upper = checked_bounds(functions[0](params), variables)
@@ -169,8 +174,7 @@ def _prepare_traced(
         code=snapshot.code,
         bounds=_copied(bounds) if bounds_snapshot is None else bounds_snapshot.data,
         bounds_code=None if bounds_snapshot is None else bounds_snapshot.code,
-        inequalities=snapshot.outputs.inequalities.size,
-        equalities=snapshot.outputs.equalities.size,
+        constraints=found_trees[0],
         differentiability=differentiability_of(snapshot, x, params),
         operations=operation_count(snapshot.jaxpr),
         mesh_axes=mesh_axes,
@@ -208,7 +212,7 @@ def _prepare_black_box(
     variables, bounds = _sized(problem, first_bounds, x0, variables)
     fields = _common_fields(problem, variables)
     functions = functions_of(problem)
-    counts = black_box.count_constraints(
+    trees = black_box.find_constraint_trees(
         functions,
         params,
         variables,
@@ -216,15 +220,14 @@ def _prepare_black_box(
         problem.integers,
         fields["starts"] if x0 is None else variables.ravel(x0, "x0", batch=True),
     )
-    values = partial(black_box.values_on_host, functions, variables, counts, workers)
+    values = partial(black_box.values_on_host, functions, variables, trees, workers)
     moving_bounds = partial(black_box.bounds_on_host, problem.bounds, variables)
     return PreparedProblem(
         data=None,
-        code=Code(values, "black box", (*map(black_box.identity_of, functions), workers)),
+        code=Code(values, "black box", (*map(identity_of, functions), workers)),
         bounds=_copied(bounds),
-        bounds_code=None if bounds else Code(moving_bounds, "black box", (black_box.identity_of(problem.bounds),)),
-        inequalities=counts[0],
-        equalities=counts[1],
+        bounds_code=None if bounds else Code(moving_bounds, "black box", (identity_of(problem.bounds),)),
+        constraints=trees,
         differentiability=Differentiability(0, False, False, False),
         black_box=True,
         **fields,

@@ -10,6 +10,7 @@ from jaxdcop._support import loops
 from jaxdcop._support.compilation import memory
 from jaxdcop._support.compilation.snapshot import Code
 from jaxdcop._support.sparse import Pattern
+from jaxdcop.model.functions import ConstraintTrees
 from jaxdcop.model.ranking import Values
 from jaxdcop.model.space import Space, make_space
 from jaxdcop.model.variables import Variables
@@ -48,20 +49,26 @@ class PreparedProblem:
     bounds_code: Code | None = field(metadata=_STATIC)  # (bounds, params) -> (lower, upper)
     variables: Variables = field(metadata=_STATIC)
     integers: tuple[bool, ...] | bool | None = field(metadata=_STATIC)
-    inequalities: int = field(metadata=_STATIC)
-    equalities: int = field(metadata=_STATIC)
+    constraints: ConstraintTrees = field(metadata=_STATIC)
     unbounded: bool = field(metadata=_STATIC)  # false if all bounds are known to be finite
     differentiability: Differentiability = field(metadata=_STATIC)
     black_box: bool = field(default=False, metadata=_STATIC)
     operations: int = field(default=0, metadata=_STATIC)  # about how many one evaluation takes
     sparsity: Sparsity | None = field(default=None, metadata=_STATIC)  # None if it is dense, or has not been looked for
-    mesh_axes: frozenset[Hashable] = field(
-        default=frozenset(), metadata=_STATIC
-    )  # of a `shard_map`, over which x and params vary
+    # The axes of a `shard_map` over which x and params vary.
+    mesh_axes: frozenset[Hashable] = field(default=frozenset(), metadata=_STATIC)
 
     @property
     def dimension(self) -> int:
         return self.variables.size
+
+    @property
+    def inequalities(self) -> int:
+        return self.constraints.inequalities.size
+
+    @property
+    def equalities(self) -> int:
+        return self.constraints.equalities.size
 
     @property
     def calls_python(self) -> bool:

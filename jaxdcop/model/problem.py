@@ -2,8 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from contextlib import AbstractContextManager
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +12,7 @@ from jax.tree_util import Partial
 from jaxdcop._support.errors import InputError, InputTypeError
 from jaxdcop._support.settings import check_number, is_traced
 from jaxdcop._support.trees import PyTree
-from jaxdcop.model.black_box import FUNCTION_FIELDS, Function, FunctionKey, identity_of, output_of
+from jaxdcop.model import black_box
 from jaxdcop.model.bounds import (
     IntegerMask,
     check_integer_bounds,
@@ -22,8 +21,19 @@ from jaxdcop.model.bounds import (
     fits_any_size,
     may_be_unbounded,
 )
+from jaxdcop.model.functions import (
+    FUNCTION_FIELDS,
+    Caller,
+    Function,
+    FunctionKey,
+    Part,
+    identity_of,
+    is_sequence_of_scalars,
+    parts_of,
+)
 from jaxdcop.model.parameters import checked_parameters
 from jaxdcop.model.ranking import Values
+from jaxdcop.model.traced_functions import evaluate_with_trees, full_precision_products
 from jaxdcop.model.variables import Variables, checked_tree
 
 EQUALITY_TOLERANCE = 1e-4  # that of the CEC2006 benchmark (Liang et al. 2006)
@@ -70,8 +80,9 @@ class Problem:
         objective: f, a function `(x, params)` of one point and one environment that returns a scalar.
         bounds: `(lower, upper)`, or a function of `params` that returns them, or None. Each of the two has an entry
             for each variable, or is one number for all. It may be infinite or None.
-        inequalities: g, a function `(x, params)` that returns a vector of shape (K,), or None.
-        equalities: h, a function `(x, params)` that returns a vector of shape (E,), or None.
+        inequalities: g, a function `(x, params)`, or None. It returns a vector of shape (K,), or any pytree of arrays,
+            such as a dict that names the constraints. An entry of −∞ is satisfied.
+        equalities: h, a function `(x, params)`, or None. It returns a vector of shape (E,), or any pytree of arrays.
         integers: a mask of the variables that take integer values, or one value for all, or None.
         equality_tolerance: δ. An equality holds where `|h|` is at most this.
         name: what tables call the problem.
@@ -120,6 +131,31 @@ class Problem:
         # The class is frozen, so the checked arguments go straight into its dictionary.
         vars(self).update(x0=x0, integers=integers, bounds=bounds, parameters=parameters, _metadata=metadata)
 
+    @classmethod
+    def from_function(cls, function: Function, **arguments: Any) -> Self:
+        """Make a problem from one function that computes the objective and the constraints together.
+
+        Args:
+            function: a function `(x, params)` that returns `(f, g, h)`. It is called once for each evaluation. g and h
+                may be None, vectors or pytrees. A black box may return None for a failed evaluation.
+            **arguments: the other arguments of `Problem`, such as `bounds`, `x0` and `black_box`.
+
+        Returns:
+            The problem.
+
+        Example:
+            >>> def model(x, limit):
+            ...     return (x[0] - 2) ** 2, {"capacity": x[0] - limit}, None
+            >>> problem = Problem.from_function(model, bounds=([-5.0], [5.0]))
+            >>> float(problem.evaluate([0.0], 1.0).inequalities["capacity"])
+            -1.0
+        """
+        for field in FUNCTION_FIELDS:
+            if field in arguments:
+                raise InputTypeError(f"from_function takes no {field}, since the function returns (f, g, h)")
+        objective, inequalities, equalities = parts_of(function)
+        return cls(objective, inequalities=inequalities, equalities=equalities, **arguments)
+
     def evaluate(self, x: PyTree, params: PyTree) -> Values:
         """Evaluate the objective and the constraints at one point.
 
@@ -129,6 +165,7 @@ class Problem:
 
         Returns:
             A named tuple of the scalar `f`, the `inequalities` of shape (K,), and the `equalities` of shape (E,).
+            Constraints that are a pytree keep their structure, except that a tuple of scalars becomes a vector.
 
         Example:
             >>> problem = Problem(lambda x, p: (x[0] - 2) ** 2, inequalities=lambda x, p: x - p)
@@ -137,15 +174,17 @@ class Problem:
             (4.0, [-1.0])
         """
         variables = metadata_of(self).variables
+        is_vector = variables is None or variables.is_vector
         if self.black_box:
-            x = np.asarray(x, float) if variables is None or variables.is_vector else x
-            outputs = [output_of(field, getattr(self, field), x, params) for field in FUNCTION_FIELDS]
-            f, g, h = (jnp.full(1, jnp.nan) if output is None else jnp.asarray(output) for output in outputs)
-            return Values(f.reshape(()), g, h)
-        if variables is not None and not variables.is_vector:
-            x = variables.ravel(x)
+            return _evaluate_black_box(self, np.asarray(x, float) if is_vector else x, params)
+        if variables is not None and not is_vector:
+            x = variables.unravel(jnp.asarray(variables.ravel(x), float))
+        call = Caller(jnp.asarray(x, float) if is_vector else x, params)
         with full_precision_products():
-            return evaluate_functions(functions_of(self), variables, jnp.asarray(x, float), params)
+            values, trees = evaluate_with_trees(functions_of(self), call)
+        g = _as_returned(values.inequalities, trees.inequalities)
+        h = _as_returned(values.equalities, trees.equalities)
+        return Values(values.f, g, h)
 
     def __repr__(self) -> str:
         metadata = metadata_of(self)
@@ -159,8 +198,31 @@ class Problem:
         if self.integers:
             count = "all" if self.integers is True else sum(self.integers)
             parts.append(f"{count} of them integer")
-        parts += [field for field in ("inequalities", "equalities") if getattr(self, field) is not None]
+        if isinstance(self.inequalities, Part):
+            parts.append("one function for f, g and h")
+        else:
+            parts += [field for field in ("inequalities", "equalities") if getattr(self, field) is not None]
         return f"Problem({', '.join(parts)})"
+
+
+def _evaluate_black_box(problem: Problem, x: PyTree, params: PyTree) -> Values:
+    call = Caller(x, params, black_box=True)
+
+    def constraints(field: str) -> PyTree:
+        output = call(getattr(problem, field))
+        tree = black_box.tree_of(field, output)
+        if tree is None:
+            return jnp.full(1, jnp.nan)
+        return _as_returned(jnp.asarray(black_box.constraints_of(field, output, tree)), tree)
+
+    f = jnp.asarray(black_box.objective_of(call(problem.objective))[0])
+    return Values(f, constraints("inequalities"), constraints("equalities"))
+
+
+def _as_returned(vector: jax.Array, tree: Variables) -> PyTree:
+    """g or h for `Problem.evaluate`, which has always given a vector for a named tuple of scalars."""
+    structured = tree.unravel(vector)
+    return vector if is_sequence_of_scalars(structured) else structured
 
 
 def _checked_x0(x0: PyTree) -> PyTree:
@@ -214,47 +276,6 @@ def as_benchmark(problem: Problem, benchmark: Benchmark) -> Problem:
 
 def functions_of(problem: Problem) -> tuple[Function, Function | None, Function | None]:
     return problem.objective, problem.inequalities, problem.equalities
-
-
-def evaluate_functions(
-    functions: tuple[Function, Function | None, Function | None],
-    variables: Variables | None,
-    x: jax.Array,
-    params: PyTree,
-) -> Values:
-    """Call the objective and the constraints at the vector x, and check what they return."""
-    objective, inequalities, equalities = functions
-    point = x if variables is None else variables.unravel(x)
-    f = _as_real_array("objective", objective(point, params))
-    if f.shape not in ((), (1,)):
-        raise InputError(f"objective must return a scalar, shape (), got shape {f.shape}")
-    # The order of these operations is part of the traced code, by which a stored study knows its problem.
-    g = _constraint_values("inequalities", inequalities, point, params)
-    f = f.reshape(())
-    h = _constraint_values("equalities", equalities, point, params)
-    return Values(f, g, h)
-
-
-def full_precision_products() -> AbstractContextManager[None]:
-    """Outside this context, a GPU would take float32 matrix products in TF32, which has three digits."""
-    return jax.default_matmul_precision(jax.config.values["jax_default_matmul_precision"] or "highest")
-
-
-def _as_real_array(field: str, output: PyTree) -> jax.Array:
-    try:
-        array = jnp.asarray(output)
-    except (TypeError, ValueError):
-        raise InputTypeError(f"{field} must return an array of numbers, got {output!r}") from None
-    if array.dtype.kind == "c" or (array.dtype == bool and field != "objective"):
-        raise InputTypeError(f"{field} must return real numbers, got {array.dtype}. Write x <= 1 as x - 1.")
-    return array.astype(float)
-
-
-def _constraint_values(field: str, function: Function | None, x: PyTree, params: PyTree) -> jax.Array:
-    values = jnp.zeros(0) if function is None else _as_real_array(field, function(x, params))
-    if values.ndim > 1:
-        raise InputError(f"{field} must return a vector, shape (K,), got shape {values.shape}")
-    return values.reshape(values.size)
 
 
 # A problem is a pytree, so that it can be an argument of `jit` and `vmap`. These fields are its children, except that

@@ -22,9 +22,9 @@ def is_array_like(node: object) -> bool:
     return isinstance(node, numbers.Number | np.generic | range) or hasattr(node, "__array__")
 
 
-def _is_list_of_numbers(node: object) -> bool:
+def is_list_of_numbers(node: object) -> bool:
     """Within a tree, a list of plain numbers is one array. A tuple, or a list of arrays, is a subtree."""
-    return type(node) is list and all(isinstance(item, numbers.Real) or _is_list_of_numbers(item) for item in node)
+    return type(node) is list and all(isinstance(item, numbers.Real) or is_list_of_numbers(item) for item in node)
 
 
 def _as_floats(what: str, value: PyTree) -> AnyArray:
@@ -36,7 +36,7 @@ def _as_floats(what: str, value: PyTree) -> AnyArray:
 
 def checked_tree(x0: PyTree) -> PyTree:
     """`x0` with arrays of floats for leaves."""
-    tree = jax.tree.map(lambda leaf: _as_floats("x0", leaf), x0, is_leaf=_is_list_of_numbers)
+    tree = jax.tree.map(lambda leaf: _as_floats("x0", leaf), x0, is_leaf=is_list_of_numbers)
     if sum(leaf.size for leaf in jax.tree.leaves(tree)) == 0:
         raise InputError(f"x0 must have at least one variable, got {x0!r}")
     return tree
@@ -47,7 +47,7 @@ def checked_tree(x0: PyTree) -> PyTree:
 class Variables:
     """The structure of x. The leaves lie in the vector in JAX's order, which for a dict is that of its sorted keys.
 
-    In these methods, `what` is the name of the argument for an error message.
+    It also describes constraints that are a pytree. In these methods, `what` names the argument in an error message.
     """
 
     structure: PyTreeDef
@@ -74,12 +74,12 @@ class Variables:
     def __str__(self) -> str:
         return str(self.structure.unflatten(map(list, self.shapes)))
 
-    def names(self) -> list[str]:
+    def names(self, root: str = "x") -> list[str]:
         """A label for each entry of the vector, such as `x['angle'][0, 1]`."""
         tree = self.structure.unflatten(range(len(self.shapes)))
         names = []
         for (path, _), shape in zip(jax.tree.leaves_with_path(tree), self.shapes, strict=True):
-            leaf_name = "x" + jax.tree_util.keystr(path)
+            leaf_name = root + jax.tree_util.keystr(path)
             names += [f"{leaf_name}{list(index)}" if index else leaf_name for index in np.ndindex(shape)]
         return names
 
@@ -139,7 +139,7 @@ class Variables:
                 return value
 
         prefix: PyTreeDef
-        entries, prefix = jax.tree.flatten(value, is_leaf=lambda node: node is None or _is_list_of_numbers(node))
+        entries, prefix = jax.tree.flatten(value, is_leaf=lambda node: node is None or is_list_of_numbers(node))
         try:
             subtrees = prefix.flatten_up_to(self.unravel(np.zeros(self.size)))
         except ValueError:

@@ -19,9 +19,10 @@ from jaxdcop.model.bounds import checked_bounds
 from jaxdcop.model.derivatives import vector_at
 from jaxdcop.model.identity import digest, identity
 from jaxdcop.model.prepared import PreparedProblem, space_at
-from jaxdcop.model.problem import Problem, evaluate_functions, functions_of, metadata_of
+from jaxdcop.model.problem import Problem, functions_of, metadata_of
 from jaxdcop.model.ranking import Values
 from jaxdcop.model.schedule import in_working_precision, length_of
+from jaxdcop.model.traced_functions import evaluate_functions
 from jaxdcop.studies.cases import Case
 from jaxdcop.version import __version__
 

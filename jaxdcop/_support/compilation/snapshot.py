@@ -77,7 +77,6 @@ class Snapshot(NamedTuple):
     code: Code
     data: list[Any]  # the captured arrays, which may be traced
     jaxpr: Jaxpr  # its constants and first arguments are `data`
-    outputs: Any  # as shapes
 
 
 def take_snapshot(function: Callable[..., Any], *arguments: Any, data: Any, derivatives: bool = True) -> Snapshot:
@@ -168,7 +167,7 @@ def _snapshot(
         opaque = (object(),)
     code = Code(call, hashlib.sha256(f"{digest}{structure}".encode()).hexdigest()[:32], opaque)
     memory.account_for(code, constant_bytes)
-    return Snapshot(code, data, jaxpr, outputs), conversions
+    return Snapshot(code, data, jaxpr), conversions
 
 
 def _without_constants(jaxpr: Jaxpr) -> Jaxpr:

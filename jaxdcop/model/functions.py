@@ -1,0 +1,135 @@
+"""Calling a problem's functions, which may be three parts of one, and reading the structure of its constraints."""
+
+import dataclasses
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import numpy as np
+from jax.tree_util import Partial
+
+from jaxdcop._support.errors import InputError, InputTypeError
+from jaxdcop._support.trees import PyTree
+from jaxdcop.model.variables import Variables, is_list_of_numbers
+
+Function: TypeAlias = Callable[[PyTree, PyTree], Any]  # of (x, params)
+Functions: TypeAlias = Sequence[Function | None]  # f, g and h
+FUNCTION_FIELDS = ("objective", "inequalities", "equalities")
+
+
+@dataclasses.dataclass(frozen=True)
+class FunctionKey:
+    """A function as part of a cache's key."""
+
+    key: Hashable
+    function: Callable[..., Any] | None = dataclasses.field(compare=False, repr=False)
+
+
+def identity_of(function: Callable[..., Any] | None) -> FunctionKey:
+    """A key that compares by equality, so that two references to one bound method match.
+
+    A function that cannot be hashed is compared by its address.
+    """
+    try:
+        hash(function)
+    except TypeError:
+        return FunctionKey(id(function), function)
+    return FunctionKey(function, function)
+
+
+@dataclasses.dataclass(frozen=True)
+class Part:
+    """One of f, g and h, by its `index`, from a function that returns all three."""
+
+    whole: FunctionKey
+    index: int
+
+    def __call__(self, x: PyTree, params: PyTree) -> PyTree:
+        return Caller(x, params)(self)
+
+
+@dataclasses.dataclass(frozen=True)
+class _PartOfArgument:
+    """A `Part` whose function is an argument, so that a `Partial` can hold it as a pytree."""
+
+    index: int
+
+    def __call__(self, whole: Function, x: PyTree, params: PyTree) -> PyTree:
+        return Part(identity_of(whole), self.index)(x, params)
+
+
+def parts_of(whole: Function) -> list[Function]:
+    """f, g and h as three functions."""
+    if not callable(whole):
+        raise InputTypeError(f"function must be one function of (x, params), got {whole!r}")
+    if isinstance(whole, Partial):
+        return [Partial(_PartOfArgument(index), whole) for index in range(3)]
+    return [Part(identity_of(whole), index) for index in range(3)]
+
+
+class Caller:
+    """Calls a problem's functions at one point. The parts of one function share one call of it."""
+
+    def __init__(self, x: PyTree, params: PyTree, black_box: bool = False) -> None:
+        self._x = x
+        self._params = params
+        self._black_box = black_box
+        self._outputs: dict[FunctionKey, Sequence[PyTree]] = {}
+
+    def __call__(self, function: Function | None) -> PyTree:
+        """What the function returns. Constraints that the problem lacks are an empty vector."""
+        if function is None:
+            return np.zeros(0)
+        if not isinstance(function, Part):
+            return self._call(function)
+        if function.whole not in self._outputs:
+            self._outputs[function.whole] = _three_outputs(self._call(function.whole.function))
+        return self._outputs[function.whole][function.index]
+
+    def _call(self, function: Any) -> PyTree:
+        # A black box may write into its argument.
+        return function(jax.tree.map(np.copy, self._x) if self._black_box else self._x, self._params)
+
+
+def _three_outputs(output: object) -> Sequence[PyTree]:
+    """f, g and h. All three are None if the evaluation has failed."""
+    if output is None:
+        return None, None, None
+    if not isinstance(output, tuple | list) or len(output) != 3:
+        raise InputError(f"the function must return (f, g, h), with None for constraints that it lacks, got {output!r}")
+    f, g, h = output
+    has_failed = f is None or (isinstance(f, float | np.floating) and np.isnan(f))
+    absent = None if has_failed else np.zeros(0)
+    return f, absent if g is None else g, absent if h is None else h
+
+
+class ConstraintTrees(NamedTuple):
+    """The structures in which the problem's functions return g and h."""
+
+    inequalities: Variables
+    equalities: Variables
+
+
+def is_sequence_of_scalars(output: object) -> bool:
+    return isinstance(output, tuple | list) and all(map(_is_scalar, output))
+
+
+def _is_scalar(item: object) -> bool:
+    return item is None or np.isscalar(item) or getattr(item, "shape", None) == ()
+
+
+def constraint_leaves(output: PyTree) -> tuple[list[Any], Any]:
+    """The leaves of g or h, and their tree structure. A plain list or tuple of scalars is one leaf, a vector."""
+    if output is None or (type(output) in (tuple, list) and is_sequence_of_scalars(output)):
+        return [output], jax.tree.structure(0)
+    return jax.tree.flatten(output, is_leaf=is_list_of_numbers)
+
+
+def constraint_tree(field: str, arrays: Sequence[Any], structure: Any) -> Variables:
+    """The structure of g or h, from its leaves as arrays. A single array counts as a vector."""
+    if structure != jax.tree.structure(0):
+        return Variables(structure, tuple(array.shape for array in arrays))
+    (array,) = arrays
+    if array.ndim > 1:
+        raise InputError(f"{field} must return a vector, shape (K,), or a pytree of arrays, got shape {array.shape}")
+    return Variables.vector(array.size)
