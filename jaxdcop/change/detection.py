@@ -29,7 +29,7 @@ from jax.typing import ArrayLike
 from jaxdcop._support.errors import InputError, one_of
 from jaxdcop._support.settings import Settings, check_number
 from jaxdcop._support.trees import PyTree
-from jaxdcop.model.ranking import Values
+from jaxdcop.model.ranking import SWITCHED_OFF, Values
 
 RANKINGS = ("distance", "change")
 SLACK_TOLERANCE = 1e-6  # the active constraints of a computed optimum have slacks that are only nearly equal
@@ -201,4 +201,6 @@ def typical_magnitude(values: Values) -> Values:
         mean_exponent = jnp.sum(exponents, axis=0) / jnp.maximum(count, 1)
         return jnp.where(count > 0, jnp.exp2(mean_exponent), 0)
 
-    return jax.tree.map(geometric_mean, values)
+    # A limit that is switched off now says nothing of the values that it may take later.
+    g = values.inequalities
+    return jax.tree.map(geometric_mean, values._replace(inequalities=jnp.where(g <= SWITCHED_OFF, 0, g)))

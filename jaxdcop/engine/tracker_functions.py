@@ -19,7 +19,7 @@ from jaxdcop.engine.solver_code import solver_code
 from jaxdcop.model.bounds import check_integer_bounds, checked_bounds, checked_box, may_be_unbounded
 from jaxdcop.model.evaluation import evaluated
 from jaxdcop.model.problem import EQUALITY_TOLERANCE
-from jaxdcop.model.ranking import Values
+from jaxdcop.model.ranking import Values, with_finite_slacks
 from jaxdcop.model.space import Space, make_space
 from jaxdcop.model.variables import Variables
 
@@ -127,7 +127,7 @@ def tell(state: TrackingState, f: ArrayLike, inequalities: PyTree = None, equali
     f = jnp.asarray(f, float)
     g = None if inequalities is None else jnp.asarray(as_columns(inequalities, jnp), float)
     h = None if equalities is None else jnp.asarray(as_columns(equalities, jnp), float)
-    values = checked_values(len(x), state.space, f, g, h)
+    values = with_finite_slacks(checked_values(len(x), state.space, f, g, h))
     with loops.varying_like(state, values), jax.numpy_dtype_promotion("standard"):
         return probing.advance(state, evaluated(x, values, state.space.equality_tolerance))
 

@@ -11,7 +11,7 @@ from jaxdcop._support.compilation import memory
 from jaxdcop._support.compilation.snapshot import Code
 from jaxdcop._support.sparse import Pattern
 from jaxdcop.model.functions import ConstraintTrees
-from jaxdcop.model.ranking import Values
+from jaxdcop.model.ranking import Values, with_finite_slacks
 from jaxdcop.model.space import Space, make_space
 from jaxdcop.model.variables import Variables
 
@@ -78,7 +78,7 @@ class PreparedProblem:
 
 @memory.jit  # so that it is traced once, however often a program calls it
 def _values(problem: PreparedProblem, x: jax.Array, params: Any) -> Values:
-    return problem.code.function(problem.data, x, params)
+    return with_finite_slacks(problem.code.function(problem.data, x, params))
 
 
 def values_at(problem: PreparedProblem, x: jax.Array, params: Any) -> Values:

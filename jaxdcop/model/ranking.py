@@ -24,6 +24,8 @@ from jaxdcop._support.trees import take, take_rows, tree_where
 
 # Ranking by comparing all pairs takes quadratic time, but beats XLA's CPU sort up to about this many points.
 _MAX_PAIRWISE = 400
+# An inequality below this, or at −∞, is switched off and takes this value. Its square is finite in float32.
+SWITCHED_OFF = -1e18
 
 
 class Values(NamedTuple):
@@ -32,6 +34,12 @@ class Values(NamedTuple):
     f: jax.Array  # ()
     inequalities: jax.Array  # (K,)
     equalities: jax.Array  # (E,)
+
+
+def with_finite_slacks(values: Values) -> Values:
+    """The values with each inequality at least `SWITCHED_OFF`, so that no solver computes with an infinite slack."""
+    g = values.inequalities
+    return values._replace(inequalities=jnp.where(g < SWITCHED_OFF, SWITCHED_OFF, g))
 
 
 class Comparable(Protocol):

@@ -59,7 +59,9 @@ def initialise(state: IterationState, c: jax.Array, scaling: Scaling, space: Spa
     least_slacks = jnp.where(state.warm, warm_slacks, cold_slacks)
     # x is strictly inside its bounds, so those take their true slacks.
     slacks = jnp.where(general_inequalities(space), jnp.maximum(-c, least_slacks), -c)
-    duals = jnp.maximum(jnp.where(state.warm, old.duals, 0), barrier / slacks)
+    # An inequality whose limit has moved far away would bring a duality gap that dwarfs the objective.
+    keeps_dual = state.warm & (slacks <= tuning.FAR_SLACK * inequality_ranges)
+    duals = jnp.maximum(jnp.where(keeps_dual, old.duals, 0), barrier / slacks)
     return state._replace(
         iterate=PrimalDual(
             x=old.x,

@@ -162,6 +162,8 @@ def _solve(
     _, d_x, d_multipliers = loops.fori_loop(rounds, refine, (dual_residual, 0 * dual_residual, 0 * h))
 
     d_c, _ = to_barrier_layout(point.constraint_change(d_x), space)
-    d_duals = weights.inequalities * (shifted_c + d_c)
+    # The weight z / s of a huge slack may underflow, though its product with the slack is just z.
+    underflows = has_barrier & (weights.inequalities == 0)
+    d_duals = jnp.where(underflows, duals * ((shifted_c + d_c) / slacks), weights.inequalities * (shifted_c + d_c))
     d_slacks = jnp.where(has_barrier, centring / duals - slacks * (affine + d_duals / duals), 0)
     return PrimalDual(x=d_x, slacks=d_slacks, duals=d_duals, multipliers=d_multipliers)

@@ -16,6 +16,7 @@ The "objective scale" and the "variable scales" are those of `kkt.linearisation.
 COLD_BARRIER = 0.1  # the first duality gap sᵀz, over the objective scale
 WARM_BARRIER = 1e-7  # the same for a warm start; small, so that the last solution is hardly disturbed
 COLD_PUSH = 1e-2  # the relative distance of a cold start from its bounds, and of its slacks from 0
+FAR_SLACK = 1e3  # a warm start drops the dual of a slack that is this many times what x can change it by
 PUSH_WIDTH_DIVISOR = 4  # a start moves at most the box's width over this, so that it stays clear of the other bound
 
 # The barrier parameter μ. The exponent is from Mehrotra (1992). The others are heuristic.
