@@ -71,8 +71,8 @@ class Differences(NamedTuple):
 class OptimalityConditions(NamedTuple):
     """The second-order sufficient conditions at x, each with a tolerance for rounding. All are boolean scalars.
 
-    The last two come from the factorisation. See `CondensedFactors` for how far it can tell them apart. If Cholesky's
-    method fails there, Newton's step is NaN and all but `feasible` may be false, so read `positive_curvature` first.
+    The last two come from the factorisation. With `Examination.negative_curvature`, Newton's step may be NaN, and all
+    but `feasible` may then be false.
     """
 
     feasible: jax.Array
@@ -101,6 +101,8 @@ class Examination(NamedTuple):
     kink_threshold: jax.Array  # a larger error of the model is a jump of the gradient
     conditions: OptimalityConditions
     fails_complementarity: jax.Array  # (m + n,): the constraints that fail strict complementarity
+    negative_curvature: jax.Array  # Zᵀ W Z has an eigenvalue that is negative beyond the error of x
+    uncertainty: jax.Array  # (n,): Newton's step plus its rounding error, in variable scales
 
 
 def examine(
@@ -169,6 +171,8 @@ def examine(
         kink_threshold=jnp.where(smooth, jnp.inf, tolerance.step + probes.step_tolerances[1]),
         conditions=conditions,
         fails_complementarity=~complementary,
+        negative_curvature=newton.factors.negative_curvature > tolerance.step,
+        uncertainty=(jnp.abs(newton.step) + jnp.abs(newton.step_error)) / scaling.variables,
     )
 
 

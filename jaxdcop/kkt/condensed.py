@@ -32,6 +32,11 @@ def penalty_parameter(dtype: DTypeLike) -> float:
     return float(jnp.finfo(dtype).eps) ** -0.5 / 2
 
 
+def curvature_noise(dtype: DTypeLike) -> float:
+    """A scaled curvature down to minus this may be 0 at the exact minimum. It is well above the penalty's rounding."""
+    return 1e-5 if jnp.finfo(dtype).bits == 64 else 2e-3
+
+
 def squared_row_norms(jacobian: Matrix, variable_scales: jax.Array) -> jax.Array:
     """The squared norm of each row of the Jacobian, for variables divided by `variable_scales`."""
     return matvec(jax.tree.map(jnp.square, jacobian), variable_scales**2)
@@ -40,17 +45,17 @@ def squared_row_norms(jacobian: Matrix, variable_scales: jax.Array) -> jax.Array
 class CondensedFactors(NamedTuple):
     """The counterpart of `dense.DenseFactors` for large problems.
 
-    Both flags are true if LICQ and second-order sufficiency hold, but they separate the two only roughly. `licq` is
-    also false whenever Cholesky's method has failed. Curvature that is exactly 0 survives Cholesky's method because
-    of the regularisation, and then fails the test behind `licq`.
+    Unless the curvature is positive, nothing is known of LICQ, and `licq` is true. If the curvature is clearly
+    negative, the factors are NaN.
     """
 
     hessian: Matrix  # (n, n): W
     jacobian: Matrix  # (m, n): J
     penalties: jax.Array  # (m + n,): the diagonal of C, which is 0 outside the working set
     factors: Cholesky
-    licq: jax.Array  # (): refinement solves a system with a generic right-hand side
-    positive_curvature: jax.Array  # (): Cholesky's method has succeeded
+    licq: jax.Array  # (): refinement meets generic targets t
+    positive_curvature: jax.Array  # (): Cholesky's method has succeeded, and refinement cancels a generic gradient g
+    negative_curvature: jax.Array  # (): infinite if Cholesky's method fails even with a shift, and otherwise 0
 
     def solve(self, gradient: jax.Array, targets: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The p and λ for which W p + Aᵀλ = -gradient and A p = targets, over the working set."""
@@ -96,15 +101,16 @@ def factorise(
     dtype = variable_scales.dtype
     squared_norms = jnp.concatenate([squared_row_norms(jacobian, variable_scales), variable_scales**2])
     penalties = jnp.where(working_set, safe_divide(penalty_parameter(dtype) * objective_scale, squared_norms), 0)
-    regularisation = _REGULARISATION * jnp.finfo(dtype).eps * objective_scale / variable_scales**2
-    factors = cholesky(hessian, jacobian, penalties[:m], penalties[m:] + regularisation)
+    metric = objective_scale / variable_scales**2
+    factors, is_shifted = _shifted_cholesky(hessian, jacobian, penalties, metric)
     untested = CondensedFactors(
         hessian=hessian,
         jacobian=jacobian,
         penalties=penalties,
         factors=factors,
         licq=jnp.bool(True),
-        positive_curvature=factors.definite,
+        positive_curvature=factors.definite & ~is_shifted,
+        negative_curvature=jnp.where(factors.definite, 0, jnp.inf).astype(dtype),
     )
 
     # If the rows of A are dependent, A p = t has no solution for a generic t.
@@ -115,4 +121,32 @@ def factorise(
     dual_residual, primal_residual = untested.residuals(test_gradient, test_targets, step, multipliers)
     dual_error = jnp.max(jnp.abs(dual_residual) * variable_scales / objective_scale)
     primal_error = jnp.max(jnp.where(penalties > 0, safe_divide(jnp.abs(primal_residual), norms), 0))
-    return untested._replace(licq=jnp.maximum(dual_error, primal_error) <= _MAX_TEST_RESIDUAL)
+    # Curvature that is exactly 0 survives Cholesky's method because of the regularisation, and shows only here.
+    positive_curvature = untested.positive_curvature & (dual_error <= _MAX_TEST_RESIDUAL)
+    licq = (primal_error <= _MAX_TEST_RESIDUAL) | ~positive_curvature
+    return untested._replace(licq=licq, positive_curvature=positive_curvature)
+
+
+def _shifted_cholesky(
+    hessian: Matrix, jacobian: Matrix, penalties: jax.Array, metric: jax.Array
+) -> tuple[Cholesky, jax.Array]:
+    """The factors of W + Aᵀ C A, and whether it took a shift of the diagonal to get them.
+
+    In a direction without curvature, rounding makes the matrix indefinite as often as not.
+    """
+    m = jacobian.shape[0]
+    shifts = jnp.array([_REGULARISATION * jnp.finfo(metric.dtype).eps, curvature_noise(metric.dtype)], metric.dtype)
+
+    def attempt(last: tuple[Cholesky | None, jax.Array]) -> tuple[Cholesky, jax.Array]:
+        _, attempts = last
+        return cholesky(hessian, jacobian, penalties[:m], penalties[m:] + shifts[attempts] * metric), attempts + 1
+
+    def needs_attempt(last: tuple[Cholesky, jax.Array]) -> jax.Array:
+        factors, attempts = last
+        return (attempts == 0) | (~factors.definite & (attempts < len(shifts)))
+
+    # The first attempt is inside the loop too, so that the factorisation is compiled only once.
+    shapes = jax.eval_shape(attempt, (None, jnp.int32(0)))
+    placeholder = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+    factors, attempts = loops.while_loop(needs_attempt, attempt, placeholder)
+    return factors, attempts > 1

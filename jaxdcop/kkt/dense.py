@@ -39,6 +39,7 @@ class DenseFactors(NamedTuple):
     objective_scale: jax.Array  # ()
     licq: jax.Array  # (): the nonzero rows of A are linearly independent
     positive_curvature: jax.Array  # (): Zᵀ W Z is positive definite
+    negative_curvature: jax.Array  # (): about the magnitude of its most negative eigenvalue, or 0
 
     def solve(self, gradient: jax.Array, targets: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The p and λ for which W p + Aᵀλ = -gradient and A p = targets, over the working set."""
@@ -95,7 +96,7 @@ def factorise(
         min_pivot = jnp.maximum(min_pivot, jnp.max(jnp.abs(reduced_gradient)) / _MAX_STEP)
     # Outside the null space any curvature will do, since it is projected away again.
     completed = reduced_hessian + jnp.maximum(2 * min_pivot, 1) * (jnp.eye(len(free)) - projector)
-    inverse, definite = _invert(completed, min_pivot, drop_small_pivots=gradient is None)
+    inverse, definite, negative_curvature = _invert(completed, min_pivot, drop_small_pivots=gradient is None)
     return DenseFactors(
         hessian=hessian,
         reduced_inverse=matmul(projector, matmul(inverse, projector)),
@@ -105,6 +106,7 @@ def factorise(
         objective_scale=objective_scale,
         licq=rank == jnp.sum(included[:m]),
         positive_curvature=definite,
+        negative_curvature=negative_curvature,
     )
 
 
@@ -133,16 +135,17 @@ def _orthogonalise(normals: jax.Array, free: jax.Array) -> tuple[jax.Array, jax.
     return loops.fori_loop(min(m, len(free)), eliminate, start)[1:]
 
 
-def _invert(matrix: jax.Array, min_pivot: jax.Array, drop_small_pivots: bool) -> tuple[jax.Array, jax.Array]:
+def _invert(matrix: jax.Array, min_pivot: jax.Array, drop_small_pivots: bool) -> tuple[jax.Array, ...]:
     """The inverse by the symmetric sweep operator with pivoting, and whether every pivot was at least `min_pivot`.
 
-    Other pivots are dropped, or raised as in Gill and Murray's modified Cholesky factorisation.
+    Other pivots are dropped, or raised as in Gill and Murray's modified Cholesky factorisation. The third result is
+    the most by which a pivot had to be raised because the matrix is indefinite.
     """
     index = jnp.arange(len(matrix))
     largest_entry = jnp.max(jnp.abs(matrix))
 
     def sweep(_: jax.Array, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        tableau, pending, definite = carry
+        tableau, pending, definite, deficit = carry
         diagonal = jnp.sum(jnp.where(index[:, None] == index[None], tableau, 0), axis=1)
         k = lax.argmax(jnp.where(pending, jnp.abs(diagonal), -1), 0, jnp.int32)
         is_pivot = index == k
@@ -151,13 +154,15 @@ def _invert(matrix: jax.Array, min_pivot: jax.Array, drop_small_pivots: bool) ->
         pending &= ~is_pivot
         # A pivot of at least this keeps the entries of the factor bounded.
         stable_pivot = jnp.max(jnp.where(pending, column**2, 0)) / largest_entry
-        raised = jnp.maximum(jnp.maximum(jnp.abs(pivot), stable_pivot), min_pivot)
+        positive_pivot = jnp.maximum(jnp.abs(pivot), stable_pivot)
+        raised = jnp.maximum(positive_pivot, min_pivot)
         reciprocal = jnp.where(jnp.abs(pivot) > min_pivot, 1 / pivot, 0) if drop_small_pivots else 1 / raised
         pivot_row = jnp.where(is_pivot, -reciprocal, reciprocal * column)
         others = tableau - column[:, None] * column[None] * reciprocal
         tableau = jnp.where(is_pivot[:, None], pivot_row[None], jnp.where(is_pivot[None], pivot_row[:, None], others))
         unmodified = pivot >= raised * (1 - _PIVOT_TOLERANCE)
-        return tableau, pending, definite & unmodified
+        return tableau, pending, definite & unmodified, jnp.maximum(deficit, positive_pivot - pivot)
 
-    tableau, _, definite = loops.fori_loop(len(matrix), sweep, (matrix, index >= 0, jnp.bool(True)))
-    return -tableau, definite
+    start = (matrix, index >= 0, jnp.bool(True), jnp.zeros((), matrix.dtype))
+    tableau, _, definite, deficit = loops.fori_loop(len(matrix), sweep, start)
+    return -tableau, definite, deficit
