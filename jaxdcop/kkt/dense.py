@@ -139,7 +139,7 @@ def _invert(matrix: jax.Array, min_pivot: jax.Array, drop_small_pivots: bool) ->
     """The inverse by the symmetric sweep operator with pivoting, and whether every pivot was at least `min_pivot`.
 
     Other pivots are dropped, or raised as in Gill and Murray's modified Cholesky factorisation. The third result is
-    the most by which a pivot had to be raised because the matrix is indefinite.
+    about the magnitude of the most negative eigenvalue, from the Schur complements before any pivot was raised.
     """
     index = jnp.arange(len(matrix))
     largest_entry = jnp.max(jnp.abs(matrix))
@@ -151,17 +151,20 @@ def _invert(matrix: jax.Array, min_pivot: jax.Array, drop_small_pivots: bool) ->
         is_pivot = index == k
         column = take_rows(tableau, k)
         pivot = take_rows(diagonal, k)
+        # No entry of a positive semidefinite matrix exceeds its largest diagonal entry, and none of those is negative.
+        largest_remaining = jnp.max(jnp.where(pending[:, None] & pending[None], jnp.abs(tableau), 0))
+        indefiniteness = jnp.maximum(largest_remaining - jnp.abs(pivot), jnp.max(jnp.where(pending, -diagonal, 0)))
+        deficit = jnp.where(definite, jnp.maximum(deficit, indefiniteness), deficit)
         pending &= ~is_pivot
         # A pivot of at least this keeps the entries of the factor bounded.
-        stable_pivot = jnp.max(jnp.where(pending, column**2, 0)) / largest_entry
-        positive_pivot = jnp.maximum(jnp.abs(pivot), stable_pivot)
-        raised = jnp.maximum(positive_pivot, min_pivot)
+        stable_pivot = safe_divide(jnp.max(jnp.where(pending, column**2, 0)), largest_entry)
+        raised = jnp.maximum(jnp.maximum(jnp.abs(pivot), stable_pivot), min_pivot)
         reciprocal = jnp.where(jnp.abs(pivot) > min_pivot, 1 / pivot, 0) if drop_small_pivots else 1 / raised
         pivot_row = jnp.where(is_pivot, -reciprocal, reciprocal * column)
         others = tableau - column[:, None] * column[None] * reciprocal
         tableau = jnp.where(is_pivot[:, None], pivot_row[None], jnp.where(is_pivot[None], pivot_row[:, None], others))
         unmodified = pivot >= raised * (1 - _PIVOT_TOLERANCE)
-        return tableau, pending, definite & unmodified, jnp.maximum(deficit, positive_pivot - pivot)
+        return tableau, pending, definite & unmodified, deficit
 
     start = (matrix, index >= 0, jnp.bool(True), jnp.zeros((), matrix.dtype))
     tableau, _, definite, deficit = loops.fori_loop(len(matrix), sweep, start)

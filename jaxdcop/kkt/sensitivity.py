@@ -15,7 +15,7 @@ from jaxdcop._support.trees import PyTree
 from jaxdcop.kkt.active_set import MAX_VARIABLES_FOR_QP, Evidence, find_active_set
 from jaxdcop.kkt.certificate import confirmed_by_probes
 from jaxdcop.model.derivatives import gradient_at, guarded
-from jaxdcop.model.per_constraint import PerConstraint, multipliers_by_constraint, per_constraint
+from jaxdcop.model.per_constraint import PerConstraint, split, split_multipliers, structured
 from jaxdcop.model.preparation import prepare
 from jaxdcop.model.prepared import PreparedProblem, space_at, values_at
 from jaxdcop.model.problem import Problem
@@ -100,9 +100,10 @@ def _sensitivity(
     primal_residual = violation(values_at(problem, x, params), space.equality_tolerance)
     primal_residual += jnp.sum(jnp.abs(x - space.project(x)))
 
+    active = split(evidence.at_upper[:m], evidence.at_lower[m:], evidence.at_upper[m:], space)
     return KKTPoint(
-        active=per_constraint(problem, evidence.at_upper[:m], evidence.at_lower[m:], evidence.at_upper[m:]),
-        multipliers=multipliers_by_constraint(problem, jnp.concatenate([multipliers[:m], bound_multipliers])),
+        active=structured(active, problem),
+        multipliers=structured(split_multipliers(multipliers.at[m:].set(bound_multipliers), space), problem),
         residual=jnp.maximum(dual_residual, primal_residual),
         converged=(primal_residual == 0) & _certified(problem, params, evidence, space),
     )

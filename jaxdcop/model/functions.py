@@ -131,5 +131,5 @@ def constraint_tree(field: str, arrays: Sequence[Any], structure: Any) -> Variab
         return Variables(structure, tuple(array.shape for array in arrays))
     (array,) = arrays
     if array.ndim > 1:
-        raise InputError(f"{field} must return a vector, shape (K,), or a pytree of arrays, got shape {array.shape}")
+        raise InputError(f"{field} must return a pytree of arrays or a vector, shape (K,), got shape {array.shape}")
     return Variables.vector(array.size)

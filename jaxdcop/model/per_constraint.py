@@ -2,8 +2,12 @@
 
 from typing import NamedTuple
 
-from jaxdcop._support.trees import AnyArray, PyTree
+import jax
+import jax.numpy as jnp
+
+from jaxdcop._support.trees import PyTree
 from jaxdcop.model.prepared import PreparedProblem
+from jaxdcop.model.space import Space
 
 
 class PerConstraint(NamedTuple):
@@ -22,18 +26,18 @@ class PerConstraint(NamedTuple):
     upper: PyTree
 
 
-def per_constraint(problem: PreparedProblem, of_g_and_h: AnyArray, lower: AnyArray, upper: AnyArray) -> PerConstraint:
-    """From arrays whose last axis runs over g and h, or over the variables."""
-    return PerConstraint(
-        inequalities=problem.constraints.inequalities.unravel(of_g_and_h[..., : problem.inequalities]),
-        equalities=problem.constraints.equalities.unravel(of_g_and_h[..., problem.inequalities :]),
-        lower=problem.variables.unravel(lower),
-        upper=problem.variables.unravel(upper),
-    )
+def split(of_g_and_h: jax.Array, lower: jax.Array, upper: jax.Array, space: Space) -> PerConstraint:
+    """As four vectors."""
+    return PerConstraint(of_g_and_h[: space.inequalities], of_g_and_h[space.inequalities :], lower, upper)
 
 
-def multipliers_by_constraint(problem: PreparedProblem, multipliers: AnyArray) -> PerConstraint:
-    """From multipliers whose last axis runs over g, h and x. One of x is positive at its upper bound."""
-    count = problem.inequalities + problem.equalities
-    of_bounds = multipliers[..., count:]
-    return per_constraint(problem, multipliers[..., :count], (-of_bounds).clip(0), of_bounds.clip(0))
+def split_multipliers(multipliers: jax.Array, space: Space) -> PerConstraint:
+    """As four vectors, from one over g, h and x, in which a variable's multiplier is positive at its upper bound."""
+    of_g_and_h, of_bounds = jnp.split(multipliers, [space.inequalities + space.equalities])
+    return split(of_g_and_h, jnp.maximum(-of_bounds, 0), jnp.maximum(of_bounds, 0), space)
+
+
+def structured(vectors: PerConstraint, problem: PreparedProblem) -> PerConstraint:
+    """In the structures of g, h and x. The vectors may have leading axes."""
+    trees = (*problem.constraints, problem.variables, problem.variables)
+    return PerConstraint(*(tree.unravel(vector) for tree, vector in zip(trees, vectors, strict=True)))
