@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxdcop.model.space import Space
+from jaxdcop.model.status import Status
 
 
 class Cause(enum.IntEnum):
@@ -52,6 +53,12 @@ def no_findings(space: Space, cause: Cause = Cause.NONE) -> Findings:
         roles=jnp.zeros(size, jnp.int32),
         check_evaluations=jnp.int32(0),
     )
+
+
+def is_success(status: jax.Array, cause: jax.Array) -> jax.Array:
+    """Whether the point is feasible and satisfies the first-order conditions, with no known direction of descent."""
+    solved = (status == Status.CONVERGED) | (status == Status.DEGENERATE) | (status == Status.ACCEPTABLE)
+    return solved | ((status == Status.OUT_OF_BUDGET) & (cause == Cause.UNCHECKED))
 
 
 @jax.tree_util.register_pytree_node_class

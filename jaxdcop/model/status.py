@@ -4,17 +4,20 @@ import enum
 
 
 class Status(enum.IntEnum):
-    """Why the search of an environment ended, and so what to do next.
+    """Why the search of an environment ended, and so what to do next. `Result.explain` gives the details.
 
     Attributes:
         CONVERGED: x is a certified strict local minimum, and its derivatives can be trusted.
-        DEGENERATE: x is stationary, but its derivative cannot be trusted. Look for linearly dependent or weakly
+        DEGENERATE: x is a solution, but its derivatives cannot be trusted. It has linearly dependent or weakly
             active constraints, or a direction in which f is flat.
-        OUT_OF_BUDGET: x is not known to be optimal. Raise `evaluations`, or go on from `state`.
+        OUT_OF_BUDGET: x is not known to be optimal. Raise `evaluations` or `iterations`, or go on from `state`.
         STALLED: the local search could not go on from x. Look for a kink, noise, or too little precision.
-        INFEASIBLE: nothing feasible was found, and x has the least violation.
+        INFEASIBLE: nothing feasible was found, and x has the least violation. For `newton` and `hybrid`, that is a
+            local minimum of the violation.
         UNBOUNDED: f decreases without limit. Add the bound or constraint that is missing.
         NOT_FINITE: no point had finite values, or traced bounds were invalid.
+        STOPPED: a `callback` or a `time_limit` ended the search.
+        ACCEPTABLE: f is within the solver's `accuracy` of a local minimum, by its estimate. x is not certified.
 
     Example:
         A result holds each status as an integer.
@@ -31,6 +34,8 @@ class Status(enum.IntEnum):
     INFEASIBLE = 4
     UNBOUNDED = 5
     NOT_FINITE = 6
+    STOPPED = 7
+    ACCEPTABLE = 8
 
     @classmethod
     def _missing_(cls, value: object) -> "Status | None":
