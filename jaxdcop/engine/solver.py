@@ -2,12 +2,13 @@
 
 import json
 import re
+import warnings
 from typing import Any, Self
 
 import numpy as np
 
 from jaxdcop._support.errors import InputError, InputTypeError, one_of, unknown_name
-from jaxdcop._support.settings import Settings
+from jaxdcop._support.settings import Settings, is_traced
 from jaxdcop.change.detection import Detector
 from jaxdcop.change.move import check_move, default_copies
 from jaxdcop.change.responses import Carry, Response, Restart, Sensitivity
@@ -16,6 +17,8 @@ from jaxdcop.optimizers.base import Optimizer
 
 RESPONSES: dict[str, type[Response]] = {"sensitivity": Sensitivity, "carry": Carry, "restart": Restart}
 _BUILT_IN: dict[str, type[Settings]] = {**OPTIMIZERS, **RESPONSES, "detector": Detector}
+# What SciPy and IPOPT call it. By spelling alone, these would be taken for the detector's `tolerance`.
+_NAMES_OF_ACCURACY = ("tol", "ftol", "xtol", "gtol", "rtol", "atol", "acceptable_tol", "acc", "eps")
 _ROLES = ("optimizer", "response", "detector")
 
 
@@ -56,6 +59,7 @@ class Solver(Settings):
         if isinstance(response, Sensitivity):
             check_move(optimizer.population_size, response.share, response.copies, response.step)
         vars(self).update(optimizer=optimizer, response=response)
+        _warn_of_misread_settings(self)
 
     def replace(self, **changes: Any) -> Self:
         """Copy the solver with other parts, or with other settings of its parts.
@@ -75,6 +79,8 @@ class Solver(Settings):
         parts = _parts(type(self)(**new_parts))
         role_of = {setting: role for role, part in reversed(parts.items()) for setting in vars(part)}
         unknown = [setting for setting in changes if setting not in role_of]
+        if unknown and unknown[0] in _NAMES_OF_ACCURACY and "accuracy" in role_of:
+            raise InputError(f"unknown setting of {self.name} {unknown[0]!r}. To stop sooner, set 'accuracy'.")
         if unknown:
             raise unknown_name(f"setting of {self.name}", unknown[0], sorted(role_of))
         for role, part in parts.items():
@@ -161,6 +167,16 @@ def as_solver(solver: Solver | Optimizer | str) -> Solver:
     if not isinstance(solver, Solver | Optimizer | str):
         raise InputTypeError(f"solver must be a name or a jaxdcop.Solver, got {solver!r}")
     return solver if isinstance(solver, Solver) else Solver(solver)
+
+
+def _warn_of_misread_settings(solver: Solver) -> None:
+    tolerance = solver.detector.tolerance
+    if solver.optimizer.calls_problem and (is_traced(tolerance) or tolerance != Detector.tolerance):
+        warnings.warn(
+            "`tolerance` is the noise level of the change detector, and does not change when "
+            f"{_name(solver.optimizer)} stops. For that, set `accuracy`.",
+            stacklevel=2,
+        )
 
 
 def ready_to_trace(solver: Solver) -> Solver:
