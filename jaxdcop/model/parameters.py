@@ -1,5 +1,6 @@
 """Matching the columns of a table to a problem's named parameters."""
 
+import sys
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 
@@ -62,3 +63,12 @@ def by_name(schedule: PyTree, names: Sequence[str] | None) -> PyTree:
     if table.ndim != 2 or table.shape[1] != len(names):
         raise InputError(f"the schedule needs a column for each of {', '.join(names)}, got shape {table.shape}")
     return {name: table[:, index] for index, name in enumerate(names)}
+
+
+def index_of(schedule: PyTree) -> object:
+    """The index of a schedule that is a pandas DataFrame or Series, unless it just counts from 0. Otherwise None."""
+    pandas = sys.modules.get("pandas")  # which is slow to import, and has been imported if the schedule is its
+    if pandas is None or not isinstance(schedule, pandas.DataFrame | pandas.Series):
+        return None
+    just_counts = schedule.index.name is None and schedule.index.equals(pandas.RangeIndex(len(schedule)))
+    return None if just_counts else schedule.index
