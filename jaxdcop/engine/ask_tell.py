@@ -14,15 +14,16 @@ from jaxdcop._support import loops
 from jaxdcop._support.trees import join, take, tree_where
 from jaxdcop.engine import probing, search
 from jaxdcop.engine.budget import Plan
+from jaxdcop.engine.conclusion import Conclusion, result_of
 from jaxdcop.engine.environment import Answers, Environment, Query, with_unevaluated
 from jaxdcop.engine.history import Progress, first_history, recorded, sum_of_best
-from jaxdcop.engine.method import Detection, Outcome, Runner, detection_at_start, result_of
+from jaxdcop.engine.method import Detection, Outcome, Runner, detection_at_start
 from jaxdcop.engine.probing import TrackingState
 from jaxdcop.engine.search import SearchState
 from jaxdcop.engine.solver import Solver
 from jaxdcop.model.evaluation import Derivatives, Evaluated, unevaluated
-from jaxdcop.model.ranking import Population
 from jaxdcop.model.space import Space
+from jaxdcop.optimizers.base import Report
 
 
 @jax.tree_util.register_dataclass
@@ -74,10 +75,16 @@ class _AskTell:
         history = recorded(history, new_best, evaluations, steps + opening, self.most_steps(run) + opening)
         return Progress(steps + 1, history, total)
 
-    def _outcome(self, run: Any, space: Space, best: Population, status: jax.Array) -> Outcome:
+    def report(self, run: Any) -> Report:
+        best = run.best.population
+        error = self.solver.optimizer.optimality_error(run.search.optimizer_state)
+        return Report(best, best, error, self.evaluations(run.search, run.progress.steps))
+
+    def _outcome(self, run: Any, space: Space, best: Evaluated, up_to_date: Any = True) -> Outcome:
+        conclusion = Conclusion(*search.conclude(self.solver, run.search, best, up_to_date), best.values)
         steps, history, total = run.progress
         evaluations = self.evaluations(run.search, steps)
-        result = result_of(space, best, status, evaluations, history, run.detection)
+        result = result_of(space, conclusion, evaluations, history, run.detection)
         return Outcome(result, mean_best=None if total is None else total / evaluations)
 
 
@@ -121,6 +128,10 @@ class AnnouncedRun(NamedTuple):
     search: SearchState
     progress: Progress
     detection: Detection
+
+    @property
+    def best(self) -> Evaluated:
+        return self.search.best
 
 
 @jax.tree_util.register_dataclass
@@ -190,8 +201,7 @@ class AnnouncedChanges(_AskTell):
         return self.solver.optimizer.has_finished(run.search.optimizer_state)
 
     def outcome(self, run: AnnouncedRun) -> tuple[Outcome, SearchState]:
-        best, status = search.conclude(self.solver, run.search, run.search.best)
-        return self._outcome(run, run.search.space, best, status), run.search
+        return self._outcome(run, run.search.space, run.best), run.search
 
 
 class UnannouncedRun(NamedTuple):
@@ -247,5 +257,4 @@ class UnannouncedChanges(_AskTell):
         up_to_date = knows_environment & (run.tracking.members_evaluated == run.search.population_size)
         # Under noise, only the solver's own best point has values that are means of several evaluations.
         best = tree_where(up_to_date & self.solver.detector.learns_noise, run.search.best, run.best)
-        point, status = search.conclude(self.solver, run.search, best, up_to_date)
-        return self._outcome(run, run.tracking.space, point, status), run.tracking
+        return self._outcome(run, run.tracking.space, best, up_to_date), run.tracking

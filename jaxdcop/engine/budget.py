@@ -32,6 +32,7 @@ class Plan:
     history: int = dataclasses.field(metadata=_STATIC)
     announced: bool = dataclasses.field(metadata=_STATIC)
     averages_best: bool = dataclasses.field(default=False, metadata=_STATIC)  # see `Outcome.mean_best`
+    is_watched: bool = dataclasses.field(default=False, metadata=_STATIC)  # each iteration must be a step of its own
     solver_code: SolverCode | None = None
 
     def batch_size(self, solver: Solver, dimension: Any) -> Any:

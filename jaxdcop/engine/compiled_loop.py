@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxdcop._support import loops
 from jaxdcop._support.trees import tree_where
 from jaxdcop.engine.method import Method, Outcome
+from jaxdcop.engine.watching import CompiledLog
 
 
 class Problems(Protocol):
@@ -41,29 +42,44 @@ class CompiledRunner(NamedTuple):
         return self.problems.apply(self.t, function, shared, *values)
 
 
-def run_schedule(method: Method, problems: Problems, state: Any, environments: int) -> tuple[Any, Outcome]:
+def run_schedule(
+    method: Method, problems: Problems, state: Any, environments: int, log: CompiledLog | None = None
+) -> tuple[Any, Outcome]:
     """The state after the last environment, and the outcomes with a leading axis of environments."""
-    return loops.scan(partial(_run_environment, method, problems), state, jnp.arange(environments))
+    return loops.scan(partial(_run_environment, method, problems, log), state, jnp.arange(environments))
 
 
-def _run_environment(method: Method, problems: Problems, state: Any, t: jax.Array) -> tuple[Any, Outcome]:
+class _Carry(NamedTuple):
+    steps: jax.Array  # taken so far
+    run: Any
+    logged_x: jax.Array | None
+
+
+def _run_environment(
+    method: Method, problems: Problems, log: CompiledLog | None, state: Any, t: jax.Array
+) -> tuple[Any, Outcome]:
     runner = CompiledRunner(method, problems, t)
     kind = type(method)
     run = method.start(runner, state, problems.repeats(t))
     own_steps = runner.solver_part(kind.most_steps, run)
     steps = jnp.max(own_steps)
 
-    def goes_on(carry: tuple[jax.Array, Any]) -> jax.Array:
-        index, run = carry
-        finished = runner.solver_part(kind.finished, run)
-        return (index < steps) & (True if finished is None else ~jnp.all(finished))
+    def goes_on(carry: _Carry) -> jax.Array:
+        finished = runner.solver_part(kind.finished, carry.run)
+        return (carry.steps < steps) & (True if finished is None else ~jnp.all(finished))
 
-    def step(carry: tuple[jax.Array, Any]) -> tuple[jax.Array, Any]:
-        index, run = carry
+    def step(carry: _Carry) -> _Carry:
+        index, run, logged_x = carry
         # `is_last` is that of the longest run. Steps differ only for `hybrid`, which takes no partial batch.
         advanced = method.step(runner, run, is_last=index == steps - 1)
-        return index + 1, tree_where(index < own_steps, advanced, run) if problems.steps_differ else advanced
+        if problems.steps_differ:
+            advanced = tree_where(index < own_steps, advanced, run)
+        if log is not None and logged_x is not None:
+            # Under `vmap`, the body also runs for the elements that have finished.
+            logged_x = log.write(t, index, method.report(advanced), logged_x, was_running=goes_on(carry))
+        return _Carry(index + 1, advanced, logged_x)
 
-    _, run = loops.while_loop(goes_on, step, (jnp.int32(0), run))
-    outcome, state = runner.solver_part(kind.outcome, run)
+    first_x = None if log is None else log.first_x(method.report(run))
+    last = loops.while_loop(goes_on, step, _Carry(jnp.int32(0), run, first_x))
+    outcome, state = runner.solver_part(kind.outcome, last.run)
     return state, outcome

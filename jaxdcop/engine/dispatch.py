@@ -23,6 +23,7 @@ from jaxdcop.engine.environment import ProblemSequence
 from jaxdcop.engine.method import Method, Outcome
 from jaxdcop.engine.methods import NewRuns, first_state
 from jaxdcop.engine.solver import is_built_in
+from jaxdcop.engine.watching import CompiledLog, Watcher, WatchOptions, under_transformation
 from jaxdcop.model.prepared import PreparedProblem, space_at
 from jaxdcop.model.schedule import length_of
 
@@ -35,17 +36,30 @@ _PROGRESS_UPDATES = 20
 
 
 def run_call(
-    method: Method, problem: PreparedProblem, schedule: Any, state: NewRuns | Checkpoint, progress: bool
+    method: Method,
+    problem: PreparedProblem,
+    schedule: Any,
+    state: NewRuns | Checkpoint,
+    progress: bool,
+    watch: WatchOptions,
 ) -> tuple[Checkpoint, Outcome]:
     """The state at the end of the schedule, and the outcomes. The search is never differentiated."""
-    arguments = concrete_values((method, problem, schedule, state))  # a plain `jax.grad` hides no value
+    arguments = (method, problem, schedule, state)
+    if watch.can_stop and (is_traced(arguments) or is_staging()):
+        raise under_transformation()
+    arguments = concrete_values(arguments)  # a plain `jax.grad` hides no value
     cache = ExecutableCache()
     if _needs_jit(arguments, cache):
-        return _jitted(*arguments)
+        if not watch.can_stop:
+            return (_jitted_with_log if watch.verbose else _jitted)(*arguments)
+        arguments = jax.device_put(arguments, cache.devices[0])
     method, problem, schedule, state = arguments
     with progress_bar(length_of(schedule), "environment", progress) as bar:
-        if _suits_python_loop(method, problem, schedule, state.runs) and cache.devices[0].platform == "cpu":
-            return _in_python(method, problem, schedule, state, bar.update if progress else None)
+        suits_python = _suits_python_loop(method, problem, schedule, state.runs) and cache.devices[0].platform == "cpu"
+        if suits_python or watch.is_used:
+            watcher = Watcher(watch, problem.variables, state.runs) if watch.is_used else None
+            with jax.disable_jit(False):
+                return _in_python(method, problem, schedule, state, bar.update if progress else None, watcher)
         on_disk = is_built_in(method.solver) and not problem.calls_python
         compiled = partial(cache, _compiled, on_disk=on_disk, fast_compile=method.solver.optimizer.calls_problem)
         return _in_parts(compiled, bar.update, *arguments) if progress else compiled(*arguments)
@@ -71,32 +85,49 @@ def _suits_python_loop(method: Method, problem: PreparedProblem, schedule: Any, 
 
 
 def _in_python(
-    method: Method, problem: PreparedProblem, schedule: Any, state: Any, after_environment: Callable[[], Any] | None
+    method: Method,
+    problem: PreparedProblem,
+    schedule: Any,
+    state: Any,
+    after_environment: Callable[[], Any] | None,
+    watcher: Watcher | None,
 ) -> tuple[Checkpoint, Outcome]:
     schedule = jax.tree.map(lambda leaf: leaf if is_key(leaf) else np.asarray(leaf), schedule)
     is_new = isinstance(state, NewRuns)
     sequence = ProblemSequence(problem, schedule, take(schedule, 0) if is_new else state.params)
     first = state if is_new else state.solver_state
-    last, outcome = python_loop.run_schedule(method, sequence, first, state.runs, after_environment)
+    last, outcome = python_loop.run_schedule(method, sequence, first, state.runs, after_environment, watcher)
     return make_checkpoint(problem, last, take(schedule, -1)), outcome
 
 
-def _compiled(method: Method, problem: PreparedProblem, schedule: Any, state: Any) -> tuple[Checkpoint, Outcome]:
+def _compiled(
+    method: Method, problem: PreparedProblem, schedule: Any, state: Any, verbose: bool = False
+) -> tuple[Checkpoint, Outcome]:
     method, problem, schedule, state = lax.stop_gradient((method, problem, schedule, state))
     if isinstance(state, NewRuns):
         params = take(schedule, 0)
         state = make_checkpoint(problem, first_state(method, state, space_at(problem, params)), params)
 
-    def one_run(solver_state: Any, previous: Any) -> tuple[Any, Outcome]:
+    def one_run(solver_state: Any, previous: Any, number: jax.Array | None) -> tuple[Any, Outcome]:
         sequence = ProblemSequence(problem, schedule, previous)
-        return compiled_loop.run_schedule(method, sequence, solver_state, length_of(schedule))
+        return compiled_loop.run_schedule(
+            method, sequence, solver_state, length_of(schedule), CompiledLog(number) if verbose else None
+        )
 
     with loops.varying_like(method, problem, schedule, state):
-        last, outcome = (one_run if state.runs is None else jax.vmap(one_run))(state.solver_state, state.params)
+        if state.runs is None:
+            last, outcome = one_run(state.solver_state, state.params, None)
+        else:
+            last, outcome = jax.vmap(one_run)(state.solver_state, state.params, jnp.arange(state.runs))
     return make_checkpoint(problem, last, take(schedule, -1)), outcome
 
 
 _jitted = memory.jit(_compiled)
+
+
+@memory.jit
+def _jitted_with_log(method: Method, problem: PreparedProblem, schedule: Any, state: Any) -> tuple[Checkpoint, Outcome]:
+    return _compiled(method, problem, schedule, state, verbose=True)
 
 
 def _in_parts(

@@ -5,6 +5,7 @@ Both loops do the same for each environment of a schedule:
     run = method.start(runner, state, repeats)
     while not method.finished(run), and for at most method.most_steps(run) steps:
         run = method.step(runner, run, is_last)
+        if the user asks: log method.report(run), and pass it to the callback
     outcome, state = method.outcome(run)
 
 An environment is one value of the problem's parameters. `state` lasts from one environment to the next, and the
@@ -23,10 +24,9 @@ import jax.numpy as jnp
 
 from jaxdcop.engine.budget import Plan
 from jaxdcop.engine.solver import Solver
-from jaxdcop.model.ranking import Population
-from jaxdcop.model.result import History, Result
+from jaxdcop.model.result import Result
 from jaxdcop.model.space import Space
-from jaxdcop.model.status import Status
+from jaxdcop.optimizers.base import Report
 
 
 class Runner(Protocol):
@@ -54,8 +54,8 @@ class Detection(NamedTuple):
 class Outcome(NamedTuple):
     """Of one environment, or of a schedule with an axis of environments."""
 
-    result: Result  # x is a vector, and there is no state
-    multipliers: jax.Array | None = None  # of g, h and the bounds, if they name the active set that was checked
+    result: Result  # x and each field of the multipliers are vectors, and there is no state
+    checked_multipliers: jax.Array | None = None  # of g, h and the bounds, if they name the active set of the check
     mean_best: jax.Array | None = None  # the mean over every evaluation of the best f so far, if the plan asks
 
 
@@ -81,6 +81,9 @@ class Method(Protocol):
     def finished(self, run: Any) -> jax.Array | None:
         """None if it always takes every step."""
 
+    def report(self, run: Any) -> Report:
+        """Where the search stands, for the log and the callback."""
+
     def outcome(self, run: Any) -> tuple[Outcome, Any]:
         """What to report of the environment, and the state for the next."""
 
@@ -89,28 +92,3 @@ def detection_at_start(changed: jax.Array, sensitive: jax.Array, repeats: jax.Ar
     """When changes are announced, an environment's first evaluation decides."""
     delay = jnp.where(changed, 1, -1).astype(jnp.int32)
     return Detection(changed.astype(jnp.int32), delay, changed & sensitive, repeats)
-
-
-def result_of(
-    space: Space, best: Population, status: jax.Array, evaluations: jax.Array, history: History, detection: Detection
-) -> Result:
-    violation = jnp.where(space.valid, best.violation, jnp.inf)  # traced bounds could not be checked before
-    status = jnp.where(jnp.isfinite(violation), status, Status.NOT_FINITE).astype(jnp.int32)
-    changed = detection.alarms > 0
-    # A certified point is reported in place of one that was better by rounding alone, so the history must agree.
-    history_f = jnp.where(history.violation == 0, jnp.maximum(history.f, best.f), history.f)
-    return Result(
-        x=best.x,
-        f=best.f,
-        violation=violation,
-        feasible=violation == 0,
-        converged=status == Status.CONVERGED,
-        evaluations=evaluations,
-        changed=changed,
-        sensitive=detection.sensitive & changed,
-        alarms=detection.alarms,
-        delay=detection.delay,
-        history=history._replace(f=history_f),
-        status=status,
-        state=None,
-    )

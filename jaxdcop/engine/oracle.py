@@ -15,8 +15,9 @@ from jaxdcop._support.trees import as_batch, tree_where
 from jaxdcop.change.detection import typical_magnitude
 from jaxdcop.engine import search
 from jaxdcop.engine.budget import LARGEST_BUDGET, Plan
+from jaxdcop.engine.conclusion import Conclusion, result_of
 from jaxdcop.engine.environment import Environment
-from jaxdcop.engine.method import Detection, Outcome, Runner, detection_at_start, result_of
+from jaxdcop.engine.method import Detection, Outcome, Runner, detection_at_start
 from jaxdcop.engine.solver import Solver
 from jaxdcop.model.derivatives import gradient_at, vector_at
 from jaxdcop.model.evaluation import Evaluated, evaluated_from_vector, unevaluated
@@ -25,7 +26,7 @@ from jaxdcop.model.ranking import Values
 from jaxdcop.model.space import Space
 from jaxdcop.model.sparsity import derivative_costs, first_derivatives, matches_products, second_derivatives
 from jaxdcop.model.status import Status
-from jaxdcop.optimizers.base import Oracle, OracleOptimizer
+from jaxdcop.optimizers.base import Oracle, OracleOptimizer, Report
 
 
 class OracleState(NamedTuple):
@@ -75,13 +76,17 @@ class OracleMethod:
     def finished(self, run: OracleRun) -> jax.Array:
         return self.optimizer.finished(run.iteration)
 
+    def report(self, run: OracleRun) -> Report:
+        return self.optimizer.report(run.iteration, run.state.space)
+
     def outcome(self, run: OracleRun) -> tuple[Outcome, OracleState]:
         solution, optimizer_state = self.optimizer.solution(run.iteration, run.state.best, run.state.space)
         state = run.state._replace(best=solution.best, optimizer_state=optimizer_state)
         point = solution.best.population
-        status = search.final_status(state, point, solution.status, solution.status != Status.OUT_OF_BUDGET)
-        result = result_of(state.space, point, status, solution.evaluations, solution.history, run.detection)
-        return Outcome(result, solution.multipliers), state
+        status = search.final_status(state, point, solution.status, solution.status == Status.INFEASIBLE)
+        conclusion = Conclusion(point, status, solution.findings, solution.best.values)
+        result = result_of(state.space, conclusion, solution.evaluations, solution.history, run.detection)
+        return Outcome(result, solution.checked_multipliers), state
 
 
 def check_suitable(solver: Solver, problem: PreparedProblem) -> None:
@@ -130,4 +135,7 @@ def _start(environment: Environment, method: OracleMethod, old: OracleState, rep
 
 def _step(environment: Environment, method: OracleMethod, run: OracleRun) -> OracleRun:
     oracle = _oracle(environment, method.plan)
-    return run._replace(iteration=method.optimizer.step(oracle, run.iteration, run.state.space, single=False))
+    iteration = method.optimizer.step(oracle, run.iteration, run.state.space, single=method.plan.is_watched)
+    if method.plan.is_watched:  # in a batch, the runs that have finished wait for the others
+        iteration = tree_where(method.finished(run), run.iteration, iteration)
+    return run._replace(iteration=iteration)

@@ -19,11 +19,18 @@ from jaxdcop.engine.environment import Environment, ProblemSequence
 from jaxdcop.engine.method import Method, Outcome
 from jaxdcop.engine.methods import NewRuns, first_state
 from jaxdcop.engine.solver import is_built_in
+from jaxdcop.engine.watching import Watcher
 from jaxdcop.model.schedule import length_of
+from jaxdcop.model.status import Status
 
 
 def run_schedule(
-    method: Method, sequence: ProblemSequence, state: Any, runs: int | None, after_environment: Callable[[], Any] | None
+    method: Method,
+    sequence: ProblemSequence,
+    state: Any,
+    runs: int | None,
+    after_environment: Callable[[], Any] | None,
+    watcher: Watcher | None,
 ) -> tuple[Any, Outcome]:
     """The state after the last environment, and the outcomes with the axes (run, environment) or (environment).
 
@@ -41,39 +48,64 @@ def run_schedule(
     # A pass on shapes alone finds every executable, so that they compile in parallel.
     runner.environment = environment(0)
     with cache.in_parallel():
-        runner.unpacked(_run_environment(runner, runner.packed(state), repeats[0])[0])
+        runner.unpacked(_run_environment(runner, runner.packed(state), repeats[0], watcher)[0])
     runner.shapes_only = False
+    if watcher is not None:
+        runner.wait_for_compiler()  # a time limit does not count compilation
 
     state = runner.packed(state)
     outcomes = []
+    stopped = []
     for t in range(length_of(schedule)):
         runner.environment = environment(t)
-        state, outcome = _run_environment(runner, state, repeats[t])
+        if watcher is not None:
+            watcher.start_environment(t)
+        state, outcome, was_stopped = _run_environment(runner, state, repeats[t], watcher)
+        stopped.append(np.broadcast_to(was_stopped, repeats[t].shape))
         outcomes.append(outcome.words)
         if after_environment is not None:
             outcome.words.block_until_ready()
             after_environment()
     words = np.stack([np.asarray(each) for each in outcomes])
-    by_environment = unpack(Packed(words, outcome.layout))
+    by_environment = _with_stopped(unpack(Packed(words, outcome.layout)), np.stack(stopped))
     by_run = jax.tree.map(lambda leaf: leaf if runs is None else np.swapaxes(leaf, 0, 1), by_environment)
     return runner.unpacked(state), jax.device_put(by_run)
 
 
-def _run_environment(runner: "_PythonRunner", state: Packed, repeats: np.ndarray) -> tuple[Packed, Packed]:
+def _run_environment(
+    runner: "_PythonRunner", state: Packed, repeats: np.ndarray, watcher: Watcher | None
+) -> tuple[Packed, Packed, np.ndarray]:
+    """The next state, the outcome, and for each run whether the watcher cut it short."""
     method = runner.method
     kind = type(method)
     run = method.start(runner, state, repeats)
     steps, finished = runner.solver_part(_limits, run)
     can_finish = bool(finished.layout.leaves)
     steps = 1 if runner.shapes_only else int(_on_host(steps).max())
+    running = ~_on_host(finished) if can_finish and not runner.shapes_only else np.ones(repeats.shape, bool)
+    stopped = np.zeros(repeats.shape, bool)
     for index in range(steps):
-        if can_finish and not runner.shapes_only and _on_host(finished).all():
+        if can_finish and not running.any():
             break
         run = method.step(runner, run, is_last=np.bool(index == steps - 1))
+        was_running = running
         if can_finish:
             _, finished = runner.solver_part(_limits, run)
+            running = running if runner.shapes_only else ~_on_host(finished)
+        if watcher is None:
+            continue
+        report = runner.solver_part(kind.report, run)
+        if not runner.shapes_only and watcher.should_stop(index, _on_host(report), was_running):
+            stopped = running & (index < steps - 1)
+            break
     outcome, state = runner.solver_part(kind.outcome, run)
-    return state, outcome
+    return state, outcome, stopped
+
+
+def _with_stopped(outcome: Outcome, stopped: np.ndarray) -> Outcome:
+    result = outcome.result
+    status = np.where(stopped, np.int32(Status.STOPPED), result.status)
+    return outcome._replace(result=result._replace(status=status, converged=result.converged & ~stopped))  # type: ignore[arg-type]
 
 
 def _limits(method: Method, run: Any) -> tuple[jax.Array, jax.Array | None]:
@@ -129,6 +161,10 @@ class _PythonRunner:
                 _for_each_run, (self.environment, shared), values, static=(function, self._runs), on_disk=on_disk
             )
         return self._call(function, self._environment_leaves + jax.tree.leaves(shared), values)
+
+    def wait_for_compiler(self) -> None:
+        for executable in self._executables.values():
+            _ = executable.flat
 
     def packed(self, state: Any) -> Packed:
         """The state to start from."""

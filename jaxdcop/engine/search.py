@@ -15,6 +15,7 @@ from jaxdcop.change.detection import Change, sensitive_constraints, typical_magn
 from jaxdcop.change.responses import scatter_if_collapsed
 from jaxdcop.engine.solver import Solver
 from jaxdcop.model.evaluation import Derivatives, Evaluated, unevaluated
+from jaxdcop.model.findings import Cause, Findings, no_findings
 from jaxdcop.model.ranking import Population, Values, best_of, better
 from jaxdcop.model.space import DIVERGENCE_LIMIT, Space
 from jaxdcop.model.status import Status
@@ -178,25 +179,28 @@ def keep_best(best: Evaluated, points: Evaluated) -> Evaluated:
 
 def conclude(
     solver: Solver, search: SearchState, best: Evaluated, up_to_date: Any = True
-) -> tuple[Population, jax.Array]:
-    """The point to report, and its `Status`. `up_to_date` is false if the optimizer has missed a change."""
-    unexamined = (best.population, jnp.int32(Status.OUT_OF_BUDGET))
-    point, status = tree_where(up_to_date, solver.optimizer.final_point(search.optimizer_state, best), unexamined)
+) -> tuple[Population, jax.Array, Findings]:
+    """The point to report, its `Status` and findings. `up_to_date` is false if the optimizer has missed a change."""
+    cause = Cause.NONE if solver.optimizer.uses_derivatives else Cause.NO_OPTIMALITY_TEST
+    unexamined = (best.population, jnp.int32(Status.OUT_OF_BUDGET), no_findings(search.space, cause))
+    examined = solver.optimizer.final_point(search.optimizer_state, best, search.space)
+    point, status, findings = tree_where(up_to_date, examined, unexamined)
     # A population solver has no other end than that of its budget.
     searched = (status != Status.OUT_OF_BUDGET) | (not solver.optimizer.uses_derivatives)
-    return point, final_status(search, point, status, searched)
+    return point, final_status(search, point, status, searched), findings
 
 
 def final_status(state: Any, point: Population, status: jax.Array, searched: jax.Array) -> jax.Array:
-    """`status`, unless f has no minimum or the point is infeasible. `searched` is false if the search was cut short.
+    """`status`, unless f has no minimum or the point is infeasible.
 
-    `state` has the `space` and the `typical_values`.
+    `searched` is false if the search for a feasible point was cut short. `state` has the `space` and the
+    `typical_values`.
     """
     fell_far = point.f < -_DIVERGED * jnp.maximum(state.typical_values.f, 1 / _DIVERGED)
     diverged = fell_far & jnp.any(~state.space.boxed & (jnp.abs(point.x) >= DIVERGENCE_LIMIT))
     diverged |= point.f < -(jnp.finfo(point.f.dtype).max ** _NEAR_OVERFLOW)
-    status = jnp.where(diverged & (status != Status.CONVERGED), Status.UNBOUNDED, status)
-    status = jnp.where(point.violation > 0, jnp.where(searched, Status.INFEASIBLE, Status.OUT_OF_BUDGET), status)
+    status = jnp.where(diverged & (point.violation == 0) & (status != Status.CONVERGED), Status.UNBOUNDED, status)
+    status = jnp.where((point.violation > 0) & searched, Status.INFEASIBLE, status)
     return status.astype(jnp.int32)
 
 

@@ -1,5 +1,7 @@
 """`solve`: one problem through a schedule, as a pure function."""
 
+import dataclasses
+from collections.abc import Callable
 from concurrent.futures import Executor
 from functools import partial
 from typing import Any
@@ -17,10 +19,12 @@ from jaxdcop.engine.dispatch import run_call
 from jaxdcop.engine.method import Outcome
 from jaxdcop.engine.methods import NewRuns, method_for
 from jaxdcop.engine.solver import Solver, as_solver, ready_to_trace
+from jaxdcop.engine.watching import Step, WatchOptions, checked_options
 from jaxdcop.kkt.implicit import differentiable
 from jaxdcop.model.black_box import checked_workers, original_exceptions
 from jaxdcop.model.bounds import checked_starts
-from jaxdcop.model.parameters import by_name
+from jaxdcop.model.parameters import by_name, index_of
+from jaxdcop.model.per_constraint import structured
 from jaxdcop.model.preparation import prepare
 from jaxdcop.model.prepared import PreparedProblem
 from jaxdcop.model.problem import Problem
@@ -30,6 +34,7 @@ from jaxdcop.model.sparsity import with_sparsity
 from jaxdcop.optimizers.base import Optimizer
 
 MOST_RUNS = 10_000_000
+_UNWATCHED = WatchOptions()
 
 
 def solve(
@@ -46,6 +51,9 @@ def solve(
     history: int = 10,
     progress: bool = False,
     workers: int | Executor = 1,
+    verbose: bool = False,
+    callback: Callable[[Step], Any] | None = None,
+    time_limit: float | None = None,
 ) -> Result:
     """Minimise a problem in each environment of a schedule, in order. Each search starts from what the last found.
 
@@ -66,6 +74,13 @@ def solve(
         history: at how many moments of each environment to record the best point's values.
         progress: whether to show a progress bar. It has no effect under `jit`, `vmap` or `scan`.
         workers: how many points of a black box to evaluate at a time, in threads; or an `Executor` of your own.
+        verbose: whether to print a line for each step: f, the violation, the optimality error, the step length and
+            the evaluations so far. It also works under `jit`.
+        callback: a function that is called after each step. Its argument has `environment`, `step`, and the `x`, `f`,
+            `violation` and `evaluations` of the best point so far. If it returns true, that environment ends with the
+            status `STOPPED`. It cannot be used under a JAX transformation.
+        time_limit: seconds for each environment, not counting compilation. The first step that ends later is the last,
+            and the status is `STOPPED`. It cannot be used under a JAX transformation.
 
     Returns:
         A `Result`, with the best point, its values and a `Status` for each environment.
@@ -79,6 +94,8 @@ def solve(
         [[1.0], [2.0]]
     """
     solver = ready_to_trace(as_solver(solver))
+    watch = checked_options(verbose, callback, time_limit)
+    index = index_of(schedule)
     schedule, _ = checked_schedule(by_name(schedule, getattr(problem, "parameters", None)))
     schedule = in_working_precision(schedule)
     runs = None if runs is None else checked_integer("runs", runs, 1, MOST_RUNS)
@@ -95,7 +112,7 @@ def solve(
         mesh_axes=loops.axes_of((schedule, key, solver, x0, state)),
     )
     with original_exceptions(), jax.numpy_dtype_promotion("standard"):
-        return solve_prepared(
+        result = solve_prepared(
             prepared,
             schedule,
             solver,
@@ -107,7 +124,10 @@ def solve(
             announced=bool(announced),
             history=history,
             progress=progress,
+            watch=watch,
         )
+    result.diagnosis.index = index
+    return result
 
 
 def solve_prepared(
@@ -123,6 +143,7 @@ def solve_prepared(
     announced: bool = True,
     history: int = 0,
     progress: bool = False,
+    watch: WatchOptions = _UNWATCHED,
 ) -> Result:
     """`solve`, for a problem, a schedule and a solver that have been checked."""
     params = first_shapes(schedule)
@@ -137,18 +158,21 @@ def solve_prepared(
         start = state
         members = state.solver_state.population_size
     plan = make_plan(solver, problem.dimension, members, evaluations, history, announced)
+    if solver.optimizer.calls_problem:  # any other takes single steps anyway, and so needs no other executable
+        plan = dataclasses.replace(plan, is_watched=watch.is_used)
     method, problem = method_for(solver, plan, problem, params)
     if state is not None:
         check_fits(state, method, problem, params, state.runs if runs is None else runs)
 
-    checkpoint, outcome = run_call(method, problem, schedule, start, progress)
+    checkpoint, outcome = run_call(method, problem, schedule, start, progress, watch)
     if problem.black_box and not is_traced(outcome):
         jax.block_until_ready(outcome)  # so that an exception of the black box is raised here
     result = outcome.result
     if is_traced((problem, schedule)):
         x, f, violation = _with_derivatives(with_sparsity(problem, params), schedule, outcome)
         result = result._replace(x=x, f=f, violation=violation)
-    return result._replace(x=problem.variables.unravel(result.x), state=checkpoint)
+    multipliers = structured(result.multipliers, problem)
+    return result._replace(x=problem.variables.unravel(result.x), multipliers=multipliers, state=checkpoint)
 
 
 def _checked_key(key: Any) -> jax.Array:
@@ -170,4 +194,4 @@ def _with_derivatives(problem: PreparedProblem, schedule: Any, outcome: Outcome)
     result = outcome.result
     over_environments = partial(jax.vmap(differentiable, (None, 0, 0, 0, 0)), problem, schedule)
     over_runs = jax.vmap(over_environments) if result.f.ndim > 1 else over_environments
-    return over_runs((result.x, result.f, result.violation), result.converged, outcome.multipliers)
+    return over_runs((result.x, result.f, result.violation), result.converged, outcome.checked_multipliers)

@@ -7,7 +7,7 @@ field of the state. The stored names are fixed for good, so renaming a field cha
 |---|---|---|
 | 1 | 0.1 | |
 | 2 | 0.2 | the centre of the search space, the reference point of the change detector, and a new state of `hybrid` |
-| 3 | 0.3 | new settings of the solvers in the header |
+| 3 | 0.3 | the setting `accuracy`, and for `hybrid` the findings of each minimum and its escapes from saddles |
 """
 
 import os
@@ -33,6 +33,7 @@ from jaxdcop.optimizers.hybrid import stored_names as of_hybrid
 FORMAT = "jaxdcop tracker"
 FORMAT_VERSION = 3
 _OPTIMIZER_PREFIX = "state.search.memory."
+_NEW_IN_VERSION_3 = tuple(_OPTIMIZER_PREFIX + name for name in ("escaping", "escapes", "basins.findings."))
 
 # For each class of the state: {stored name: field}.
 STORED_NAMES: dict[type, dict[str, str]] = {
@@ -124,8 +125,11 @@ def restored_state(
 ) -> TrackingState:
     """The state that a file's arrays hold. `template` is a new tracker's, whose shapes and dtypes they must have."""
     expected = stored_arrays(template)
+    defaults = {name: np.asarray(leaf) for name, leaf in expected.items()}
     if version == 1:
-        arrays = _from_version_1(arrays, {name: np.asarray(leaf) for name, leaf in expected.items()})
+        arrays = _from_version_1(arrays, defaults)
+    if version <= 2:
+        arrays = arrays | {name: array for name, array in defaults.items() if name.startswith(_NEW_IN_VERSION_3)}
     for name, leaf in expected.items():
         if name not in arrays or (arrays[name].shape, arrays[name].dtype) != (leaf.shape, leaf.dtype):
             raise InputError(f"{path}: damaged, or saved with another solver than {solver.name!r}: {name} does not fit")

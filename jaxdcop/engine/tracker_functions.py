@@ -137,7 +137,7 @@ def as_columns(constraints: PyTree, numpy: ModuleType) -> PyTree:
 
     A list or a tuple is a sequence of rows already, and is left as it is.
     """
-    if isinstance(constraints, list | tuple) or jax.tree.structure(constraints) == jax.tree.structure(0):
+    if isinstance(constraints, list | tuple | None) or jax.tree_util.all_leaves([constraints]):
         return constraints
     leaves = [numpy.asarray(leaf) for leaf in jax.tree.leaves(constraints, is_leaf=lambda node: type(node) is list)]
     if len({leaf.shape[:1] for leaf in leaves}) != 1 or leaves[0].ndim == 0:

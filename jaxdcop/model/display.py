@@ -21,13 +21,13 @@ _Result: TypeAlias = Any  # `result.Result`, whose module imports this one
 
 _MAX_SHOWN = 12  # environments in the text, and variables in a plot
 _MAX_MARKERS = 50  # a line through more environments has no markers, which would overlap
-_COLUMNS = ("f", "violation", "feasible", "converged", "status", "evaluations", "changed")
+_COLUMNS = ("f", "violation", "feasible", "converged", "status", "evaluations", "changed", "success")
 _STATUS_NAMES = np.array([status.name for status in Status])
 # A violation below this many times ε ‖x‖∞ probably comes from an equality that is written as two inequalities.
 _ROUNDING_FACTOR = 1000
 
 
-def _flat_points(result: _Result) -> tuple[Variables, np.ndarray]:
+def flat_points(result: _Result) -> tuple[Variables, np.ndarray]:
     """The structure of x, and its entries with the axes (run, environment, variable)."""
     if is_traced(result.f) or np.ndim(result.f) == 0:
         raise InputError("this needs a whole result with values, so call it outside jit, vmap and grad")
@@ -52,7 +52,7 @@ def text(result: _Result) -> str:
 
 
 def _table(result: _Result) -> str:
-    _, x = _flat_points(result)
+    _, x = flat_points(result)
     runs, environments, dimension = x.shape
     f = _by_run(result.f)
     violation = _by_run(result.violation)
@@ -69,10 +69,15 @@ def _table(result: _Result) -> str:
     if environments > _MAX_SHOWN:
         lines.append(f"... and {environments - _MAX_SHOWN} more")
 
-    rounding_error = _ROUNDING_FACTOR * np.finfo(x.dtype).eps * np.abs(x).max(axis=-1)
-    if np.any((status == Status.INFEASIBLE) & (violation <= rounding_error)):
+    if np.any((status == Status.INFEASIBLE) & is_rounding_error(violation, x)):
         lines.append("A violation is only a rounding error. If two inequalities fix one value, write an equality.")
+    if np.any(status != Status.CONVERGED):
+        lines.append("For the reasons and what to try: print(result.explain())")
     return "\n".join(lines)
+
+
+def is_rounding_error(violation: np.ndarray, x: np.ndarray) -> np.ndarray:
+    return violation <= _ROUNDING_FACTOR * np.finfo(x.dtype).eps * np.abs(x).max(axis=-1)
 
 
 def _by_run(field: jax.Array) -> np.ndarray:
@@ -92,14 +97,17 @@ def frame(result: _Result) -> "pd.DataFrame":
     """See `Result.to_frame`."""
     import pandas as pd
 
-    variables, x = _flat_points(result)
+    variables, x = flat_points(result)
     run, environment = np.indices(x.shape[:2]).reshape(2, -1)
     columns = {"run": run} if result.f.ndim > 1 else {}
     columns["environment"] = environment
     columns |= {name: np.ravel(getattr(result, name)) for name in _COLUMNS}
     columns["status"] = _STATUS_NAMES[columns["status"]]
     columns |= dict(zip(variables.names(), x.reshape(len(run), -1).T, strict=True))
-    return pd.DataFrame(columns)
+    index = result.diagnosis.index
+    if index is not None and len(x) > 1:
+        index = index[environment]
+    return pd.DataFrame(columns, index=index)
 
 
 def plot(result: _Result, axes: "Sequence[Axes] | None") -> "Sequence[Axes]":
@@ -107,7 +115,7 @@ def plot(result: _Result, axes: "Sequence[Axes] | None") -> "Sequence[Axes]":
     import matplotlib.pyplot as plt
     from matplotlib.ticker import MaxNLocator
 
-    variables, x = _flat_points(result)
+    variables, x = flat_points(result)
     if axes is None:
         _, axes = plt.subplots(2, 1, figsize=(8, 5.5), layout="constrained", sharex=True)
     f_axes = axes[0]

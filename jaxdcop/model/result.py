@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax
 
 from jaxdcop._support.trees import PyTree
-from jaxdcop.model import display
+from jaxdcop.model import display, explanation
+from jaxdcop.model.findings import Diagnosis
+from jaxdcop.model.per_constraint import PerConstraint
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -47,6 +49,12 @@ class Result(NamedTuple):
         delay: the evaluations spent up to the first detection, or -1 without one.
         history: the best point so far at H moments of each environment, with fields of shape (T, H).
         status: why the search ended, as the integer of a `Status`.
+        success: whether x is feasible and satisfies the first-order conditions, with no direction of descent found.
+            It is always false for a solver that uses no derivatives, since such a solver cannot tell.
+        multipliers: the Lagrange multipliers `inequalities`, `equalities`, `lower` and `upper`, as in `sensitivity`.
+            They have the structures of g, h and x, with a leading axis of length T. They are NaN without `success`,
+            and count as constants under differentiation.
+        diagnosis: what `explain` reads. Its contents are private.
         state: pass it to `solve` to go on with more environments. Its contents are private.
 
     Example:
@@ -69,13 +77,37 @@ class Result(NamedTuple):
     delay: jax.Array
     history: History
     status: jax.Array
+    success: jax.Array
+    multipliers: PerConstraint
+    diagnosis: Diagnosis
     state: PyTree
+
+    def explain(self) -> str:
+        """Say why each environment that is not `CONVERGED` ended as it did.
+
+        Returns:
+            Text that names the condition that failed, the constraints or variables involved, and what to try.
+
+        Example:
+            >>> import jaxdcop as jd
+            >>> problem = jd.Problem(
+            ...     lambda x, p: (x[0] - 2) ** 2, inequalities=lambda x, p: x - p, bounds=([-5.0], [5.0])
+            ... )
+            >>> print(jd.solve(problem, [1.0, -6.0], key=jax.random.key(0)).explain())
+            Environment 1: INFEASIBLE
+              No feasible point was found. x is at a local minimum of the violation.
+              Violated: inequalities[0] by 1.
+              At their limits: the lower bound of x[0].
+              Relax one of these. If the constraints are not convex, another x0 may lead to a feasible point.
+        """
+        return explanation.explain(self)
 
     def to_frame(self) -> "pd.DataFrame":
         """Convert the result to a table.
 
         Returns:
             A DataFrame with a row for each run and environment, the status by name, and a column for each variable.
+            If the schedule was a DataFrame, the table has its index.
 
         Example:
             >>> import jaxdcop as jd

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxdcop._support.errors import checked_integer
 from jaxdcop._support.settings import Settings
 from jaxdcop.model.evaluation import Derivatives, Evaluated, Request
+from jaxdcop.model.findings import Cause, Findings, no_findings
 from jaxdcop.model.ranking import Population
 from jaxdcop.model.result import History
 from jaxdcop.model.space import Space
@@ -161,9 +162,13 @@ class Optimizer(Settings):
         """Whether it wants no more steps in this environment; None if it always spends the budget."""
         return None
 
-    def final_point(self, memory: Any, best: Evaluated) -> tuple[Population, jax.Array]:
-        """The point to report, given the `best` one that was evaluated; and its `Status`."""
-        return best.population, jnp.int32(Status.OUT_OF_BUDGET)
+    def final_point(self, memory: Any, best: Evaluated, space: Space) -> tuple[Population, jax.Array, Findings]:
+        """The point to report, given the `best` one that was evaluated; its `Status`; and what is known of it."""
+        return best.population, jnp.int32(Status.OUT_OF_BUDGET), no_findings(space, Cause.NO_OPTIMALITY_TEST)
+
+    def optimality_error(self, memory: Any) -> jax.Array:
+        """For the log: the max norm of the gradient of the Lagrangian, or NaN if it is not known."""
+        return jnp.full((), jnp.nan, float)
 
 
 class Oracle(NamedTuple):
@@ -185,7 +190,17 @@ class LocalSolution(NamedTuple):
     status: jax.Array
     evaluations: jax.Array
     history: History
-    multipliers: jax.Array  # of g, h and the bounds
+    findings: Findings
+    checked_multipliers: jax.Array  # of g, h and the bounds, finite; the nonzero ones give the active set
+
+
+class Report(NamedTuple):
+    """The state of a search after a step, for the log and the callback."""
+
+    best: Population  # of this environment
+    iterate: Population  # the point that the log shows; the best one, unless the method has a single iterate
+    optimality_error: jax.Array  # the max norm of the gradient of the Lagrangian, or NaN
+    evaluations: jax.Array  # in this environment
 
 
 class OracleOptimizer(Protocol):
@@ -203,6 +218,8 @@ class OracleOptimizer(Protocol):
         """Advance by one iteration if `single`, and otherwise by as many as suit it."""
 
     def finished(self, iteration: Any) -> jax.Array: ...
+
+    def report(self, iteration: Any, space: Space) -> Report: ...
 
     def solution(self, iteration: Any, first: Evaluated, space: Space) -> tuple[LocalSolution, Any]:
         """What to report, and the next `memory`."""

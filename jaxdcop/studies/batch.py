@@ -215,7 +215,8 @@ def solve_class(
         space, starts = problems.apply(jnp.int32(0), _space_and_starts, None)
         state = problems.for_each_run(method.init)(keys if problems.runs else keys[0], space, starts)
         _, outcome = compiled_loop.run_schedule(method, problems, state, environments)
-        outcome = outcome._replace(multipliers=None)  # a study does not store them
+        result = outcome.result._replace(multipliers=None, diagnosis=None)  # type: ignore[arg-type]
+        outcome = outcome._replace(result=result, checked_multipliers=None)  # a study stores none of these
         return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, 1) if problems.runs else leaf[None], outcome)
 
     def all_runs(current: jax.Array | None, keys: jax.Array) -> Outcome:

@@ -110,7 +110,9 @@ def test_a_fixed_variable_stays_exactly_there(solver):
     result = solve(
         solver, {"lower": [0.3, -5], "upper": [0.3, 5]}, {"lower": [0.3, -5], "upper": [0.3, 5], "centre": [0, 1]}
     )
-    assert (result.x[:, 0] == 0.3).all() and not any(np.isnan(leaf).any() for leaf in jax.tree.leaves(result[:-1]))
+    assert (result.x[:, 0] == 0.3).all() and not any(
+        np.isnan(leaf).any() for leaf in jax.tree.leaves(result._replace(multipliers=None, state=None))
+    )
     close(result.x[:, 1], [2, 1, 1], atol=0.01)
 
 
@@ -156,8 +158,9 @@ def test_random_problems_keep_the_box_the_budget_and_the_best_so_far(solver, see
 def test_new_keys_schedules_budgets_and_equal_solvers_compile_nothing(solver):
     solve(solver, {})
     key = jax.random.key(5)
+    setting = "accuracy" if solver == "newton" else "tolerance"
     with tracing_events() as events:
-        solve(jd.Solver(solver).replace(tolerance=np.float64(1e-9)), BELOW, key=key, evaluations=700)
+        solve(jd.Solver(solver).replace(**{setting: np.float64(1e-9)}), BELOW, key=key, evaluations=700)
     assert not events and hash(jd.Solver(solver)) == hash(jd.Solver(solver))
 
 

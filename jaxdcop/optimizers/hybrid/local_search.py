@@ -53,6 +53,7 @@ class Observation(NamedTuple):
     difference_steps: jax.Array  # (D,) of those differences; 0 if it is exact
     exact: Derivatives
     point_count: int | jax.Array  # D + 1, not counting the variables that pad the space
+    batch_size: int | jax.Array  # the evaluations of a step
 
 
 class _CheckBudget(NamedTuple):
@@ -65,9 +66,10 @@ class _CheckBudget(NamedTuple):
 
 
 def advance(
-    population: Population, state: HybridState, observed: Observation, space: Space, local: bool
+    population: Population, state: HybridState, observed: Observation, space: Space, options: termination.Options
 ) -> tuple[Population, HybridState]:
-    """Make one transition of the table above. `local` is the setting of `Hybrid`."""
+    """Make one transition of the table above."""
+    local = options.local
     iterating = state.check.in_phase(Phase.SQP_ITERATION)
     incumbent = best_minimum(state.minima)
 
@@ -110,8 +112,9 @@ def advance(
         has_result=has_result,
         result=result,
         check_ended=check_ended,
+        check_evaluations=(budget.hessian_steps + tuning.SPARE_STEPS) * observed.batch_size,
     )
-    return population, termination.end_if_done(state, transition, incumbent, observed.point_count, local)
+    return population, termination.end_if_done(state, transition, incumbent, options, space)
 
 
 # The phases. Outside its own phase, each leaves the check and the iterate as they are.

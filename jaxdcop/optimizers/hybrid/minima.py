@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxdcop._support.trees import as_batch, safe_divide, take, tree_where
 from jaxdcop.kkt.certificate import tolerances
 from jaxdcop.model.evaluation import Evaluated
+from jaxdcop.model.findings import Findings, is_success, no_findings
 from jaxdcop.model.ranking import Population, best_index, better
 from jaxdcop.model.space import Space
 from jaxdcop.model.status import Status
@@ -23,10 +24,11 @@ class LocalMinima(NamedTuple):
     stale: jax.Array  # found before the last change, and not solved again since
     stationary: jax.Array  # the local search converged there
     status: jax.Array  # OUT_OF_BUDGET until it has been checked, or the local search could not go on
-    resolution: jax.Array  # a smaller difference in f is rounding
+    resolution: jax.Array  # a smaller difference in f is rounding, or within the user's accuracy
+    findings: Findings
 
 
-def unchecked_minimum(point: Population, model: QuadraticModel) -> LocalMinima:
+def unchecked_minimum(point: Population, model: QuadraticModel, space: Space) -> LocalMinima:
     return LocalMinima(
         points=point,
         models=model,
@@ -34,12 +36,13 @@ def unchecked_minimum(point: Population, model: QuadraticModel) -> LocalMinima:
         stationary=jnp.bool(False),
         status=jnp.int32(Status.OUT_OF_BUDGET),
         resolution=jnp.zeros((), float),
+        findings=no_findings(space),
     )
 
 
 def empty_archive(slots: int, x: jax.Array, space: Space) -> LocalMinima:
     infinity = jnp.full((), jnp.inf, float)
-    empty = unchecked_minimum(Population(x=x, f=infinity, violation=infinity), initial_model(x, space))
+    empty = unchecked_minimum(Population(x=x, f=infinity, violation=infinity), initial_model(x, space), space)
     return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (slots, *leaf.shape)), empty)
 
 
@@ -81,7 +84,7 @@ def add_minimum(minima: LocalMinima, new: LocalMinima) -> LocalMinima:
     same = occupied & (scaled_distances(minima, new.points.x[None]) < tuning.SAME_MINIMUM_DISTANCE)
     is_known = jnp.any(same)
     slot = jnp.where(is_known, jnp.argmax(same), _worst_slot(minima))
-    old = take(minima._replace(models=None), slot)  # type: ignore[arg-type]
+    old = take(minima._replace(models=None, findings=None), slot)  # type: ignore[arg-type]
 
     improves = better(improvement_threshold(new), improvement_threshold(old))
     replaces = old.stale | (_is_better_verified(new, old) & is_known) | improves
@@ -109,8 +112,10 @@ def _is_better_verified(new: LocalMinima, old: LocalMinima) -> jax.Array:
     return newly_certified | (~old_has_status & (new_has_status | newly_stationary))
 
 
-def point_to_report(minima: LocalMinima, best_evaluated: Evaluated) -> tuple[Population, jax.Array]:
-    """The point to report, and its status. A certified minimum replaces a point that beats it by rounding alone."""
+def point_to_report(
+    minima: LocalMinima, best_evaluated: Evaluated, space: Space
+) -> tuple[Population, jax.Array, Findings]:
+    """The point to report, its status and its findings. A minimum may replace a point that is better by rounding."""
     minimum = best_minimum(minima)
     best = best_evaluated.population
     tolerance = tolerances(best.x.dtype)
@@ -122,11 +127,17 @@ def point_to_report(minima: LocalMinima, best_evaluated: Evaluated) -> tuple[Pop
     tie_tolerance = jnp.maximum(minimum.resolution, adjacent_tolerance)
     ties = (minimum.points.violation == 0) & (minimum.points.f - best.f <= tie_tolerance)
 
+    # Without a certificate x is less accurate, so a better point nearby is kept. It shares the minimum's status,
+    # unless it is so much better that the minimum was no solution.
     certified = minimum.status == Status.CONVERGED
-    same_uncertified = ~certified & jnp.isfinite(minimum.points.violation) & (distance < tuning.SAME_MINIMUM_DISTANCE)
+    success = is_success(minimum.status, minimum.findings.cause)
+    is_near = ~certified & jnp.isfinite(minimum.points.violation) & (distance < tuning.SAME_MINIMUM_DISTANCE)
+    refutes = success & (minimum.points.f - best.f > tolerance.objective * jnp.abs(best.f).clip(1))
+    is_same = ties | (is_near & ~refutes)
+
     infeasible = best.violation > 0
     any_stalled = jnp.any(is_current(minima) & (minima.status == Status.STALLED))
-    status_applies = ties | same_uncertified | (infeasible & any_stalled)
     status = jnp.where(infeasible, Status.STALLED, minimum.status)
-    status = jnp.where(status_applies, status, Status.OUT_OF_BUDGET)
-    return tree_where(certified & ties, minimum.points, best), status.astype(jnp.int32)
+    status = jnp.where(is_same | (infeasible & any_stalled), status, Status.OUT_OF_BUDGET)
+    point = tree_where(success & ties & ~is_near, minimum.points, best)
+    return point, status.astype(jnp.int32), tree_where(is_same, minimum.findings, no_findings(space))

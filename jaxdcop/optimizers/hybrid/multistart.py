@@ -2,6 +2,7 @@
 
 | Start | When |
 |---|---|
+| beside the last search's point | if that may be a saddle: see `termination` |
 | a minimum from before the last change | always at the start of an environment, and later with some probability |
 | the best minimum, to refine and certify it | near the end of the budget, or after searches that found nothing better |
 | a member of the population | if one beats the best minimum; with some probability if one is far from all minima |
@@ -34,6 +35,7 @@ from jaxdcop.optimizers.hybrid.minima import (
 )
 from jaxdcop.optimizers.hybrid.sqp_state import initial_model, start_sqp
 from jaxdcop.optimizers.hybrid.state import HybridState
+from jaxdcop.optimizers.perturbation import perturbed
 
 
 class _Start(NamedTuple):
@@ -49,7 +51,7 @@ class _Start(NamedTuple):
 def minima_after_change(state: HybridState, space: Space, local: bool) -> LocalMinima:
     """The archive for a new environment: all stale, and with the running search's iterate, which may be the best."""
     iterate = state.iterate._replace(violation=jnp.where(state.running, state.iterate.violation, jnp.inf))
-    before = add_minimum(state.minima, unchecked_minimum(iterate, state.sqp.model))
+    before = add_minimum(state.minima, unchecked_minimum(iterate, state.sqp.model, space))
     minima = before._replace(
         points=before.points._replace(x=space.project(before.points.x)),
         stale=jnp.isfinite(before.points.violation),
@@ -135,17 +137,25 @@ def start_search(
             population, state, incumbent, space, new_environment, must_certify, exploration, kind_draw, revisit_draw
         )
 
+    escaping = state.escaping & ~must_certify
+    start = start._replace(
+        from_old_minimum=start.from_old_minimum & ~escaping,
+        from_member=start.from_member & ~escaping,
+        refines=start.refines & ~escaping,
+    )
+
     redrawn_share = tuning.MAX_REDRAWN_SHARE * share_draw * exploration
-    perturbed = _perturb(draws, best.x, redrawn_share, state, space)
+    redrawn = _perturb(draws, best.x, redrawn_share, state, space)
     old_slot = best_index(minima.points, minima.stale)
-    x = jnp.where(start.at_random, sampling.random_points(draws, 1, best.x, space), perturbed)[0]
+    x = jnp.where(start.at_random, sampling.random_points(draws, 1, best.x, space), redrawn)[0]
+    x = jnp.where(escaping, perturbed(state.iterate.x, state.sqp.model.scale, state.escapes - 1, space), x)
     x = jnp.where(start.refines, incumbent.points.x, x)
     x = jnp.where(start.from_member, take_rows(population.x, start.member), x)
     x = jnp.where(start.from_old_minimum, take_rows(minima.points.x, old_slot), x)
     model = tree_where(start.refines, incumbent.models._replace(trusted=jnp.bool(True)), initial_model(x, space))
     model = tree_where(start.from_old_minimum, take(minima.models, old_slot), model)
 
-    perturbs = ~(start.from_old_minimum | start.from_member | start.refines | start.at_random)
+    perturbs = ~(start.from_old_minimum | start.from_member | start.refines | start.at_random | escaping)
     used_slot = start.from_old_minimum & (jnp.arange(len(minima.stale)) == old_slot)
     used_member = start.from_member & (jnp.arange(len(population.x)) == start.member)
     unevaluated = jnp.full_like(best.f, jnp.inf)
@@ -155,6 +165,7 @@ def start_search(
         iterate=Population(x=x, f=unevaluated, violation=unevaluated),
         running=jnp.bool(True),
         refining=start.refines,
+        escaping=escaping,
         member=jnp.where(start.from_member, start.member, state.next_target),
         minima=remove_minima(minima, used_slot),
         used_as_start=state.used_as_start | used_member,

@@ -20,10 +20,12 @@ from jaxdcop._support import loops
 from jaxdcop._support.draws import Draws
 from jaxdcop._support.errors import checked_integer
 from jaxdcop._support.settings import check_number
+from jaxdcop._support.sparse import max_norm
 from jaxdcop._support.trees import as_batch, take, take_rows, tree_where
 from jaxdcop.change.move import scatter
 from jaxdcop.model.derivatives import as_vector
 from jaxdcop.model.evaluation import HESSIAN, JACOBIAN, NOTHING, VALUES, Derivatives, Evaluated, Request
+from jaxdcop.model.findings import Findings
 from jaxdcop.model.ranking import Population, best_index, best_of, better
 from jaxdcop.model.space import Space
 from jaxdcop.model.status import Status
@@ -31,8 +33,9 @@ from jaxdcop.optimizers.base import Optimizer
 from jaxdcop.optimizers.hybrid import integer_repair, local_search, multistart, sampling, second_order, tuning
 from jaxdcop.optimizers.hybrid.minima import best_minimum, point_to_report
 from jaxdcop.optimizers.hybrid.second_order import Phase
-from jaxdcop.optimizers.hybrid.sqp_state import lagrangian_weights
+from jaxdcop.optimizers.hybrid.sqp_state import dual_residual, lagrangian_weights
 from jaxdcop.optimizers.hybrid.state import HybridState, initial_state
+from jaxdcop.optimizers.hybrid.termination import Options
 
 Count = TypeVar("Count", int, jax.Array)  # the problem's own dimension is traced in a padded space
 
@@ -53,6 +56,8 @@ class Hybrid(Optimizer):
             relative to each variable's magnitude. For values with relative noise s, take about √s.
         basins: how many distinct local minima to keep.
         local: follow one minimum, with no population, and stop when it is certified.
+        accuracy: the error in f, relative to max(|f|, `accuracy`), at which a local search may stop with the status
+            `ACCEPTABLE`. With 0 it goes on until it can certify the point.
 
     Example:
         >>> import jaxdcop as jd
@@ -69,6 +74,7 @@ class Hybrid(Optimizer):
     difference_step: float = 0.0
     basins: int = 6
     local: bool = False
+    accuracy: float = 0.0
 
     has_own_response = True
     uses_derivatives = True
@@ -78,6 +84,7 @@ class Hybrid(Optimizer):
         super().check()
         check_number("difference_step", self.difference_step, 0, _MAX_DIFFERENCE_STEP)
         checked_integer("basins", self.basins, 1, _MAX_BASINS)
+        check_number("accuracy", self.accuracy, 0, 1)
 
     def rows(self, dimension: Count) -> Count:
         """The batch size. In a padded space, the points beyond the batch size of the problem's own dimension are idle.
@@ -120,7 +127,7 @@ class Hybrid(Optimizer):
         if not self.local:
             return None
         minimum = best_minimum(memory.minima)
-        return (minimum.status != Status.OUT_OF_BUDGET) & jnp.isfinite(minimum.points.violation)
+        return (minimum.status != Status.OUT_OF_BUDGET) & jnp.isfinite(minimum.points.violation) & ~memory.escaping
 
     def wants_exact_derivatives(self) -> bool:
         return not self.finite_differences
@@ -145,8 +152,12 @@ class Hybrid(Optimizer):
         """
         return initial_state(population, self.basins, space)
 
-    def final_point(self, memory: HybridState, best: Evaluated) -> tuple[Population, jax.Array]:
-        return point_to_report(memory.minima, best)
+    def final_point(self, memory: HybridState, best: Evaluated, space: Space) -> tuple[Population, jax.Array, Findings]:
+        return point_to_report(memory.minima, best, space)
+
+    def optimality_error(self, memory: HybridState) -> jax.Array:
+        """That of the running local search, once it has an iterate."""
+        return jnp.where(memory.sqp.iterations > 0, max_norm(dual_residual(memory.sqp)), jnp.nan)
 
     def respond_to_change(
         self, key: jax.Array, population: Population, memory: HybridState, space: Space
@@ -176,6 +187,8 @@ class Hybrid(Optimizer):
         state = memory._replace(
             minima=multistart.minima_after_change(memory, space, self.local),
             used_as_start=jnp.zeros_like(memory.used_as_start),
+            escaping=jnp.bool(False),
+            escapes=jnp.int32(0),
             pause=jnp.int32(0),
             unimproved_searches=jnp.int32(0),
         )
@@ -224,10 +237,10 @@ class Hybrid(Optimizer):
             equality_model = integer_repair.update_equality_model(state.equality_model, trials, space)
             state = state._replace(equality_model=equality_model)
 
-        observed = _observe(trials, exact, space)
+        observed = _observe(trials, exact, self.rows(space.unpadded_dimension), space)
         population, state = loops.cond(
             state.pause == 0,
-            lambda: local_search.advance(population, state, observed, space, self.local),
+            lambda: local_search.advance(population, state, observed, space, Options(self.local, self.accuracy)),
             lambda: (population, state._replace(pause=state.pause - 1)),
         )
         state, must_certify = multistart.interrupt_search(state, old_best, new_best, observed.point_count, space)
@@ -294,7 +307,9 @@ class Hybrid(Optimizer):
         return jnp.where(x + length <= space.upper, length, -length)
 
 
-def _observe(batch: Evaluated, exact: Derivatives, space: Space) -> local_search.Observation:
+def _observe(
+    batch: Evaluated, exact: Derivatives, batch_size: int | jax.Array, space: Space
+) -> local_search.Observation:
     """The local search's part of the batch, with the Jacobian by forward differences if there is no exact one."""
     values = as_vector(batch.values)[: space.dimension + 1]
     jacobian = exact.jacobian
@@ -310,4 +325,5 @@ def _observe(batch: Evaluated, exact: Derivatives, space: Space) -> local_search
         difference_steps=steps,
         exact=exact,
         point_count=space.unpadded_dimension + 1,
+        batch_size=batch_size,
     )

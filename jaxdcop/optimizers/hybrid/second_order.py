@@ -26,6 +26,7 @@ from jaxdcop._support.sparse import matvec
 from jaxdcop._support.trees import safe_divide
 from jaxdcop.kkt import dense
 from jaxdcop.kkt.certificate import Differences, Examination, confirms, examine, off_bounds
+from jaxdcop.kkt.failures import degeneracy_roles
 from jaxdcop.kkt.linearisation import Linearisation
 from jaxdcop.model.evaluation import Derivatives
 from jaxdcop.model.space import Space
@@ -77,6 +78,10 @@ class CheckResult(NamedTuple):
     negligible_step: jax.Array  # Newton's step is so short that another would not change the result
     sufficient: jax.Array  # LICQ, strict complementarity and second-order sufficiency hold, as far as is known yet
     certified: jax.Array  # they hold, and no probe remains
+    negative_curvature: jax.Array
+    has_kink: jax.Array
+    multipliers: jax.Array  # (m + D,) after Newton's step
+    roles: jax.Array  # (m + D,) the `Role` of each constraint and variable, if the point is degenerate
 
 
 def initial_check(x: jax.Array) -> CheckState:
@@ -103,6 +108,10 @@ def no_result(sqp: SQPState) -> CheckResult:
         negligible_step=jnp.bool(False),
         sufficient=jnp.bool(False),
         certified=jnp.bool(False),
+        negative_curvature=jnp.bool(False),
+        has_kink=jnp.bool(False),
+        multipliers=sqp.multipliers,
+        roles=jnp.zeros(len(sqp.multipliers), jnp.int32),
     )
 
 
@@ -225,6 +234,10 @@ def check_optimality(
         negligible_step=examined.negligible_step,
         sufficient=sufficient,
         certified=sufficient & probes_done,
+        negative_curvature=examined.negative_curvature,
+        has_kink=probing & has_kink,
+        multipliers=examined.multipliers,
+        roles=degeneracy_roles(point, examined, space),
     )
 
 
@@ -246,12 +259,14 @@ def _at_vertex(sqp: SQPState, examined: Examination) -> jax.Array:
 
 
 def _model_from_hessian(sqp: SQPState, examined: Examination, space: Space) -> QuadraticModel:
-    """A convex model that gives Newton's step. If that is not finite, it is the old model, and is not trusted."""
+    """A convex model that gives Newton's step. If there is none, it is the old model, and is not trusted."""
     scale = clip_scale(examined.scaling.variables, sqp.x, space)
     inverse_hessian = examined.factors.convex_inverse(scale)
-    finite = jnp.all(jnp.isfinite(inverse_hessian))
+    # Without curvature or an active constraint, as on a plateau, the model would have only rounding to go by.
+    is_informed = jnp.any(examined.factors.hessian != 0) | jnp.any(examined.factors.pseudo_inverse != 0)
+    usable = is_informed & jnp.all(jnp.isfinite(inverse_hessian))
     return QuadraticModel(
-        inverse_hessian=jnp.where(finite, inverse_hessian, sqp.model.inverse_hessian),
-        scale=jnp.where(finite, scale, sqp.model.scale),
-        trusted=finite,
+        inverse_hessian=jnp.where(usable, inverse_hessian, sqp.model.inverse_hessian),
+        scale=jnp.where(usable, scale, sqp.model.scale),
+        trusted=usable,
     )

@@ -21,6 +21,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxdcop._support.sparse import matvec
 from jaxdcop.model.space import Space
 from jaxdcop.optimizers.hybrid import tuning
 from jaxdcop.optimizers.hybrid.scaling import default_scale
@@ -122,6 +123,12 @@ def reset_model(sqp: SQPState, model: QuadraticModel, merit_noise: jax.Array) ->
 def lagrangian_weights(constraint_multipliers: jax.Array) -> jax.Array:
     """(1, λ): the weights of f, g and h in the Lagrangian."""
     return jnp.concatenate([jnp.ones(1), constraint_multipliers])
+
+
+def dual_residual(sqp: SQPState) -> jax.Array:
+    """The gradient of the Lagrangian at the iterate, with the last QP's multipliers."""
+    of_functions = matvec(sqp.jacobian.T, lagrangian_weights(sqp.constraint_multipliers))
+    return of_functions + sqp.multipliers[sqp.constraint_count :]
 
 
 def constraint_limits(backoff: jax.Array, space: Space) -> tuple[jax.Array, jax.Array]:

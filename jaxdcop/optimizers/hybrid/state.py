@@ -23,6 +23,8 @@ class HybridState(NamedTuple):
     iterate: Population  # its last accepted point, with f and the violation
     running: jax.Array  # whether it is under way
     refining: jax.Array  # whether it goes on from the best minimum, to full accuracy
+    escaping: jax.Array  # whether it, or the next one, starts beside a point that may be a saddle
+    escapes: jax.Array  # how many such searches this environment has had
     member: jax.Array  # the index of the member that it replaces when it finds a new best point
 
     # What the next starting point is chosen from.
@@ -52,6 +54,8 @@ def initial_state(population: Population, slots: int, space: Space) -> HybridSta
         iterate=first,
         running=jnp.bool(False),
         refining=jnp.bool(False),
+        escaping=jnp.bool(False),
+        escapes=zero,
         member=zero,
         minima=empty_archive(slots, first.x, space),
         used_as_start=jnp.zeros(len(population.x), bool),

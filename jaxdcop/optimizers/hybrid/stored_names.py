@@ -1,5 +1,6 @@
 """The names under which a saved `Tracker` stores the state of `hybrid`. See `engine/tracker_format.py`."""
 
+from jaxdcop.model.findings import Findings
 from jaxdcop.optimizers.hybrid.integer_repair import EqualityModel
 from jaxdcop.optimizers.hybrid.minima import LocalMinima
 from jaxdcop.optimizers.hybrid.second_order import CheckState
@@ -14,6 +15,8 @@ STORED_NAMES: dict[type, dict[str, str]] = {
         "position": "iterate",
         "running": "running",
         "polishing": "refining",
+        "escaping": "escaping",
+        "escapes": "escapes",
         "member": "member",
         "basins": "minima",
         "tried": "used_as_start",
@@ -69,6 +72,13 @@ STORED_NAMES: dict[type, dict[str, str]] = {
         "stationary": "stationary",
         "status": "status",
         "resolution": "resolution",
+        "findings": "findings",
+    },
+    Findings: {
+        "multipliers": "multipliers",
+        "cause": "cause",
+        "roles": "roles",
+        "check_evaluations": "check_evaluations",
     },
     EqualityModel: {"base": "base", "levels": "values", "slopes": "slopes"},
 }

@@ -3,11 +3,14 @@
 | Status | Condition |
 |---|---|
 | CONVERGED | a second-order check certified the point |
-| DEGENERATE | a check failed at a stationary point, and another would fail too (`_is_degenerate`) |
-| STALLED | the search cannot go on (`_has_stalled`) |
+| ACCEPTABLE | f has the `accuracy` that the user asked for (`_meets_accuracy`) |
+| DEGENERATE | a check failed at a stationary point that is no saddle, and another would fail too (`_is_degenerate`) |
+| STALLED | the same at a saddle; or the search cannot go on (`_has_stalled`) |
 | OUT_OF_BUDGET | SQP converged, but no check is due; or the search is not worth finishing (`_should_abandon`) |
 
 In the archive, OUT_OF_BUDGET means "not checked yet", whatever budget is left. `multistart` may check it later.
+
+If the point may be no minimum, the next search starts beside it (`_should_escape`, and the module `perturbation`).
 """
 
 from typing import NamedTuple
@@ -16,7 +19,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxdcop._support import loops
+from jaxdcop.kkt.failures import residual_roles
+from jaxdcop.model.findings import Cause, Findings, Role
 from jaxdcop.model.ranking import better
+from jaxdcop.model.space import Space
 from jaxdcop.model.status import Status
 from jaxdcop.optimizers.hybrid import tuning
 from jaxdcop.optimizers.hybrid.minima import (
@@ -27,8 +33,10 @@ from jaxdcop.optimizers.hybrid.minima import (
     scaled_distances,
 )
 from jaxdcop.optimizers.hybrid.second_order import CheckResult, CheckState
+from jaxdcop.optimizers.hybrid.sqp_state import dual_residual
 from jaxdcop.optimizers.hybrid.sqp_step import Progress
 from jaxdcop.optimizers.hybrid.state import HybridState
+from jaxdcop.optimizers.perturbation import MAX_PERTURBATIONS
 
 
 class Transition(NamedTuple):
@@ -40,6 +48,14 @@ class Transition(NamedTuple):
     has_result: jax.Array  # it completed the Hessian, or was a probe
     result: CheckResult  # without one, all its flags are false
     check_ended: jax.Array  # the check certified the point, or failed
+    check_evaluations: jax.Array  # what it would cost to return to the iterate and check it
+
+
+class Options(NamedTuple):
+    """The settings of `Hybrid` that a local search depends on."""
+
+    local: bool
+    accuracy: jax.Array | float
 
 
 def checks_exhausted(check: CheckState) -> jax.Array:
@@ -47,37 +63,111 @@ def checks_exhausted(check: CheckState) -> jax.Array:
 
 
 def end_if_done(
-    state: HybridState, transition: Transition, incumbent: LocalMinima, point_count: int | jax.Array, local: bool
+    state: HybridState, transition: Transition, incumbent: LocalMinima, options: Options, space: Space
 ) -> HybridState:
-    """Apply the table above to the state after a transition. `incumbent` is the best minimum, `point_count` D + 1."""
+    """Apply the table above to the state after a transition. `incumbent` is the best minimum."""
     result = transition.result
     sqp_converged = transition.iterated & transition.progress.stationary
     flat_start = (state.sqp.first_gradient_norm == 0) & (state.sqp.iterations == 1)
-    degenerate = _is_degenerate(state.check, transition, flat_start)
-    stalled = _has_stalled(state, transition, flat_start, point_count)
+    allowed_error = tuning.ACCURACY_SHARE * options.accuracy * jnp.maximum(jnp.abs(state.iterate.f), options.accuracy)
+    accurate = _meets_accuracy(state, transition, allowed_error)
+    uncertifiable = _is_degenerate(state.check, transition, flat_start) & ~result.certified
+    # Weakly active constraints may block every direction of negative curvature.
+    weakly_active = jnp.any(result.roles == Role.WEAKLY_ACTIVE)
+    saddle = uncertifiable & result.negative_curvature & ~weakly_active
+    stalled = _has_stalled(state, transition, flat_start, space.unpadded_dimension + 1)
     left_unchecked = sqp_converged & ~transition.starts_check
-    abandoned = transition.iterated & ~sqp_converged & _should_abandon(state, transition, incumbent) & (not local)
-    ends = result.certified | degenerate | stalled | left_unchecked | abandoned
+    may_abandon = transition.iterated & ~sqp_converged & ~state.escaping & (not options.local)
+    abandoned = may_abandon & _should_abandon(state, transition, incumbent)
+    ends = result.certified | accurate | uncertifiable | stalled | left_unchecked | abandoned
 
-    stationary = (sqp_converged | result.stationary) & ~flat_start
-    minimum = LocalMinima(
-        points=state.iterate,
-        models=state.sqp.model._replace(trusted=stationary),
-        stale=jnp.bool(False),
-        stationary=stationary,
-        status=_final_status(result.certified, degenerate, stalled),
-        resolution=jnp.where(transition.has_result, result.resolution, 0),
-    )
-    gradient_misled = (state.iterate.violation == 0) & (flat_start | (stalled & ~stationary)) & ~result.certified
-    gradient_failed = transition.progress.start_not_finite | gradient_misled
-    return loops.cond(ends, lambda: _end_search(state, minimum, incumbent, gradient_failed), lambda: state)
+    def end_search() -> HybridState:
+        stationary = (sqp_converged | result.stationary | accurate) & ~flat_start & ~saddle
+        status = _final_status(result.certified, accurate, uncertifiable & ~saddle, stalled | saddle)
+        resolution = jnp.where(transition.has_result, result.resolution, 0)
+        minimum = LocalMinima(
+            points=state.iterate,
+            models=state.sqp.model._replace(trusted=stationary),
+            stale=jnp.bool(False),
+            stationary=stationary,
+            status=status,
+            resolution=jnp.where(accurate, allowed_error, resolution),
+            findings=_findings(state, transition, status, stationary, saddle, space),
+        )
+        gradient_misled = (state.iterate.violation == 0) & (flat_start | (stalled & ~stationary)) & ~result.certified
+        gradient_failed = transition.progress.start_not_finite | gradient_misled
+        escaping = _should_escape(state, result, uncertifiable, stalled, flat_start, options.local)
+        ended = _end_search(state, minimum, incumbent, gradient_failed)
+        return ended._replace(escaping=escaping, escapes=state.escapes + escaping)
+
+    return loops.cond(ends, end_search, lambda: state)
 
 
-def _final_status(certified: jax.Array, degenerate: jax.Array, stalled: jax.Array) -> jax.Array:
+def _final_status(certified: jax.Array, accurate: jax.Array, degenerate: jax.Array, stalled: jax.Array) -> jax.Array:
     status = jnp.where(stalled, Status.STALLED, Status.OUT_OF_BUDGET)
     status = jnp.where(degenerate, Status.DEGENERATE, status)
+    status = jnp.where(accurate, Status.ACCEPTABLE, status)
     status = jnp.where(certified, Status.CONVERGED, status)
     return status.astype(jnp.int32)
+
+
+def _findings(
+    state: HybridState,
+    transition: Transition,
+    status: jax.Array,
+    stationary: jax.Array,
+    saddle: jax.Array,
+    space: Space,
+) -> Findings:
+    sqp = state.sqp
+    result = transition.result
+    count = sqp.constraint_count
+    multipliers = jnp.where(transition.has_result, result.multipliers, sqp.multipliers)
+    # SQP takes no derivatives by a fixed variable, and an integer one has no multiplier.
+    of_bounds = jnp.where(space.continuous, multipliers[count:], jnp.where(space.lower == space.upper, jnp.nan, 0))
+
+    cause = jnp.where(stationary & (status == Status.OUT_OF_BUDGET), Cause.UNCHECKED, Cause.NONE)
+    cause = jnp.where(transition.progress.start_not_finite, Cause.DERIVATIVES_NOT_FINITE, cause)
+    cause = jnp.where(result.has_kink, Cause.KINK, cause)
+    cause = jnp.where(saddle, Cause.NEGATIVE_CURVATURE, cause)
+    if_stalled = residual_roles(dual_residual(sqp) * sqp.model.scale, count)
+    return Findings(
+        multipliers=multipliers.at[count:].set(of_bounds),
+        cause=cause.astype(jnp.int32),
+        roles=jnp.where(status == Status.DEGENERATE, result.roles, if_stalled * (status == Status.STALLED)),
+        check_evaluations=transition.check_evaluations,
+    )
+
+
+def _meets_accuracy(state: HybridState, transition: Transition, allowed_error: jax.Array) -> jax.Array:
+    """Whether no step of up to one variable scale gains more than is allowed, if the Lagrangian is convex.
+
+    The decrease that BFGS predicts is not enough, since the model may not have seen a flat direction yet.
+    """
+    sqp = state.sqp
+    progress = transition.progress
+    error = jnp.sum(jnp.abs(dual_residual(sqp)) * sqp.model.scale) + jnp.abs(progress.predicted_decrease)
+    is_accurate = (error < allowed_error) | (progress.stationary & (allowed_error > 0))
+    # A start without a gradient may be a maximum.
+    has_descended = (sqp.iterations > 1) & (sqp.first_gradient_norm > 0)
+    return transition.iterated & is_accurate & has_descended & (state.iterate.violation == 0) & ~sqp.restoring
+
+
+def _should_escape(
+    state: HybridState,
+    result: CheckResult,
+    uncertifiable: jax.Array,
+    stalled: jax.Array,
+    flat_start: jax.Array,
+    local: bool,
+) -> jax.Array:
+    """Whether the curvature is negative, or unknown in a direction that may lead down."""
+    negative = uncertifiable & result.negative_curvature
+    # The Hessian leaves out the variables on bounds, and the check leaves out directions off the working set.
+    unknown = uncertifiable & jnp.any(result.roles == Role.WEAKLY_ACTIVE)
+    if local:  # otherwise the population looks beyond a plateau, or a stationary point of the violation
+        unknown |= (uncertifiable & flat_start) | (stalled & (state.iterate.violation > 0))
+    return (negative & (state.escapes < MAX_PERTURBATIONS)) | (unknown & (state.escapes == 0))
 
 
 def _is_degenerate(check: CheckState, transition: Transition, flat_start: jax.Array) -> jax.Array:

@@ -130,6 +130,7 @@ LATER_RESET_ITERATIONS = 2
 
 # The end of a local search (`termination`)
 
+ACCURACY_SHARE = 0.5  # of the user's accuracy, for the local search; the rest is for ties between points
 FAILED_CHECKS_IF_DEGENERATE = 2  # a stationary point that fails this many checks is degenerate
 MAX_FAILED_CHECKS = 3
 MAX_ITERATIONS = 40  # and in addition

@@ -37,8 +37,10 @@ The phases
 2. Feasibility restoration starts when the main iteration stalls at an infeasible point. It takes the same kind of
    step on a smoothed constraint violation (`restoration.py`). It returns to the main iteration once the violation has
    fallen enough, or ends the search at a local minimum of the violation.
-3. The optimality check (`iteration.py`) tests the second-order sufficient conditions, when the main iteration has
+3. The optimality check (`check.py`) tests the second-order sufficient conditions, when the main iteration has
    converged or has stalled at a feasible point. If it fails, the main iteration resumes with a smaller μ.
+
+If a phase ends at a saddle or a maximum, it starts again from a point nearby (`restart.py`).
 
 Sources, and departures from them
 ---------------------------------

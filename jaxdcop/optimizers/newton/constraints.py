@@ -15,6 +15,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxdcop.kkt.linearisation import Linearisation
 from jaxdcop.model.space import Space
 from jaxdcop.optimizers.newton.state import PrimalDual
 
@@ -70,3 +71,13 @@ def to_barrier_layout(vector: jax.Array, space: Space, signed: bool = True) -> t
 def kkt_multipliers(iterate: PrimalDual, included: jax.Array, space: Space) -> jax.Array:
     """The iterate's z and y in the KKT layout, with 0 for the inequalities that are not `included`."""
     return to_kkt_layout(jnp.where(included, iterate.duals, 0), iterate.multipliers, space)
+
+
+def multipliers_of_g_and_h(iterate: PrimalDual, space: Space) -> jax.Array:
+    return kkt_multipliers(iterate, existing_inequalities(space), space)[: space.inequalities + space.equalities]
+
+
+def with_gradient(multipliers: jax.Array, point: Linearisation) -> jax.Array:
+    """The multipliers of g and h, with 0 for a constraint without a gradient, which would keep any earlier value."""
+    norms = point.absolute().constraint_change(jnp.ones_like(point.x))[: point.constraint_count]
+    return jnp.where(norms > 0, multipliers, 0)

@@ -4,24 +4,27 @@ import jax
 import jax.numpy as jnp
 
 from jaxdcop._support import loops
-from jaxdcop._support.sparse import finite, masked
+from jaxdcop._support.sparse import Matrix, finite, masked, matvec
 from jaxdcop._support.trees import tree_where
-from jaxdcop.kkt.certificate import confirmed_by_probes, examine
 from jaxdcop.kkt.linearisation import Linearisation
 from jaxdcop.model.evaluation import Evaluated, evaluated_from_vector
+from jaxdcop.model.findings import Cause
 from jaxdcop.model.result import History
 from jaxdcop.model.space import Space
 from jaxdcop.model.status import Status
 from jaxdcop.optimizers.base import Oracle
 from jaxdcop.optimizers.newton import tuning
-from jaxdcop.optimizers.newton.constraints import existing_inequalities, kkt_multipliers
+from jaxdcop.optimizers.newton.check import check_optimality
+from jaxdcop.optimizers.newton.constraints import multipliers_of_g_and_h, with_gradient
+from jaxdcop.optimizers.newton.restart import restarted
 from jaxdcop.optimizers.newton.restoration import smoothed_violation
-from jaxdcop.optimizers.newton.state import RUNNING, IterationState, PrimalDual, with_best
+from jaxdcop.optimizers.newton.state import RUNNING, IterationState, Limits, PrimalDual, with_best
 from jaxdcop.optimizers.newton.step import take_step
+from jaxdcop.optimizers.perturbation import MAX_PERTURBATIONS
 
 
 def initial_state(
-    iterate: PrimalDual, warm: jax.Array, first: Evaluated, history_length: int, oracle: Oracle, max_iterations: int
+    iterate: PrimalDual, warm: jax.Array, first: Evaluated, history_length: int, oracle: Oracle, limits: Limits
 ) -> IterationState:
     """The state before the first iteration. One evaluation has been spent, on `first`."""
 
@@ -35,6 +38,7 @@ def initial_state(
     zero_count = jnp.int32(0)
     false = jnp.bool(False)
     evaluations = zero_count + 1
+    size = len(placeholder.values) - 1 + len(iterate.x)
     state = IterationState(
         iterate=iterate,
         point=placeholder,
@@ -45,16 +49,23 @@ def initial_state(
         funnel=zero,
         step_limit=zero + tuning.STEP_LIMIT,
         active=jnp.zeros(len(iterate.slacks), bool),
-        checked_multipliers=jnp.zeros(len(placeholder.values) - 1 + len(iterate.x)),
+        checked_multipliers=jnp.zeros(size),
+        fixed_multipliers=jnp.full_like(iterate.x, jnp.nan),
         needs_initialisation=~false,
         warm=warm,
         restoring=false,
+        was_restored=false,
         smoothing=zero + 1,
+        dual_slopes=jnp.zeros((2, placeholder.constraint_count)),
         restoration_target=zero,
         short_steps=zero_count,
         wants_check=false,
         ready_for_check=false,
         status=jnp.int32(RUNNING),
+        cause=jnp.int32(Cause.NONE.value),
+        roles=jnp.zeros(size, jnp.int32),
+        flat_start=~warm,
+        perturbations=zero_count,
         checks=zero_count,
         iterations=zero_count,
         evaluations=evaluations,
@@ -65,30 +76,31 @@ def initial_state(
             evaluations=jnp.full(history_length, evaluations),
         ),
     )
-    return _stop_if_out_of_budget(state, oracle, max_iterations)
+    return _stop_if_out_of_budget(state, oracle, limits)
 
 
-def advance(state: IterationState, oracle: Oracle, max_iterations: int, space: Space, single: bool) -> IterationState:
+def advance(state: IterationState, oracle: Oracle, limits: Limits, space: Space, single: bool) -> IterationState:
     """Iterate until the point is ready for the optimality check, and check it. If `single`, iterate only once.
 
     With the check outside the loop, under `vmap` it runs when all runs are ready, and not whenever one is.
     """
     if single:
-        state = _iterate(state, oracle, space)
-        state = loops.cond(state.ready_for_check, lambda: _check_optimality(state, oracle, space), lambda: state)
+        state = _iterate(state, oracle, limits, space)
+        state = loops.cond(state.ready_for_check, lambda: check_optimality(state, oracle, space), lambda: state)
     else:
         state = loops.while_loop(
-            lambda current: _can_continue(current, oracle, max_iterations) & ~current.ready_for_check,
-            lambda current: _iterate(current, oracle, space),
+            lambda current: _can_continue(current, oracle, limits) & ~current.ready_for_check,
+            lambda current: _iterate(current, oracle, limits, space),
             state,
         )
-        state = tree_where(state.ready_for_check, _check_optimality(state, oracle, space), state)
-    return _stop_if_out_of_budget(state, oracle, max_iterations)
+        state = tree_where(state.ready_for_check, check_optimality(state, oracle, space), state)
+    return _stop_if_out_of_budget(state, oracle, limits)
 
 
-def _iterate(state: IterationState, oracle: Oracle, space: Space) -> IterationState:
+def _iterate(state: IterationState, oracle: Oracle, limits: Limits, space: Space) -> IterationState:
     """Take the derivatives at the iterate, and step unless they are wanted for the optimality check."""
-    point = _linearise(state, oracle, space)
+    values, gradient, jacobian = oracle.first(state.iterate.x)
+    point = _linearise(state, values, gradient, jacobian, oracle, space)
     first_order = jax.tree.leaves((point.values, point.gradient, point.jacobian))
     is_finite = jnp.all(jnp.array([jnp.all(jnp.isfinite(leaf)) for leaf in first_order]))
     state = with_best(state, evaluated_from_vector(point.x, point.values, space))
@@ -97,18 +109,32 @@ def _iterate(state: IterationState, oracle: Oracle, space: Space) -> IterationSt
         ready_for_check=state.wants_check & is_finite,
         evaluations=state.evaluations + oracle.derivative_cost,
         iterations=state.iterations + 1,
+        flat_start=state.flat_start & ((state.iterations > 0) | jnp.all(point.gradient == 0)),
         status=jnp.where(is_finite, state.status, Status.STALLED).astype(jnp.int32),
+        cause=jnp.where(is_finite, state.cause, Cause.DERIVATIVES_NOT_FINITE).astype(jnp.int32),
     )
-    state = loops.cond(state.ready_for_check | ~is_finite, lambda: state, lambda: take_step(state, oracle, space))
+
+    def without_step() -> IterationState:
+        # `point` lacks the derivatives by the fixed variables, whose bounds cancel them.
+        multipliers = with_gradient(multipliers_of_g_and_h(state.iterate, space), point)
+        return state._replace(fixed_multipliers=-gradient - matvec(jacobian.T, multipliers))
+
+    state = loops.cond(
+        state.ready_for_check | ~is_finite, without_step, lambda: take_step(state, oracle, limits.accuracy, space)
+    )
+    # A derivative is often infinite just at the start, as that of a square root or a norm is at 0.
+    restarts = ~is_finite & (state.iterations == state.perturbations + 1) & (state.perturbations < MAX_PERTURBATIONS)
+    state = tree_where(restarts, restarted(state, state.best.x, 1 + jnp.abs(state.best.x), space), state)
     return _record_history(state)
 
 
-def _linearise(state: IterationState, oracle: Oracle, space: Space) -> Linearisation:
+def _linearise(
+    state: IterationState, values: jax.Array, gradient: jax.Array, jacobian: Matrix, oracle: Oracle, space: Space
+) -> Linearisation:
     """The values and first derivatives at the iterate, and the Hessian of the current phase's Lagrangian."""
     x = state.iterate.x
-    values, gradient, jacobian = oracle.first(x)
-    multipliers = _multipliers_of_g_and_h(state, space) * state.has_multipliers
-    slopes = smoothed_violation(values, state.smoothing, space).slopes
+    multipliers = multipliers_of_g_and_h(state.iterate, space) * state.has_multipliers
+    slopes = smoothed_violation(values, state.smoothing, state.dual_slopes, space).slopes
     objective_weight = 1.0 - state.restoring[None]
     constraint_weights = jnp.where(state.restoring, slopes, multipliers)
     hessian = oracle.second(x, jnp.concatenate([objective_weight, constraint_weights]))
@@ -124,11 +150,6 @@ def _linearise(state: IterationState, oracle: Oracle, space: Space) -> Linearisa
     )
 
 
-def _multipliers_of_g_and_h(state: IterationState, space: Space) -> jax.Array:
-    multipliers = kkt_multipliers(state.iterate, existing_inequalities(space), space)
-    return multipliers[: space.inequalities + space.equalities]
-
-
 def _record_history(state: IterationState) -> IterationState:
     """Write this iteration's entry, and all later ones in case it is the last."""
     latest = History(state.best.f, state.best.violation, state.evaluations)
@@ -137,39 +158,16 @@ def _record_history(state: IterationState) -> IterationState:
     return state._replace(history=history)
 
 
-def _check_optimality(state: IterationState, oracle: Oracle, space: Space) -> IterationState:
-    """Test the second-order sufficient conditions on the estimated active set. If they fail, let μ fall further."""
-    point = state.point
-    examination = examine(point, kkt_multipliers(state.iterate, state.active, space), space, oracle.smooth)
-    confirmed, has_kink = confirmed_by_probes(point, examination, oracle.gradient, space, oracle.smooth)
-
-    # A wrong sparsity pattern must not lead to a certificate.
-    weights = jnp.concatenate([jnp.ones(1), _multipliers_of_g_and_h(state, space)])
-    scales = (examination.scaling.variables * space.continuous, examination.scaling.objective)
-    derivatives_match = oracle.matches_products(point.x, weights, (point.jacobian, point.hessian), scales)
-    certified = confirmed & derivatives_match
-    stationary = examination.kkt_point & derivatives_match & ~has_kink
-
-    checks = state.checks + 1
-    is_last = (checks >= tuning.MAX_CHECKS) | (stationary & (checks >= tuning.MAX_CHECKS_IF_STATIONARY))
-    if_uncertified = jnp.where(is_last, jnp.where(stationary, Status.DEGENERATE, Status.STALLED), RUNNING)
-    return state._replace(
-        status=jnp.where(certified, Status.CONVERGED, if_uncertified).astype(jnp.int32),
-        checks=checks,
-        checked_multipliers=finite(examination.multipliers),
-        final_gap_share=state.final_gap_share / tuning.FINAL_GAP_DIVISOR,
-        evaluations=state.evaluations + oracle.check_cost,
-        wants_check=jnp.bool(False),
-        ready_for_check=jnp.bool(False),
-    )
-
-
-def _can_continue(state: IterationState, oracle: Oracle, max_iterations: int) -> jax.Array:
+def _can_continue(state: IterationState, oracle: Oracle, limits: Limits) -> jax.Array:
     """Whether another iteration is allowed. It must leave enough of the budget for the optimality check."""
     within_budget = state.evaluations <= oracle.budget - oracle.derivative_cost - oracle.check_cost
-    return (state.status == RUNNING) & (state.iterations < max_iterations) & within_budget
+    return (state.status == RUNNING) & (state.iterations < limits.iterations) & within_budget
 
 
-def _stop_if_out_of_budget(state: IterationState, oracle: Oracle, max_iterations: int) -> IterationState:
-    out_of_budget = (state.status == RUNNING) & ~_can_continue(state, oracle, max_iterations)
-    return state._replace(status=jnp.where(out_of_budget, Status.OUT_OF_BUDGET, state.status).astype(jnp.int32))
+def _stop_if_out_of_budget(state: IterationState, oracle: Oracle, limits: Limits) -> IterationState:
+    out_of_budget = (state.status == RUNNING) & ~_can_continue(state, oracle, limits)
+    at_iteration_limit = out_of_budget & (state.iterations >= limits.iterations)
+    return state._replace(
+        status=jnp.where(out_of_budget, Status.OUT_OF_BUDGET, state.status).astype(jnp.int32),
+        cause=jnp.where(at_iteration_limit, Cause.ITERATION_LIMIT, state.cause).astype(jnp.int32),
+    )

@@ -154,7 +154,7 @@ def _acceptance_test(trial: Trial, state: IterationState, subproblem: Subproblem
     resets = subproblem.has_barrier & general_inequalities(space) & (true_slacks > tuning.SLACK_RESET * slacks)
     slacks = jnp.where(resets, true_slacks, slacks)
 
-    violation = smoothed_violation(trial.values, state.smoothing, space)
+    violation = smoothed_violation(trial.values, state.smoothing, state.dual_slopes, space)
     value = jnp.where(state.restoring, violation.value, trial.values[0])
     value -= line.barrier * jnp.sum(jnp.log(slacks / old_slacks), where=subproblem.has_barrier)
     required_change = tuning.ARMIJO * trial.length * jnp.minimum(line.slope, 0)

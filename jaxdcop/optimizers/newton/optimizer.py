@@ -6,15 +6,19 @@ import jax
 import jax.numpy as jnp
 
 from jaxdcop._support.errors import checked_integer
+from jaxdcop._support.settings import check_number
+from jaxdcop._support.sparse import max_norm
 from jaxdcop._support.trees import tree_where
 from jaxdcop.kkt.certificate import tolerances
-from jaxdcop.kkt.linearisation import scaling_at
+from jaxdcop.kkt.failures import residual_roles
+from jaxdcop.kkt.linearisation import Scaling, scaling_at
 from jaxdcop.model.evaluation import Evaluated, evaluated_from_vector
+from jaxdcop.model.findings import Findings
 from jaxdcop.model.ranking import better
 from jaxdcop.model.result import History
 from jaxdcop.model.space import Space
 from jaxdcop.model.status import Status
-from jaxdcop.optimizers.base import LocalSolution, Optimizer, Oracle, OracleOptimizer
+from jaxdcop.optimizers.base import LocalSolution, Optimizer, Oracle, OracleOptimizer, Report
 from jaxdcop.optimizers.newton import tuning
 from jaxdcop.optimizers.newton.barrier import cold_start_point, pushed_inside
 from jaxdcop.optimizers.newton.constraints import (
@@ -22,9 +26,10 @@ from jaxdcop.optimizers.newton.constraints import (
     existing_inequalities,
     kkt_multipliers,
     to_kkt_layout,
+    with_gradient,
 )
 from jaxdcop.optimizers.newton.iteration import advance, initial_state
-from jaxdcop.optimizers.newton.state import RUNNING, IterationState, PrimalDual
+from jaxdcop.optimizers.newton.state import RUNNING, IterationState, Limits, PrimalDual
 
 
 class WarmStart(NamedTuple):
@@ -34,7 +39,7 @@ class WarmStart(NamedTuple):
     multipliers: jax.Array  # (p,) y
     variable_scales: jax.Array  # (n,)
     objective_scale: jax.Array
-    valid: jax.Array  # whether that solution was stationary
+    valid: jax.Array  # whether that search succeeded
 
 
 class Newton(Optimizer):
@@ -50,6 +55,8 @@ class Newton(Optimizer):
     Args:
         population_size: must be 1, since the method has a single iterate.
         iterations: the largest number of iterations in one environment.
+        accuracy: the error in f, relative to max(|f|, `accuracy`), at which it may stop with the status `ACCEPTABLE`.
+            With 0 it goes on until it can certify the point.
 
     Example:
         >>> import jaxdcop as jd
@@ -61,6 +68,7 @@ class Newton(Optimizer):
 
     population_size: int = 1
     iterations: int = 500
+    accuracy: float = 0.0
 
     default_evaluations = None
     has_own_response = True
@@ -70,6 +78,11 @@ class Newton(Optimizer):
     def check(self) -> None:
         checked_integer("population_size (NP)", self.population_size, 1, 1)
         checked_integer("iterations", self.iterations, 1, 1_000_000)
+        check_number("accuracy", self.accuracy, 0, 1)
+
+    @property
+    def _limits(self) -> Limits:
+        return Limits(self.iterations, self.accuracy)
 
     def initial_memory(self, space: Space) -> WarmStart:
         """Placeholders, which lead to a cold start."""
@@ -91,14 +104,24 @@ class Newton(Optimizer):
             duals=memory.duals,
             multipliers=memory.multipliers,
         )
-        return initial_state(iterate, warm, first, history, oracle, self.iterations)
+        return initial_state(iterate, warm, first, history, oracle, self._limits)
 
     def step(self, oracle: Oracle, iteration: IterationState, space: Space, single: bool) -> IterationState:
         """Take one iteration if `single`, and otherwise all up to and including the next optimality check."""
-        return advance(iteration, oracle, self.iterations, space, single)
+        return advance(iteration, oracle, self._limits, space, single)
 
     def finished(self, iteration: IterationState) -> jax.Array:
         return iteration.status != RUNNING
+
+    def report(self, iteration: IterationState, space: Space) -> Report:
+        """The log shows the iterate whose derivatives the last iteration took."""
+        point = iteration.point
+        return Report(
+            best=iteration.best.population,
+            iterate=evaluated_from_vector(point.x, point.values, space).population,
+            optimality_error=max_norm(_dual_residual(iteration, space)),
+            evaluations=iteration.evaluations,
+        )
 
     def solution(self, iteration: IterationState, first: Evaluated, space: Space) -> tuple[LocalSolution, WarmStart]:
         """Report the last iterate if it is stationary, and otherwise the best point that was evaluated."""
@@ -118,22 +141,43 @@ class Newton(Optimizer):
         reports_other_point = keeps_start & ~same_point
         best = tree_where(keeps_start, first, best)
 
+        # A restoration that has failed says nothing of a feasible point from before it.
+        lost_feasibility = (iteration.status == Status.INFEASIBLE) & (best.violation == 0)
+        status = jnp.where(reports_other_point | lost_feasibility, Status.STALLED, iteration.status)
         final_entry = History(best.f, best.violation, iteration.evaluations)
         solution = LocalSolution(
             best=best,
-            status=jnp.where(reports_other_point, Status.STALLED, iteration.status).astype(jnp.int32),
+            status=status.astype(jnp.int32),
             evaluations=iteration.evaluations,
             history=jax.tree.map(lambda entries, final: entries.at[-1:].set(final), iteration.history, final_entry),
-            multipliers=multipliers,
+            findings=_findings(iteration, multipliers, scaling, space),
+            checked_multipliers=multipliers,
         )
         warm_start = WarmStart(
             duals=iterate.duals,
             multipliers=iterate.multipliers,
             variable_scales=scaling.variables,
             objective_scale=scaling.objective,
-            valid=stationary & ~reports_other_point,
+            valid=(stationary & ~reports_other_point) | (iteration.status == Status.ACCEPTABLE),
         )
         return solution, warm_start
+
+
+def _dual_residual(iteration: IterationState, space: Space) -> jax.Array:
+    multipliers = kkt_multipliers(iteration.iterate, existing_inequalities(space), space)
+    return iteration.point.lagrangian_gradient(multipliers)
+
+
+def _findings(iteration: IterationState, multipliers: jax.Array, scaling: Scaling, space: Space) -> Findings:
+    count = space.inequalities + space.equalities
+    of_bounds = jnp.where(space.continuous, multipliers[count:], iteration.fixed_multipliers)
+    if_stalled = residual_roles(_dual_residual(iteration, space) * scaling.variables, count)
+    return Findings(
+        multipliers=jnp.concatenate([with_gradient(multipliers[:count], iteration.point), of_bounds]),
+        cause=iteration.cause,
+        roles=jnp.where(iteration.status == Status.STALLED, if_stalled, iteration.roles),
+        check_evaluations=jnp.int32(0),
+    )
 
 
 def _warm_start_point(x: jax.Array, last: WarmStart, space: Space) -> jax.Array:

@@ -16,6 +16,13 @@ from jaxdcop.model.result import History
 RUNNING = -1  # in place of a `Status`, until the search has ended
 
 
+class Limits(NamedTuple):
+    """The settings of `Newton` that end a search."""
+
+    iterations: int
+    accuracy: jax.Array | float
+
+
 class PrimalDual(NamedTuple):
     """A point (x, s, z, y), or a direction (Δx, Δs, Δz, Δy)."""
 
@@ -38,10 +45,13 @@ class IterationState(NamedTuple):
     step_limit: jax.Array  # in variable scales
     active: jax.Array  # (m + 2n,) the estimated active set: inequalities whose slacks fall faster than their duals
     checked_multipliers: jax.Array  # (m + p + n,) of g, h and x, as the last optimality check corrected them
+    fixed_multipliers: jax.Array  # (n,) minus the gradient of L in the fixed variables, at the last check
     needs_initialisation: jax.Array  # the slacks and duals have yet to be chosen for this phase
     warm: jax.Array  # they are to be chosen from the duals that the iterate has
     restoring: jax.Array  # the phase is feasibility restoration
+    was_restored: jax.Array  # restoration has reached its target at least once
     smoothing: jax.Array  # σ of `restoration.py`
+    dual_slopes: jax.Array  # (2, m + p) u of `restoration.py`
     restoration_target: jax.Array  # the violation at which restoration ends
     # How many short steps came in a row. The value -1 is a flag for `_has_converged`: the last step was accepted,
     # was not short, and predicted a negligible decrease.
@@ -49,6 +59,10 @@ class IterationState(NamedTuple):
     wants_check: jax.Array  # the main iteration has converged, or has stalled at a feasible point
     ready_for_check: jax.Array  # and `point` now holds the derivatives at that iterate
     status: jax.Array
+    cause: jax.Array  # a `Cause` of that status
+    roles: jax.Array  # (m + p + n,) the `Role` of each constraint and variable at a degenerate point
+    flat_start: jax.Array  # this is a cold start, and the gradient of f was 0 in its first iteration
+    perturbations: jax.Array  # how many restarts there have been; see `restart.py`
     checks: jax.Array  # how many optimality checks have run
     iterations: jax.Array
     evaluations: jax.Array

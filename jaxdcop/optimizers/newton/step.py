@@ -2,10 +2,12 @@
 
 | Phase | Condition | What comes next |
 |---|---|---|
+| main iteration | f has the `accuracy` that the user asked for | `ACCEPTABLE` |
 | main iteration | converged, or stalled at a feasible point | the optimality check |
 | main iteration | stalled at an infeasible point | restoration |
 | restoration | the violation has reached its target | the main iteration |
 | restoration | the smoothed violation is minimised | less smoothing, and at the least smoothing, `INFEASIBLE` |
+| restoration | it would end, but this may be no local minimum of the violation | a restart from a point nearby |
 | either | x has diverged | `STALLED` or `INFEASIBLE` |
 """
 
@@ -13,8 +15,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
-from jaxdcop._support.sparse import max_norm
+from jaxdcop._support.sparse import matvec, max_norm
 from jaxdcop._support.trees import tree_where
 from jaxdcop.kkt.certificate import tolerances
 from jaxdcop.model.evaluation import Evaluated, evaluated_from_vector
@@ -26,8 +29,11 @@ from jaxdcop.optimizers.newton.barrier import initialise
 from jaxdcop.optimizers.newton.constraints import existing_inequalities
 from jaxdcop.optimizers.newton.direction import Directions, newton_directions
 from jaxdcop.optimizers.newton.line_search import Line, Trial, backtrack, choose_line
+from jaxdcop.optimizers.newton.restart import restarted
+from jaxdcop.optimizers.newton.restoration import next_dual_slopes
 from jaxdcop.optimizers.newton.state import RUNNING, IterationState, PrimalDual, with_best
 from jaxdcop.optimizers.newton.subproblem import Subproblem, subproblem_at
+from jaxdcop.optimizers.perturbation import MAX_PERTURBATIONS
 
 
 class _Step(NamedTuple):
@@ -53,7 +59,7 @@ class _Restoration(NamedTuple):
     target: jax.Array  # for the next step
 
 
-def take_step(state: IterationState, oracle: Oracle, space: Space) -> IterationState:
+def take_step(state: IterationState, oracle: Oracle, accuracy: ArrayLike, space: Space) -> IterationState:
     """Step from the iterate, whose derivatives are in `state.point`."""
     subproblem = subproblem_at(state, space)
     point = subproblem.point
@@ -71,7 +77,8 @@ def take_step(state: IterationState, oracle: Oracle, space: Space) -> IterationS
     stalled = _has_stalled(state, step, short_steps)
     restoration = _decide_restoration(state, step, stalled)
     changes_phase = restoration.enters | restoration.leaves
-    return with_best(state, step.evaluated)._replace(
+    accurate = _meets_accuracy(state, subproblem, step, directions, accuracy)
+    state = with_best(state, step.evaluated)._replace(
         iterate=step.iterate,
         barrier=line.barrier,
         regularisation=jnp.where(changes_phase, 0, directions.regularisation),
@@ -82,21 +89,26 @@ def take_step(state: IterationState, oracle: Oracle, space: Space) -> IterationS
         needs_initialisation=changes_phase,
         warm=jnp.bool(False),
         restoring=(state.restoring | restoration.enters) & ~restoration.leaves,
+        was_restored=state.was_restored | restoration.leaves,
         smoothing=restoration.smoothing,
+        dual_slopes=_next_dual_slopes(state, subproblem, line, restoration),
         restoration_target=restoration.target,
         short_steps=jnp.where(changes_phase | restoration.minimised, 0, short_steps).astype(jnp.int32),
         wants_check=~state.restoring & (converged | (stalled & ~restoration.enters)),
-        status=_status(step, restoration),
+        status=jnp.where(accurate, Status.ACCEPTABLE, _status(step, restoration)).astype(jnp.int32),
         evaluations=state.evaluations + trial.number,
     )
+    restarts = restoration.fails & _violation_may_fall(state, subproblem, step, directions)
+    return tree_where(restarts, _restarted_restoration(state, subproblem, space), state)
 
 
 def _apply(state: IterationState, subproblem: Subproblem, line: Line, trial: Trial, space: Space) -> _Step:
     """Move to the trial point, if it was accepted."""
     old = state.iterate
     direction = line.direction
-    # The multipliers of inconsistent equalities would grow without bound, so they stay as they are.
-    multiplier_length = trial.length * ~line.inconsistent
+    # The multipliers of inconsistent equalities would grow without bound, so they stay as they are. If restoration
+    # has reduced their residual, they are only ill-conditioned, and the penalty needs the multipliers to meet them.
+    multiplier_length = trial.length * (~line.inconsistent | state.was_restored)
     moved = PrimalDual(
         x=trial.x,
         slacks=trial.slacks,
@@ -134,6 +146,20 @@ def _has_converged(state: IterationState, subproblem: Subproblem, step: _Step) -
     return step.trial.accepted & gap_closed & step.feasible & (x_converged | f_converged)
 
 
+def _meets_accuracy(
+    state: IterationState, subproblem: Subproblem, step: _Step, directions: Directions, accuracy: ArrayLike
+) -> jax.Array:
+    """Whether f is within `accuracy` of its minimum, by the duality gap and the decrease of a long Newton step."""
+    iterate = step.iterate
+    error = jnp.sum(iterate.slacks * iterate.duals, where=subproblem.has_barrier)
+    error += jnp.sum(jnp.abs(iterate.multipliers * step.evaluated.equalities)) + jnp.abs(step.line.slope)
+    allowed = tuning.ACCURACY_SHARE * accuracy * jnp.maximum(jnp.abs(step.evaluated.f), accuracy)
+    # The estimate rests on a convex model that held along the step.
+    long_step = step.trial.accepted & (jnp.minimum(step.trial.length, step.line.dual_length) >= tuning.LONG_STEP)
+    model_held = long_step & (directions.regularisation == 0) & jnp.any(subproblem.point.gradient != 0)
+    return (error < allowed) & model_held & step.feasible & ~state.restoring
+
+
 def _count_short_steps(state: IterationState, step: _Step) -> jax.Array:
     """The next `IterationState.short_steps`. A step that only the step limit shortened does not count."""
     trial = step.trial
@@ -160,7 +186,6 @@ def _decide_restoration(state: IterationState, step: _Step, stalled: jax.Array) 
 
     resolution = tuning.RESOLUTION_ROUNDINGS * jnp.finfo(step.trial.length.dtype).eps
     final_smoothing = jnp.maximum(tuning.FINAL_SMOOTHING, resolution) * line.value
-    first_smoothing = violation / (tuning.FIRST_SMOOTHING_DIVISOR * max(len(line.constraint_scale), 1))
     smoothing = jnp.where(minimised, state.smoothing / tuning.SMOOTHING_DIVISOR, state.smoothing)
     new_target = tuning.RESTORED_SHARE * jnp.minimum(violation, state.best.violation)
     return _Restoration(
@@ -168,9 +193,45 @@ def _decide_restoration(state: IterationState, step: _Step, stalled: jax.Array) 
         leaves=leaves,
         minimised=minimised,
         fails=minimised & ~leaves & (state.smoothing <= final_smoothing),
-        smoothing=jnp.where(enters, first_smoothing, smoothing),
+        smoothing=jnp.where(enters, _first_smoothing(violation, state), smoothing),
         target=jnp.where(enters, new_target, state.restoration_target),
     )
+
+
+def _next_dual_slopes(
+    state: IterationState, subproblem: Subproblem, line: Line, restoration: _Restoration
+) -> jax.Array:
+    in_use = state.restoring & ~restoration.leaves & (restoration.minimised | jnp.any(state.dual_slopes > 0))
+    change = matvec(subproblem.point.jacobian, line.direction.x)
+    return jnp.where(in_use, next_dual_slopes(subproblem.violation, state.dual_slopes, change), 0)
+
+
+def _first_smoothing(violation: jax.Array, state: IterationState) -> jax.Array:
+    return violation / (tuning.FIRST_SMOOTHING_DIVISOR * max(len(state.constraint_scale), 1))
+
+
+def _violation_may_fall(
+    state: IterationState, subproblem: Subproblem, step: _Step, directions: Directions
+) -> jax.Array:
+    """Whether restoration ended at a saddle, where a violated constraint has no gradient, or above a known point."""
+    point = subproblem.point
+    count = len(state.constraint_scale)
+    has_gradient = point.absolute().constraint_change(jnp.ones_like(point.x))[:count] > 0
+    is_violated = jnp.abs(subproblem.violation.slopes) > 1 / 2
+    is_flat = jnp.any(is_violated & ~has_gradient) & (state.perturbations == 0)
+    is_saddle = directions.regularisation > 0
+    least = state.best.violation
+    above_best = (least > 0) & (least < tuning.LOWER_VIOLATION_SHARE * step.evaluated.violation)
+    return (is_flat | is_saddle | above_best) & (state.perturbations < MAX_PERTURBATIONS)
+
+
+def _restarted_restoration(state: IterationState, subproblem: Subproblem, space: Space) -> IterationState:
+    """From beside the point of least violation."""
+    infeasible = state.best.violation > 0
+    x = jnp.where(infeasible, state.best.x, state.iterate.x)
+    violation = jnp.where(infeasible, state.best.violation, subproblem.violation.value)
+    state = restarted(state, x, subproblem.scaling.reference, space)
+    return state._replace(smoothing=_first_smoothing(violation, state))
 
 
 def _status(step: _Step, restoration: _Restoration) -> jax.Array:

@@ -45,7 +45,7 @@ def subproblem_at(state: IterationState, space: Space) -> Subproblem:
     count = space.inequalities + space.equalities
 
     # In restoration the slopes of the violation act as the multipliers of g and h, which gives its gradient.
-    violation = smoothed_violation(point.values, state.smoothing, space)
+    violation = smoothed_violation(point.values, state.smoothing, state.dual_slopes, space)
     multipliers = kkt_multipliers(state.iterate, existing_inequalities(space), space) * state.has_multipliers
     multipliers = multipliers.at[:count].set(jnp.where(restoring, violation.slopes, multipliers[:count]))
     objective = jnp.where(restoring, violation.value, point.values[0])

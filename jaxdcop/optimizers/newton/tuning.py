@@ -56,7 +56,12 @@ INCONSISTENT_SHARE = 0.2  # linearised equalities are inconsistent if the full s
 RESTORED_SHARE = 0.1  # restoration ends at this share of the least violation so far, which may be 0
 FIRST_SMOOTHING_DIVISOR = 10  # the smoothing starts at the mean violation of a constraint over this
 SMOOTHING_DIVISOR = 10  # it is divided by this whenever the smoothed violation has been minimised
+LOWER_VIOLATION_SHARE = 0.99  # restoration starts again if an earlier point had less than this share of its violation
 FINAL_SMOOTHING = 1e-7  # the least violation is taken as found once the smoothing is this share of it
+
+# Stopping at the user's `accuracy`. Heuristic.
+ACCURACY_SHARE = 0.2  # the estimated error must be this share of the allowed one, since it is only an estimate
+LONG_STEP = 0.5  # after a shorter step, the dual residual is too large for the duality gap to bound the error
 
 # The optimality check. Heuristic: each failed check lowers μ, which helps only a few times.
 MAX_CHECKS = 6

@@ -1,0 +1,154 @@
+"""Watching a search and cutting it short: `verbose`, `callback` and `time_limit`, for every solver."""
+
+import math
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdcop._support.errors import InputError, InputTypeError
+from jaxdcop._support.settings import check_number, is_traced
+from jaxdcop._support.trees import PyTree, take
+from jaxdcop.model.variables import Variables
+from jaxdcop.optimizers.base import Report
+
+_HEADER = f"{'step':>6} {'f':>16} {'violation':>10} {'optimality':>11} {'step length':>12} {'evaluations':>12}"
+
+
+class Step(NamedTuple):
+    """What a `callback` gets after each step. With `runs=N`, the last four have a leading axis of length N.
+
+    Attributes:
+        environment: the index of the environment in this call's schedule.
+        step: the number of the step in that environment, from 0.
+        x: the best point of the environment so far, as NumPy arrays.
+        f: its objective value.
+        violation: its violation.
+        evaluations: how many evaluations the environment has spent.
+    """
+
+    environment: int
+    step: int
+    x: PyTree
+    f: Any
+    violation: Any
+    evaluations: Any
+
+
+class WatchOptions(NamedTuple):
+    verbose: bool = False
+    callback: Callable[[Step], Any] | None = None
+    time_limit: float | None = None
+
+    @property
+    def can_stop(self) -> bool:
+        return self.callback is not None or self.time_limit is not None
+
+    @property
+    def is_used(self) -> bool:
+        return self.verbose or self.can_stop
+
+
+def checked_options(verbose: bool, callback: Any, time_limit: Any) -> WatchOptions:
+    if not isinstance(verbose, bool | np.bool | int):
+        raise InputTypeError(f"verbose must be true or false, got {verbose!r}")
+    if callback is not None and not callable(callback):
+        raise InputTypeError(f"callback must be a function of one argument, got {callback!r}")
+    if is_traced(time_limit):
+        raise under_transformation()
+    if isinstance(time_limit, float) and time_limit == math.inf:
+        time_limit = None
+    if time_limit is not None:
+        check_number("time_limit", time_limit, 0)
+    return WatchOptions(bool(verbose), callback, time_limit)
+
+
+def under_transformation() -> InputError:
+    return InputError(
+        "callback and time_limit need a plain call of solve, outside jit, vmap, scan and grad. Under those, limit "
+        "the search by `evaluations` or by the solver's `accuracy`, and watch it with `verbose=True` or `history`."
+    )
+
+
+class Watcher:
+    """Does what the options ask between the steps of the Python loop. Reports are on the host."""
+
+    def __init__(self, options: WatchOptions, variables: Variables, runs: int | None) -> None:
+        self._options = options
+        self._variables = variables
+        self._runs = runs
+
+    def start_environment(self, environment: int) -> None:
+        self._environment = environment
+        self._last_x: Any = np.nan
+        self._started_at = time.perf_counter()
+
+    def should_stop(self, step: int, report: Report, was_running: np.ndarray) -> bool:
+        """Log the step and call the callback. `was_running` is false for the runs that had finished before it."""
+        verbose, callback, time_limit = self._options
+        if verbose:
+            self._log(step, report, was_running)
+        if callback is not None:
+            x, f, violation = report.best
+            seen = Step(
+                self._environment, step, self._variables.unravel(x), f[()], violation[()], report.evaluations[()]
+            )
+            if _asks_to_stop(callback(seen)):
+                return True
+        return time_limit is not None and time.perf_counter() - self._started_at >= time_limit
+
+    def _log(self, step: int, report: Report, was_running: np.ndarray) -> None:
+        line = _line(report, self._last_x, np)
+        self._last_x = report.iterate.x
+        if self._runs is None:
+            _print_line(self._environment, None, step, line)
+            return
+        for run in np.flatnonzero(was_running).tolist():
+            _print_line(self._environment, run, step, take(line, run))
+
+
+def _asks_to_stop(answer: object) -> bool:
+    if np.size(answer) > 1:  # type: ignore[arg-type]
+        raise InputError(f"callback must return one truth value, which holds for all runs, got {answer!r}")
+    return bool(answer)
+
+
+class _Line(NamedTuple):
+    f: Any
+    violation: Any
+    optimality_error: Any
+    step_length: Any  # the max norm of the change of x since the line before
+    evaluations: Any
+
+
+def _line(report: Report, last_x: Any, numpy: Any) -> _Line:
+    x, f, violation = report.iterate
+    return _Line(f, violation, report.optimality_error, numpy.abs(x - last_x).max(axis=-1), report.evaluations)
+
+
+def _print_line(environment: Any, run: Any, step: Any, line: _Line, is_wanted: Any = True) -> None:
+    if not is_wanted:
+        return
+    prefix = "" if run is None else f"{int(run):>4} "
+    if step == 0 and not run:
+        print(f"Environment {int(environment)}\n{'' if run is None else ' run '}{_HEADER}")
+    error, length = ("-" if np.isnan(value) else f"{float(value):.2e}" for value in line[2:4])
+    numbers = f"{float(line.f):>16.9g} {float(line.violation):>10.2e} {error:>11} {length:>12}"
+    print(f"{prefix}{int(step):>6} {numbers} {int(line.evaluations):>12}", flush=True)
+
+
+class CompiledLog(NamedTuple):
+    """`verbose` within the compiled loop of one run, which has this number if there are several."""
+
+    run: jax.Array | None
+
+    def first_x(self, report: Report) -> jax.Array:
+        return jnp.full_like(report.iterate.x, jnp.nan)
+
+    def write(self, environment: Any, step: Any, report: Report, last_x: jax.Array, was_running: Any) -> jax.Array:
+        """Print a line, and give the next `last_x`."""
+        jax.debug.callback(_print_line, environment, self.run, step, _line(report, last_x, jnp), was_running)
+        return report.iterate.x
