@@ -105,12 +105,14 @@ def _run(
 
 
 def _print_results(results: Results, folder: str) -> None:
-    formats = {"mean f": "{:.6g}".format, "mean violation": "{:.3g}".format, "feasibility rate": "{:.1%}".format}
+    formats = {"mean f": "{:.6g}".format, "mean violation": "{:.3g}".format, "left out": str}
     for (solver, budget), table in results.summary().groupby(level=["solver", "evaluations"], sort=False):
         budget_text = f"{budget} evaluations an environment" if budget else "no budget"
-        by_problem = table.droplevel(["solver", "evaluations"]).reset_index()
+        table = table.droplevel(["solver", "evaluations"])
+        by_problem = table.drop(columns=[name for name in table if name.isupper() and not table[name].any()])
+        shares = {name: "{:.1%}".format for name in by_problem if name not in formats}
         print(f"\n{solver}, {budget_text}")
-        print(by_problem.to_string(index=False, formatters=formats, col_space=10))
+        print(by_problem.reset_index().to_string(index=False, formatters=formats | shares, col_space=10))
     print()
     seconds = results.seconds
     if seconds["run"]:

@@ -14,6 +14,7 @@ from jaxdcop.engine.solver import Solver, as_solver
 from jaxdcop.model.schedule import length_of
 from jaxdcop.optimizers.base import Optimizer
 from jaxdcop.studies.cases import Case, listed
+from jaxdcop.studies.outcomes import NO_BUDGET
 from jaxdcop.studies.user_code import load_object, names_a_file
 
 SolverSpec = str | Solver | Optimizer
@@ -92,7 +93,7 @@ def make_study(
 
 
 def _default_budget(solver: Solver) -> int:
-    return solver.optimizer.default_evaluations or 0
+    return solver.optimizer.default_evaluations or NO_BUDGET
 
 
 def _prescribed_budget(cases: list[Case]) -> int | None:

@@ -10,6 +10,7 @@ from jaxdcop._support.errors import InputError, one_of
 from jaxdcop._support.files import read_arrays
 from jaxdcop.engine.method import Outcome
 from jaxdcop.model.variables import Variables
+from jaxdcop.studies import statuses
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -21,8 +22,11 @@ LARGEST_CHUNK = 8 * 2**30  # bytes; a damaged file must not ask for any amount o
 KEY_COLUMNS = ("solver", "problem", "evaluations", "run", "environment")
 VALUE_COLUMNS = ("f", "violation", "feasible", "converged", "spent", "changed", "alarms", "delay")
 FIELDS = (*VALUE_COLUMNS, "x", "sensitive", "history_f", "history_violation", "history_evaluations")
-_OPTIONAL_FIELDS = ("mean_best",)  # the mean over every evaluation of the best f so far
+STATUS_COLUMNS = ("status", "success")  # format 1 did not store these
+TABLE_COLUMNS = (*KEY_COLUMNS, *VALUE_COLUMNS, *STATUS_COLUMNS)
+_OPTIONAL_FIELDS = (*STATUS_COLUMNS, "mean_best")  # the last is the mean over every evaluation of the best f so far
 _COPIED_FIELDS = ("x", "f", "violation", "feasible", "converged", "changed", "sensitive", "alarms", "delay")
+NO_BUDGET = 0  # the `evaluations` of a solver that stops by itself
 UNBOUNDED_BELOW = -1e18  # without a reference optimum, a feasible f below this is taken to mean that f has no minimum
 _MOST_ROWS_SHOWN = 60
 
@@ -30,7 +34,7 @@ _MOST_ROWS_SHOWN = 60
 def stored_fields(outcome: Outcome) -> dict[str, Any]:
     """The arrays that a study stores for one problem, under their stored names."""
     result = outcome.result
-    fields = {name: getattr(result, name) for name in _COPIED_FIELDS}
+    fields = {name: getattr(result, name) for name in (*_COPIED_FIELDS, *STATUS_COLUMNS)}
     fields["spent"] = result.evaluations
     for name, array in result.history._asdict().items():
         fields[f"history_{name}"] = array
@@ -114,7 +118,8 @@ class Results:
         Returns:
             A row for each `solver`, `problem`, budget (`evaluations`), `run` and `environment`, in that order.
             `spent` is the number of evaluations used. `f`, `violation`, `feasible`, `converged`, `changed`, `alarms`
-            and `delay` are as in `Result`.
+            and `delay` are as in `Result`, and so are `status`, by its name, and `success`. Releases 0.1 and 0.2
+            did not store these two. If they cannot be derived, `status` is "UNKNOWN" and `success` is missing.
 
         Example:
             >>> import jaxdcop as jd
@@ -128,10 +133,9 @@ class Results:
             return self.solvers.index(block["solver"][0]), self.problems.index(block["problem"][0])
 
         blocks = sorted(self._table_blocks(), key=position)
-        names = KEY_COLUMNS + VALUE_COLUMNS
-        return pd.DataFrame(
-            {name: np.concatenate([block[name] for block in blocks] or [np.empty(0)]) for name in names}
-        )
+        columns = {name: np.concatenate([block[name] for block in blocks] or [np.empty(0)]) for name in TABLE_COLUMNS}
+        frame = pd.DataFrame(columns)
+        return frame.astype({"success": "boolean" if frame.success.isna().any() else bool})
 
     def arrays(self, problem: str, solver: str | None = None, evaluations: int | None = None) -> dict[str, np.ndarray]:
         """All results of one solver at one budget on one problem.
@@ -139,11 +143,13 @@ class Results:
         Args:
             problem: the problem's name.
             solver: the solver's label. It may be left out if the study has only one.
-            evaluations: the budget. It may be left out if the study has only one.
+            evaluations: the budget. It may be left out if the solver has only one. A solver without a budget has the
+                same results at each of the study's.
 
         Returns:
             Arrays with axes (run, environment, ...): the value columns of `to_frame`, and `x`, `sensitive`,
-            `history_f`, `history_violation` and `history_evaluations`.
+            `history_f`, `history_violation` and `history_evaluations`. `status` is the integer of a `Status`. Where it
+            is unknown it is -1, and `success` is false.
 
         Example:
             >>> import jaxdcop as jd
@@ -153,8 +159,11 @@ class Results:
         """
         if solver is None and len(self.solvers) == 1:
             solver = self.solvers[0]
-        if evaluations is None and len(self.evaluations) == 1:
-            evaluations = self.evaluations[0]
+        own_budgets = [budget for label, budget in self._configurations() if label == solver]
+        if evaluations is None and len(own_budgets) == 1:
+            evaluations = own_budgets[0]
+        if evaluations in self.evaluations and evaluations not in own_budgets and NO_BUDGET in own_budgets:
+            evaluations = NO_BUDGET
         one_of("problem", problem, self.problems)
         one_of("solver", solver, self.solvers)
         if solver is None or evaluations is None or (solver, evaluations) not in self._configurations():
@@ -168,14 +177,15 @@ class Results:
         """Means over runs and environments.
 
         Returns:
-            `mean f`, `mean violation` and `feasibility rate` for each solver, budget and problem. `mean f` leaves out
-            the environments in which f has no minimum. If there are any, a column `left out` counts them.
+            `mean f`, `mean violation`, `feasibility rate` and `success rate` for each solver, budget and problem, and
+            the share of each status that occurs, under its name. `mean f` leaves out the environments in which f has
+            no minimum. If there are any, a column `left out` counts them. `success rate` is NaN if any is unknown.
 
         Example:
             >>> import jaxdcop as jd
             >>> results = jd.run("g06,g24", runs=5, evaluations=200, chunk=2, progress=False)
             >>> results.summary().columns.tolist()
-            ['mean f', 'mean violation', 'feasibility rate']
+            ['mean f', 'mean violation', 'feasibility rate', 'success rate', 'OUT_OF_BUDGET', 'INFEASIBLE']
         """
         frame = self.to_frame()
         keys = ["solver", "evaluations", "problem"]
@@ -186,7 +196,7 @@ class Results:
         if unbounded.any():
             left_out = frame[unbounded].groupby(keys).environment.nunique()
             means["left out"] = left_out.reindex(means.index, fill_value=0)
-        return means
+        return means.join(statuses.shares(frame, keys))
 
     def _is_unbounded(self, frame: "pd.DataFrame") -> "pd.Series":
         """For each row, whether f has no minimum in its environment: by the reference, or else by any run."""
@@ -213,15 +223,20 @@ class Results:
             for problem, index in indices.items():
                 present = [name for name in names if f"{index}.{name}" in arrays]
                 fields = {name: arrays[f"{index}.{name}"][: len(runs)] for name in present}
+                if "status" not in fields:  # format 1
+                    x = chunk.read([index], ["x"])[f"{index}.x"][: len(runs)]
+                    optimizer = self.manifest["solvers"][chunk.solver].get("optimizer", {}).get("kind")
+                    fields |= statuses.derived(fields | {"x": x}, optimizer)
                 yield chunk._replace(runs=runs), problem, fields
 
     def _table_blocks(self) -> Iterator[dict[str, np.ndarray]]:
         """The columns of `to_frame`, in one block for each chunk and problem."""
-        for chunk, problem, fields in self._read(self._chunks, self.problems, VALUE_COLUMNS):
+        for chunk, problem, fields in self._read(self._chunks, self.problems, VALUE_COLUMNS + STATUS_COLUMNS):
             run, environment = np.indices(fields["f"].shape).reshape(2, -1)
             keys: tuple[Any, ...] = (chunk.solver, problem, chunk.evaluations, run + chunk.runs.start, environment)
             key_columns = {name: np.broadcast_to(key, run.shape) for name, key in zip(KEY_COLUMNS, keys, strict=True)}
-            yield key_columns | {name: fields[name].ravel() for name in VALUE_COLUMNS}
+            value_columns = {name: fields[name].ravel() for name in VALUE_COLUMNS}
+            yield key_columns | value_columns | statuses.as_columns(fields["status"].ravel(), fields["success"].ravel())
 
     def _fields_by_problem(self, configuration: Configuration, problems: list[str]) -> dict[str, Fields]:
         """All runs of each problem. An optional field is included only if every chunk has it."""
@@ -241,7 +256,7 @@ class Results:
         stored_runs = max((chunk.runs.stop for chunk in self._chunks), default=0)
         runs = min(stored_runs, self._run_limit or stored_runs)
         sizes = f"solvers: {len(self.solvers)}, problems: {len(self.problems)}, runs: {runs}"
-        budgets = ", ".join(map(str, self.evaluations))
+        budgets = ", ".join("no budget" if budget == NO_BUDGET else str(budget) for budget in self.evaluations)
         note = "" if self.manifest.get("complete", True) else "; incomplete"
         return f"Results ({sizes}, evaluations: {budgets}{note})"
 

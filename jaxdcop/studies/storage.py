@@ -30,7 +30,7 @@ from jaxdcop._support.files import (
 )
 from jaxdcop.studies.cases import Case
 from jaxdcop.studies.manifest import FIRST_RELEASE, FORMAT, FORMAT_VERSION, JsonObject, extend, release_of
-from jaxdcop.studies.outcomes import KEY_COLUMNS, VALUE_COLUMNS, Chunk, Results
+from jaxdcop.studies.outcomes import TABLE_COLUMNS, Chunk, Results
 from jaxdcop.version import __version__
 
 MANIFEST = "manifest.json"
@@ -171,7 +171,7 @@ class Store:
         with atomically(self.folder / TABLE) as file:
             text = io.TextIOWrapper(file, encoding="utf-8", newline="")  # type: ignore[type-var]
             writer = csv.writer(text, lineterminator="\n")
-            writer.writerow(KEY_COLUMNS + VALUE_COLUMNS)
+            writer.writerow(TABLE_COLUMNS)
             for columns in Results(self.manifest, self.chunks)._table_blocks():
                 for name in ("solver", "problem"):
                     escaped = as_text(str(columns[name][0]))
