@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from jaxdcop._support.files import as_text, atomically
 from jaxdcop.analysis.statistics import SMALLEST_P, p_text
 
-_PERCENT_COLUMNS = re.compile(r"^(feasibility rate|ceiling|solved|misses)")
+_PERCENT_COLUMNS = re.compile(r"^(feasibility rate|success rate|ceiling|solved|misses|[A-Z_]{7,}$)")
 _P_COLUMNS = re.compile(r"^p$|^corrected p")
 _FIGURE_DPI = 130
 _CSS_PIXELS_PER_INCH = 96

@@ -100,8 +100,7 @@ def plot_convergence(
         raise InputError("this study kept no history (history = 0), so it has no convergence to plot")
     optimum = references(results).f.loc[problem].to_numpy()
     environments = len(optimum)
-    if budget == 0:  # which stands for no budget
-        budget = max(int(fields["spent"].max()) for fields in fields_by_solver)
+    budget = max(budget, *(int(fields["spent"].max()) for fields in fields_by_solver))  # a solver may have had none
 
     ax = ax or _new_axes((9, 3.8))
     for index, fields in enumerate(fields_by_solver):

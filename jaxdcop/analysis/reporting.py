@@ -13,10 +13,11 @@ from jaxdcop._support.errors import InputError
 from jaxdcop.analysis.document import Document
 from jaxdcop.analysis.plots import COLOURS, convergence_legend, plot_convergence, plot_ranks
 from jaxdcop.analysis.scores import detection, measures, normalised_score, references
-from jaxdcop.analysis.statistics import Ranking, compare, friedman, p_text
+from jaxdcop.analysis.statistics import Ranking, at_budget, compare, compared_budgets, friedman, p_text
 from jaxdcop.benchmarks.optima import FEASIBLE, NONE_FOUND, UNBOUNDED
 from jaxdcop.studies.manifest import releases
-from jaxdcop.studies.outcomes import Results
+from jaxdcop.studies.outcomes import NO_BUDGET, Results
+from jaxdcop.studies.statuses import shares
 
 # These limits keep the report of a large study readable.
 _MOST_PLOTTED_PROBLEMS = 24
@@ -68,17 +69,22 @@ def report(results: Results, folder: str | os.PathLike[str]) -> Path:
     document.table("summary", "Over all problems", summary(results, measured))
     document.text(INFEASIBLE_RUNS)
 
-    for budget in results.evaluations:
-        solvers = [solver for solver, evaluations in results._configurations() if evaluations == budget]
-        at_budget = frame[frame.evaluations == budget]
-        document.heading(f"{budget} evaluations")
+    by_status = shares(frame, ["solver", "evaluations"]).rename(index={NO_BUDGET: "no budget"}).reset_index()
+    document.table("statuses", "The share of successes and of each status", by_status)
+
+    for budget in compared_budgets(results.evaluations):
+        rows = at_budget(frame, budget)
+        solvers = list(rows.solver.unique())
+        document.heading("No budget" if budget == NO_BUDGET else f"{budget} evaluations")
+        if budget != NO_BUDGET and (without := rows.solver[rows.evaluations == NO_BUDGET].unique().tolist()):
+            document.text(f"{', '.join(without)} ran without a budget, and may have spent more evaluations.")
         if len(solvers) >= 2:
-            _add_comparisons(document, at_budget, solvers, budget)
+            _add_comparisons(document, rows, solvers, budget)
         if 3 <= len(solvers) <= _MOST_RANKED_SOLVERS:
-            _add_ranks(document, at_budget, solvers, budget)
+            _add_ranks(document, rows, solvers, budget)
         if results.manifest["history"]:
             _add_convergence(document, results, solvers, budget)
-        by_problem = measured.xs(budget, level="evaluations").reset_index().set_index("problem")
+        by_problem = at_budget(measured.reset_index(), budget).drop(columns="evaluations").set_index("problem")
         document.table(f"problems-{budget}", "By problem", by_problem.loc[results.problems].reset_index())
 
     if not results.manifest["announced"]:
@@ -116,14 +122,16 @@ def summary(results: Results, measured: pd.DataFrame) -> pd.DataFrame:
     """A row for each budget and solver, from `measures(results)`. Rates weight each environment equally."""
     lengths = {name: problem["environments"] for name, problem in results.manifest["problems"].items()}
     rows = []
-    for budget, at_budget in measured.reset_index().groupby("evaluations"):
-        scores = normalised_score(at_budget.pivot(index="problem", columns="solver", values="offline error"))
-        for solver, by_problem in at_budget.groupby("solver", sort=False):
+    for compared_at in compared_budgets(results.evaluations):
+        table = at_budget(measured.reset_index(), compared_at)
+        scores = normalised_score(table.pivot(index="problem", columns="solver", values="offline error"))
+        for solver, by_problem in table.groupby("solver", sort=False):
+            budget = by_problem.evaluations.iloc[0]
             environments = by_problem.problem.map(lengths)
             with_optimum = environments - by_problem["left out"]
             seconds, runs = results.manifest["seconds"].get(solver, {}).get(str(budget), (math.nan, 1))
             row = {
-                "evaluations": budget,
+                "evaluations": "no budget" if budget == NO_BUDGET else budget,
                 "solver": solver,
                 "feasibility rate": _weighted_mean(by_problem["feasibility rate"], environments),
                 "ceiling": _weighted_mean(by_problem["ceiling"], environments),

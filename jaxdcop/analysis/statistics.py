@@ -37,7 +37,7 @@ import pandas as pd
 from scipy import stats
 
 from jaxdcop._support.errors import InputError, one_of
-from jaxdcop.studies.outcomes import Results
+from jaxdcop.studies.outcomes import NO_BUDGET, Results
 
 SMALLEST_P = 1e-300  # stands for any smaller p, which might underflow to 0
 # Two means are equal if they are within either tolerance.
@@ -103,7 +103,8 @@ def compare(
             optionally `environment` and `evaluations`.
         first: the label of one solver.
         second: the label of the other.
-        evaluations: the budget at which to compare. It may be left out if there is only one.
+        evaluations: the budget at which to compare. It may be left out if there is only one. A solver that ran
+            without a budget, as `newton` does by default, is compared at any.
         alpha: the significance level.
 
     Returns:
@@ -259,12 +260,23 @@ def _select(
         one_of("solver", solver, all_solvers)
     solvers = list(dict.fromkeys(solvers or all_solvers))
 
-    budgets = frame.evaluations.unique().tolist()
-    if evaluations is None and len(budgets) <= 1:
+    budgets = compared_budgets(frame.evaluations.unique().tolist())
+    if evaluations is None and len(budgets) == 1:
         evaluations = budgets[0]
-    if evaluations not in budgets:
+    if evaluations not in frame.evaluations.unique().tolist():
         raise InputError(f"evaluations must be one of the study's budgets {budgets}, got {evaluations}")
-    return frame[frame.solver.isin(solvers) & (frame.evaluations == evaluations)], solvers
+    return at_budget(frame[frame.solver.isin(solvers)], evaluations), solvers
+
+
+def compared_budgets(budgets: list[int]) -> list[int]:
+    """The budgets at which solvers are compared. One that has no budget takes part at each."""
+    return [budget for budget in budgets if budget != NO_BUDGET] or budgets
+
+
+def at_budget(frame: pd.DataFrame, budget: int | None) -> pd.DataFrame:
+    """The rows of a table at this budget, and those without a budget of the solvers that have none at it."""
+    has_budget = frame.evaluations == budget
+    return frame[has_budget | ((frame.evaluations == NO_BUDGET) & ~frame.solver.isin(frame.solver[has_budget]))]
 
 
 def _machine_epsilon(f: pd.Series) -> float:
