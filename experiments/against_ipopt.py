@@ -36,12 +36,13 @@ CASADI = Operations(
 
 
 class Ipopt:
-    def __init__(self, family: Family) -> None:
+    def __init__(self, family: Family, options: dict[str, Any] | None = None) -> None:
+        quiet = _QUIET | (options or {})
         x, p = casadi.SX.sym("x", len(family.x0)), casadi.SX.sym("p", family.schedule.shape[1])
         f, g, h = family.model(CASADI, x, p)
         g = g if g.numel() else casadi.SX(0, 1)
         program = {"x": x, "p": p, "f": f, "g": casadi.vertcat(g, h)}
-        self.cold, self.warm = (casadi.nlpsol("solver", "ipopt", program, _QUIET | more) for more in ({}, _WARM))
+        self.cold, self.warm = (casadi.nlpsol("solver", "ipopt", program, quiet | more) for more in ({}, _WARM))
         self.values, self.x0 = casadi.Function("values", [x, p], [f, g, h]), casadi.DM(family.x0)
         limits = {
             "lbx": family.bounds[0],
@@ -79,6 +80,19 @@ def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
     return min(seconds), result
 
 
+def multiplier_error(result: jd.Result, family: Family) -> float:
+    """The largest difference from IPOPT's multipliers in any environment, over the largest of that environment."""
+    tight = {"ipopt.tol": 1e-11, "ipopt.compl_inf_tol": 1e-11, "ipopt.bound_relax_factor": 0}
+    ipopt = Ipopt(family, tight)
+    g, h, lower, upper = map(np.asarray, result.multipliers)
+    errors = []
+    for ours, params in zip(np.hstack([g, h, upper - lower]), family.schedule, strict=True):
+        answer = ipopt.first(params)
+        theirs = np.vstack([answer["lam_g"].full(), answer["lam_x"].full()]).ravel()
+        errors.append(np.abs(ours - theirs).max() / np.abs(theirs).max())
+    return float(np.max(errors))
+
+
 def tracking(family: Family) -> dict[str, Any]:
     """Times are of the changed environments, after a first one from `x0`."""
     problem, schedule, ipopt = family.problem(), family.schedule, Ipopt(family)
@@ -92,6 +106,7 @@ def tracking(family: Family) -> dict[str, Any]:
         "D": len(family.x0),
         "solved": f"{ipopt.solved(whole.x, schedule, [start, *turns[-1][2]])} of {len(schedule)}",
         "certified": int(whole.converged.sum()),
+        "error of the multipliers": multiplier_error(whole, family),
         "newton, ms": 1000 * ours,
         "IPOPT, ms": 1000 * theirs,
         "speed-up": theirs / ours,

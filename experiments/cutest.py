@@ -5,6 +5,7 @@ default tolerances. IPOPT has exact Hessians too, and SLSQP may take as many ite
 Problems alternate, in the order of their names, between the half that was tuned on and the other.
 """
 
+import copy
 import os
 import sys
 import warnings
@@ -25,6 +26,7 @@ MOST_VARIABLES = 50
 MOST_OPERATIONS = 3000  # a few are written as long Python loops, whose second derivatives take many minutes to compile
 TOLERANCE = 1e-4  # of each constraint, and of f relative to max(1, |f*|)
 ITERATIONS = 3000
+NEARBY = 0.01  # of 1 + |x|
 UNBOUNDED_BELOW = -1e12  # a feasible point with such an f shows that a problem has no minimum
 
 
@@ -149,7 +151,28 @@ def ipopt(functions: Functions, start: np.ndarray) -> np.ndarray:
     return solver(x0=start, lbx=functions.bounds[0], ubx=functions.bounds[1], lbg=lowest, ubg=0)["x"].full().ravel()
 
 
-def outcomes(case: Case, solvers: list[str]) -> dict[str, tuple[float, float]]:
+def gain_nearby(functions: Functions, x: np.ndarray) -> float:
+    """What SLSQP gains near x, relative to max(1, |f|), with each equality kept at its value there."""
+    values = functions.values(x)
+    levels = np.where(np.arange(len(values)) > functions.counts[0], values, 0)
+    radius = NEARBY * (1 + np.abs(x))
+    nearby = copy.copy(functions)
+    nearby.values = lambda x: functions.values(x) - levels
+    nearby.bounds = np.maximum(functions.bounds[0], x - radius), np.minimum(functions.bounds[1], x + radius)
+    # SLSQP would not leave a saddle by itself.
+    starts = np.clip([x, x + radius * np.random.default_rng(0).uniform(-0.5, 0.5, len(x))], *nearby.bounds)
+    ends = [nearby.outcome(slsqp(nearby, start, ftol=1e-14, maxiter=200)) for start in starts]
+    return max([values[0] - f for f, worst in ends if worst <= 1e-10], default=0) / max(1, abs(values[0]))
+
+
+class Outcome(NamedTuple):
+    f: float
+    violation: float
+    success: bool = False  # by our own solvers' account
+    gain: float = 0.0  # if so, by `gain_nearby`
+
+
+def outcomes(case: Case, solvers: list[str]) -> dict[str, Outcome]:
     """Empty for a problem that is left out."""
     functions, found = Functions(case.problem), {}
     traced = jax.make_jaxpr(case.problem.evaluate)(functions.x0, None)
@@ -157,9 +180,11 @@ def outcomes(case: Case, solvers: list[str]) -> dict[str, tuple[float, float]]:
     for solver in solvers:
         if solver in ("SLSQP", "IPOPT"):
             x = (slsqp if solver == "SLSQP" else ipopt)(functions, functions.x0)
+            found[solver] = Outcome(*functions.outcome(x))
         else:
-            x = np.asarray(jd.solve(case.problem, np.zeros(1), key=jax.random.key(0), solver=solver).x[0])
-        found[solver] = functions.outcome(x)
+            result = jd.solve(case.problem, np.zeros(1), key=jax.random.key(0), solver=solver)
+            x, success = np.asarray(result.x[0]), bool(result.success[0])
+            found[solver] = Outcome(*functions.outcome(x), success, gain_nearby(functions, x) if success else 0.0)
     print(case.name, found, file=sys.stderr, flush=True)
     jax.clear_caches()  # hundreds of programs would exhaust the process's memory maps
     return found
@@ -173,8 +198,8 @@ def verdicts(found: dict[str, dict[str, Any]]) -> pd.DataFrame:
     """
     rows = {}
     for index, (name, answers) in enumerate(found.items()):
-        feasible = {solver: f for solver, (f, worst) in answers.items() if worst <= TOLERANCE * (1 + 1e-9)}
-        exact = [f for f, worst in answers.values() if worst <= 1e-7]
+        feasible = {solver: f for solver, (f, worst, *_) in answers.items() if worst <= TOLERANCE * (1 + 1e-9)}
+        exact = [f for f, worst, *_ in answers.values() if worst <= 1e-7]
         best = min(exact or feasible.values() or [np.inf])
         if answers and not min(feasible.values(), default=0) < UNBOUNDED_BELOW:
             bar = best + TOLERANCE * max(1, abs(best))

@@ -236,6 +236,8 @@ def certificate() -> None:
             f"derivative {certified.error.max():.1e}. The regular ones (float64 targets: 0.98, 0.95)",
             table[table.regular].groupby("box")[["solved", "certified"]].mean().reset_index(),
         )
+        share, false = table.success[table.solved].mean(), table["false success"].sum()
+        print(f"success for {share:.1%} of the solved, and {false} false successes (float64 targets: 97%, 0)")
         if table.wrong.any():
             show("certified wrongly", table[table.wrong])
 
@@ -250,6 +252,11 @@ def cutest() -> None:
         print(solver, "misses", *table.index[~table[solver]])
     print("unbounded or too long:", *(name for name in found if name not in table.index))
     show("CUTEst problems solved", table.groupby("half").sum().reset_index())
+    for solver in LOCAL_SOLVERS:
+        answers = {name: each[solver] for name, each in found.items() if each}
+        share = np.mean([answers[name].success for name in table.index[table[solver]]])
+        wrong = [name for name, answer in answers.items() if answer.gain > 1e-6]
+        print(f"{solver}: success for {share:.1%} of the solved (target 97%), and wrongly (target: never) for", *wrong)
 
 
 def gmpb() -> None:

@@ -102,10 +102,10 @@ def solve_each(solver, params, seeds):
         def outputs(p):
             schedule = jax.tree.map(lambda leaf: leaf[None], params | {"p": p})
             result = jd.solve(PROBLEM, schedule, key=jax.random.key(seed), solver=solver, history=0)
-            return (result.x[0], result.f[0]), (result.x[0], result.status[0])
+            return (result.x[0], result.f[0]), (result.x[0], result.status[0], result.success[0])
 
-        (dx, df), (x, status) = jax.jacfwd(outputs, has_aux=True)(params["p"])
-        return x, status, dx, df, jd.sensitivity(PROBLEM, params, x).converged
+        (dx, df), (x, status, success) = jax.jacfwd(outputs, has_aux=True)(params["p"])
+        return x, status, success, dx, df, jd.sensitivity(PROBLEM, params, x).converged
 
     return jax.lax.map(lambda pair: one(*pair), (params, seeds))
 
@@ -168,33 +168,37 @@ def true_derivatives(z, p):
 
 
 def audit(solver, seeds, dimension, single=False):
-    """A row for each problem and box: whether it was solved, certified, and certified wrongly."""
+    """A row for each problem and box: whether it was solved, a success, certified, and either of those wrongly."""
     cases = [(seed, box, *plant(seed, dimension, box, single)) for seed in seeds for box in BOXES]
     stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *(case[-1] for case in cases))
     with jax.enable_x64(not single):
         found = jax.device_get(solve_each(solver, stacked, np.array([case[0] for case in cases], np.uint32)))
     rows = []
-    for (seed, box, kind, p), x, status, dx, df, agrees in zip(cases, *found, strict=True):
+    for (seed, box, kind, p), x, status, success, dx, df, agrees in zip(cases, *found, strict=True):
         z = np.float64(x) / p["units"]
         f, levels = in_z(np, z, p)
         scale = max(1, abs(p["offset"] + p["size"] * f)) / p["size"]
         row = {"seed": seed, "D": dimension, "box": box, "kind": kind, "status": jd.Status(status).name, "f": f}
         feasible = row["status"] not in ("INFEASIBLE", "NOT_FINITE") and levels.max() < 1e-3
         row |= {"regular": "convex" in kind, "certified": status == jd.Status.CONVERGED, "agrees": agrees}
+        row["success"] = bool(success)
         # Stricter than the docs' "solved": an offset buys no slack.
         row |= {"solved": feasible and f <= min(1e-4 * scale, 1e-2), "gain": 0.0, "error": 0.0}
-        if row["certified"]:
+        if success:
             better = polished(z, p)
-            if kind == "not convex" and np.abs(better - z).max() > SAME_BASIN:  # SLSQP may leap an infeasible disc
+            # SLSQP may leap an infeasible disc. And rounding the parameters may tilt a flat direction.
+            if (kind == "not convex" or not row["certified"]) and np.abs(better - z).max() > SAME_BASIN:
                 near = {"lower": (z - SAME_BASIN) * p["units"], "upper": (z + SAME_BASIN) * p["units"]}
                 near = {"lower": np.maximum(near["lower"], p["lower"]), "upper": np.minimum(near["upper"], p["upper"])}
                 better = polished(z, p | near)
             row["gain"] = (f - in_z(np, better, p)[0]) / scale
+        if row["certified"]:
             degenerate = not row["regular"] and np.abs(z - p["optimum"]).max() < 0.1
             if not degenerate:
                 dz, d_minimum = true_derivatives(better, p)
                 errors = np.abs(dx / p["units"][:, None] - dz).max() / max(np.abs(dz).max(), 1e-30)
                 row["error"] = max(errors, np.abs(df / p["size"] - d_minimum).max() / max(np.abs(d_minimum).max(), 1))
             row["error"] += degenerate
-        rows.append(row | {"wrong": row["gain"] > (1e-3 if single else 1e-6) or not row["error"] <= 0.01})
+        row["false success"] = row["gain"] > (1e-3 if single else 1e-6)
+        rows.append(row | {"wrong": row["certified"] and (row["false success"] or not row["error"] <= 0.01)})
     return pd.DataFrame(rows)

@@ -21,6 +21,8 @@ def test_planted_problems(solver, single):
     """`make quality` runs thousands."""
     table = planted.audit(solver, range(1000, 1064), 4, single)
     assert not table.wrong.any() and table.agrees[table.certified].all()
+    if not single:  # which cannot resolve the gain at a condition number of 1e8
+        assert not table["false success"].any() and table.success[table.solved].mean() >= 0.97
     regular = table[table.regular].groupby("box")[["solved", "certified"]].mean()
     assert (regular >= (0.6 if single else 0.95)).all(axis=None)
 
