@@ -109,7 +109,9 @@ def _print_results(results: Results, folder: str) -> None:
     for (solver, budget), table in results.summary().groupby(level=["solver", "evaluations"], sort=False):
         budget_text = f"{budget} evaluations an environment" if budget else "no budget"
         table = table.droplevel(["solver", "evaluations"])
-        by_problem = table.drop(columns=[name for name in table if name.isupper() and not table[name].any()])
+        # A population solver has no test of optimality, so a success rate of 0 would say nothing of it.
+        optional = [name for name in table if name.isupper() or name == "success rate"]
+        by_problem = table.drop(columns=[name for name in optional if not table[name].any()])
         shares = {name: "{:.1%}".format for name in by_problem if name not in formats}
         print(f"\n{solver}, {budget_text}")
         print(by_problem.reset_index().to_string(index=False, formatters=formats | shares, col_space=10))
