@@ -117,14 +117,15 @@ def _iterate(state: IterationState, oracle: Oracle, limits: Limits, space: Space
     def without_step() -> IterationState:
         # `point` lacks the derivatives by the fixed variables, whose bounds cancel them.
         multipliers = with_gradient(multipliers_of_g_and_h(state.iterate, space), point)
-        return state._replace(fixed_multipliers=-gradient - matvec(jacobian.T, multipliers))
+        updated = state._replace(fixed_multipliers=-gradient - matvec(jacobian.T, multipliers))
+        # A derivative is often infinite just at the start, as that of a square root or a norm is at 0.
+        at_start = state.iterations == state.perturbations + 1
+        restarts = ~is_finite & at_start & (state.perturbations < MAX_PERTURBATIONS)
+        return tree_where(restarts, restarted(state, state.best.x, 1 + jnp.abs(state.best.x), space), updated)
 
     state = loops.cond(
         state.ready_for_check | ~is_finite, without_step, lambda: take_step(state, oracle, limits.accuracy, space)
     )
-    # A derivative is often infinite just at the start, as that of a square root or a norm is at 0.
-    restarts = ~is_finite & (state.iterations == state.perturbations + 1) & (state.perturbations < MAX_PERTURBATIONS)
-    state = tree_where(restarts, restarted(state, state.best.x, 1 + jnp.abs(state.best.x), space), state)
     return _record_history(state)
 
 

@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from jaxdcop._support import loops
 from jaxdcop._support.sparse import matvec, max_norm
 from jaxdcop._support.trees import tree_where
 from jaxdcop.kkt.certificate import tolerances
@@ -78,6 +79,7 @@ def take_step(state: IterationState, oracle: Oracle, accuracy: ArrayLike, space:
     restoration = _decide_restoration(state, step, stalled)
     changes_phase = restoration.enters | restoration.leaves
     accurate = _meets_accuracy(state, subproblem, step, directions, accuracy)
+    was_restoring = state.restoring
     state = with_best(state, step.evaluated)._replace(
         iterate=step.iterate,
         barrier=line.barrier,
@@ -91,15 +93,19 @@ def take_step(state: IterationState, oracle: Oracle, accuracy: ArrayLike, space:
         restoring=(state.restoring | restoration.enters) & ~restoration.leaves,
         was_restored=state.was_restored | restoration.leaves,
         smoothing=restoration.smoothing,
-        dual_slopes=_next_dual_slopes(state, subproblem, line, restoration),
         restoration_target=restoration.target,
         short_steps=jnp.where(changes_phase | restoration.minimised, 0, short_steps).astype(jnp.int32),
         wants_check=~state.restoring & (converged | (stalled & ~restoration.enters)),
         status=jnp.where(accurate, Status.ACCEPTABLE, _status(step, restoration)).astype(jnp.int32),
         evaluations=state.evaluations + trial.number,
     )
-    restarts = restoration.fails & _violation_may_fall(state, subproblem, step, directions)
-    return tree_where(restarts, _restarted_restoration(state, subproblem, space), state)
+
+    def after_restoration_step() -> IterationState:
+        updated = state._replace(dual_slopes=_next_dual_slopes(state, subproblem, line, restoration))
+        restarts = restoration.fails & _violation_may_fall(state, subproblem, step, directions)
+        return tree_where(restarts, _restarted_restoration(state, subproblem, space), updated)
+
+    return loops.cond(was_restoring, after_restoration_step, lambda: state)
 
 
 def _apply(state: IterationState, subproblem: Subproblem, line: Line, trial: Trial, space: Space) -> _Step:
@@ -201,7 +207,7 @@ def _decide_restoration(state: IterationState, step: _Step, stalled: jax.Array) 
 def _next_dual_slopes(
     state: IterationState, subproblem: Subproblem, line: Line, restoration: _Restoration
 ) -> jax.Array:
-    in_use = state.restoring & ~restoration.leaves & (restoration.minimised | jnp.any(state.dual_slopes > 0))
+    in_use = ~restoration.leaves & (restoration.minimised | jnp.any(state.dual_slopes > 0))
     change = matvec(subproblem.point.jacobian, line.direction.x)
     return jnp.where(in_use, next_dual_slopes(subproblem.violation, state.dual_slopes, change), 0)
 
