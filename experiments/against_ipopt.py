@@ -82,7 +82,8 @@ def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
 
 def multiplier_error(result: jd.Result, family: Family) -> float:
     """The largest difference from IPOPT's multipliers in any environment, over the largest of that environment."""
-    tight = {"ipopt.tol": 1e-11, "ipopt.compl_inf_tol": 1e-11, "ipopt.bound_relax_factor": 0}
+    # At 1e-11, IPOPT's barrier still gives a nearly active bound a multiplier of 1e-5 of the largest.
+    tight = {"ipopt.tol": 1e-13, "ipopt.compl_inf_tol": 1e-13, "ipopt.bound_relax_factor": 0}
     ipopt = Ipopt(family, tight)
     g, h, lower, upper = map(np.asarray, result.multipliers)
     errors = []
