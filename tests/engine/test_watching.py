@@ -53,6 +53,16 @@ def test_the_callback_ends_one_environment(solver):
     assert "Environment 0: STOPPED\n  The `callback`" in result.explain()
 
 
+@pytest.mark.parametrize("solver", ["newton", "hybrid"])
+def test_both_remedies_for_a_stopped_search_work(solver):
+    once = schedule(BELOW)
+    stopped = solve(solver, once, callback=lambda step: True)
+    assert not stopped.converged.any()
+    assert "let the callback return false, or go on from `result.state`" in stopped.explain()
+    assert solve(solver, once, callback=lambda step: False).converged.all()
+    assert solve(solver, once, state=stopped.state).converged.all()
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("options", [{"runs": 3}, {"announced": False}])
 def test_the_callback_with_runs_and_with_unannounced_changes(options):
