@@ -292,6 +292,7 @@ def test_a_coarse_accuracy_is_met_with_fewer_evaluations(name):
         spent += exact.evaluations[0], coarse.evaluations[0]
     assert spent[1] < 0.9 * spent[0]
     assert coarse.status[0] == Status.ACCEPTABLE and "set `accuracy` to 0" in coarse.explain()
+    assert solve(problem, params, jd.Solver(name).replace(accuracy=0.0), x0=coarse.x[0]).converged[0]
 
 
 def test_the_table_has_the_index_of_the_schedule():
@@ -306,3 +307,24 @@ def test_the_table_has_the_index_of_the_schedule():
         jnp.append, *(each._replace(state=None) for each in (result, solve(problem, loads[::-1], "mode")))
     )
     assert both.to_frame().index.tolist() == list(range(6))
+
+
+@pytest.mark.slow
+def test_newton_passes_a_point_of_inflection():
+    problem = jd.Problem(lambda x, p: (x[0] - 2) ** 3 + x[1] ** 2, bounds=([0.0, -1.0], [np.inf, 1.0]), x0=[3.0, 0.5])
+    result = solve(problem)
+    assert result.converged[0]
+    close(result.f, -8, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_newton_ends_inside_many_nearly_parallel_inequalities():
+    """The best uniform approximation of t² by a t + b eᵗ on a fine grid, against a linear program."""
+    t = np.linspace(0, 2, 501)
+    basis = np.column_stack([t, np.exp(t)])
+    rows = np.block([[-np.ones((501, 1)), basis], [-np.ones((501, 1)), -basis]])
+    limits = np.concatenate([t**2, -(t**2)])
+    problem = jd.Problem(lambda x, p: x[0], inequalities=lambda x, p: rows @ x - limits, x0=np.zeros(3))
+    result = solve(problem, name="newton[iterations=100]")
+    assert result.success[0], result.explain()
+    close(result.f, optimize.linprog([1, 0, 0], rows, limits, bounds=(None, None)).fun, rtol=1e-7)

@@ -4,6 +4,7 @@
 |---|---|
 | the second-order sufficient conditions hold | `CONVERGED` |
 | x may be a saddle or a maximum (`_should_perturb`) | a restart from a point nearby |
+| x would be `DEGENERATE` after a cold start, and may be a point of inflection | a restart from beyond it |
 | few checks have failed so far | the main iteration, with a smaller μ |
 | x is a KKT point, and no direction of negative curvature is known to be feasible | `DEGENERATE` |
 | otherwise | `STALLED` |
@@ -17,6 +18,7 @@ from jaxdcop._support.sparse import finite
 from jaxdcop._support.trees import tree_where
 from jaxdcop.kkt.certificate import Examination, confirmed_by_probes, examine
 from jaxdcop.kkt.failures import degeneracy_roles
+from jaxdcop.kkt.newton_step import relative_length
 from jaxdcop.model.findings import Cause
 from jaxdcop.model.space import Space
 from jaxdcop.model.status import Status
@@ -62,7 +64,15 @@ def check_optimality(state: IterationState, oracle: Oracle, space: Space) -> Ite
         ready_for_check=jnp.bool(False),
     )
     perturbs = ~certified & derivatives_match & _should_perturb(state, examination, is_last)
-    return tree_where(perturbs, restarted(checked, point.x, examination.scaling.reference, space), checked)
+    # The steps shrink as slowly towards the inflection of x³ as towards the minimum of x⁴. Only the far side differs.
+    may_be_inflection = degenerate & ~examination.negligible_step & ~state.started_warm & (state.perturbations == 0)
+    beyond = tuning.BEYOND_INFLECTION * finite(
+        examination.step / relative_length(examination.step, examination.scaling)
+    )
+    start = point.x + jnp.where(may_be_inflection, beyond, 0)
+    return tree_where(
+        perturbs | may_be_inflection, restarted(checked, start, examination.scaling.reference, space), checked
+    )
 
 
 def _should_perturb(state: IterationState, examination: Examination, is_last: jax.Array) -> jax.Array:

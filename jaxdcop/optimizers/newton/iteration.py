@@ -48,6 +48,8 @@ def initial_state(
         constraint_scale=placeholder.values[1:],
         funnel=zero,
         step_limit=zero + tuning.STEP_LIMIT,
+        back_off_factor=zero + 1,
+        started_warm=warm,
         active=jnp.zeros(len(iterate.slacks), bool),
         checked_multipliers=jnp.zeros(size),
         fixed_multipliers=jnp.full_like(iterate.x, jnp.nan),

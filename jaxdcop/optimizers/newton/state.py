@@ -40,6 +40,7 @@ class IterationState(NamedTuple):
     barrier: jax.Array  # μ
     final_gap_share: jax.Array  # sets the least μ; see `tuning.FINAL_GAP_SHARE`
     regularisation: jax.Array  # δ of the last step, or 0 if it needed none
+    back_off_factor: jax.Array  # by which the back-off of `Subproblem` exceeds the rounding error
     constraint_scale: jax.Array  # (m + p,) the weights of g and h in the infeasibility
     funnel: jax.Array  # the largest infeasibility that a trial point may have; infinite until it has been chosen
     step_limit: jax.Array  # in variable scales
@@ -48,6 +49,7 @@ class IterationState(NamedTuple):
     fixed_multipliers: jax.Array  # (n,) minus the gradient of L in the fixed variables, at the last check
     needs_initialisation: jax.Array  # the slacks and duals have yet to be chosen for this phase
     warm: jax.Array  # they are to be chosen from the duals that the iterate has
+    started_warm: jax.Array  # the search started from the solution of the last environment
     restoring: jax.Array  # the phase is feasibility restoration
     was_restored: jax.Array  # restoration has reached its target at least once
     smoothing: jax.Array  # σ of `restoration.py`

@@ -95,6 +95,7 @@ def take_step(state: IterationState, oracle: Oracle, accuracy: ArrayLike, space:
         smoothing=restoration.smoothing,
         restoration_target=restoration.target,
         short_steps=jnp.where(changes_phase | restoration.minimised, 0, short_steps).astype(jnp.int32),
+        back_off_factor=_next_back_off_factor(state, step),
         wants_check=~state.restoring & (converged | (stalled & ~restoration.enters)),
         status=jnp.where(accurate, Status.ACCEPTABLE, _status(step, restoration)).astype(jnp.int32),
         evaluations=state.evaluations + trial.number,
@@ -245,6 +246,17 @@ def _status(step: _Step, restoration: _Restoration) -> jax.Array:
     if_diverged = jnp.where(step.feasible, Status.STALLED, Status.INFEASIBLE)
     otherwise = jnp.where(restoration.fails, Status.INFEASIBLE, RUNNING)
     return jnp.where(diverged, if_diverged, otherwise).astype(jnp.int32)
+
+
+def _next_back_off_factor(state: IterationState, step: _Step) -> jax.Array:
+    """Aim further inside while an iterate that has otherwise converged still violates an inequality.
+
+    If the active constraints are nearly dependent, the penalty parameter leaves such a violation for many iterations.
+    """
+    max_factor = tuning.MAX_BACK_OFF_FACTOR if jnp.finfo(state.barrier.dtype).bits == 64 else 1
+    has_settled = step.relative_norm <= tolerances(state.barrier.dtype).step
+    grows = has_settled & jnp.any(step.evaluated.inequalities > 0) & ~state.restoring
+    return jnp.minimum(state.back_off_factor * jnp.where(grows, tuning.BACK_OFF_GROWTH, 1), max_factor)
 
 
 def _next_funnel(line: Line, trial: Trial) -> jax.Array:

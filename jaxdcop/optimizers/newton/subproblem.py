@@ -54,7 +54,7 @@ def subproblem_at(state: IterationState, space: Space) -> Subproblem:
     # Aiming inside by the rounding error of its terms leaves an inequality satisfied.
     terms, _ = to_barrier_layout(point.absolute().constraint_change(jnp.abs(point.x)), space, signed=False)
     eps = float(jnp.finfo(violation.value.dtype).eps)
-    relative_back_off = max(tuning.INTERIOR_ROUNDINGS * eps, tuning.MIN_BACK_OFF)
+    relative_back_off = state.back_off_factor * max(tuning.INTERIOR_ROUNDINGS * eps, tuning.MIN_BACK_OFF)
     return Subproblem(
         point=point,
         scaling=scaling_at(point, multipliers, space),

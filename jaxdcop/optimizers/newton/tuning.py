@@ -65,6 +65,7 @@ LONG_STEP = 0.5  # after a shorter step, the dual residual is too large for the 
 
 # The optimality check. Heuristic: each failed check lowers μ, which helps only a few times.
 MAX_CHECKS = 6
+BEYOND_INFLECTION = 0.05  # how far along Newton's step a restart begins, in the measure of the step tolerance
 MAX_CHECKS_IF_STATIONARY = 3  # a stationary point that fails this often is reported as degenerate
 
 # Multiples of the optimality check's step tolerance, below which a full Newton step is negligible. Error analysis:
@@ -75,6 +76,8 @@ NEGLIGIBLE_STEP_AFTER_FAILED_CHECK = 0.1
 # Multiples of ε. Error analysis.
 INTERIOR_ROUNDINGS = 4  # of |x| or of a constraint's terms: a point this far inside is still inside after rounding
 MIN_BACK_OFF = 1e-14  # not a multiple of ε: the least such distance for a constraint, relative to its terms
+BACK_OFF_GROWTH = 10  # of that distance, for each settled iterate that is still outside
+MAX_BACK_OFF_FACTOR = 1e5  # in float64: a tenth of the optimality check's tolerance on f. Float32 has no such room
 DIAGONAL_ROUNDINGS = 10  # always added to δ, so that a direction without curvature gives no NaN
 BOUNDARY_ROUNDINGS = 100  # the fraction to the boundary stays this far below 1, so that no slack rounds to 0
 COMPARISON_ROUNDINGS = 30  # two values of the barrier function, or of the infeasibility, are equal within this
