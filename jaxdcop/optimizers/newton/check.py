@@ -66,13 +66,10 @@ def check_optimality(state: IterationState, oracle: Oracle, space: Space) -> Ite
     perturbs = ~certified & derivatives_match & _should_perturb(state, examination, is_last)
     # The steps shrink as slowly towards the inflection of x³ as towards the minimum of x⁴. Only the far side differs.
     may_be_inflection = degenerate & ~examination.negligible_step & ~state.started_warm & (state.perturbations == 0)
-    beyond = tuning.BEYOND_INFLECTION * finite(
-        examination.step / relative_length(examination.step, examination.scaling)
-    )
-    start = point.x + jnp.where(may_be_inflection, beyond, 0)
-    return tree_where(
-        perturbs | may_be_inflection, restarted(checked, start, examination.scaling.reference, space), checked
-    )
+    direction = finite(examination.step / relative_length(examination.step, examination.scaling))
+    start = point.x + jnp.where(may_be_inflection, tuning.BEYOND_INFLECTION * direction, 0)
+    restart = restarted(checked, start, examination.scaling.reference, space)
+    return tree_where(perturbs | may_be_inflection, restart, checked)
 
 
 def _should_perturb(state: IterationState, examination: Examination, is_last: jax.Array) -> jax.Array:
