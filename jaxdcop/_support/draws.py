@@ -20,7 +20,8 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxdcop._support.trees import fusion_barrier, real_dtype
+from jaxdcop._support.kernels import fusion_barrier
+from jaxdcop._support.trees import real_dtype
 
 _u32 = np.uint32
 _GOLDEN = 0x9E3779B9  # ⌊2³² / φ⌋, whose multiples are spread evenly modulo 2³²

@@ -7,6 +7,7 @@ Outside a `shard_map` they are those of `jax.lax`.
 
 import contextlib
 import contextvars
+import functools
 from collections.abc import Callable, Hashable, Iterator, Sequence
 
 import jax
@@ -44,6 +45,16 @@ def vary(tree: Tree, axes: frozenset[Hashable] | None = None) -> Tree:
         return lax.pcast(leaf, missing, to="varying") if missing else leaf
 
     return jax.tree.map(cast, tree) if wanted else tree
+
+
+def traced_once(function: Callable[..., Tree]) -> Callable[..., Tree]:
+    """`jax.jit`, for a function with loops that a program calls in several places. It saves time in tracing."""
+
+    @functools.partial(jax.jit, static_argnums=0)
+    def for_axes(_: frozenset[Hashable], *arguments: PyTree) -> Tree:
+        return function(*arguments)
+
+    return functools.wraps(function)(lambda *arguments: for_axes(_mesh_axes.get(), *arguments))
 
 
 def _with_varying_output(function: Callable[..., Tree]) -> Callable[..., Tree]:

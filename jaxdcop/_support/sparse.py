@@ -9,33 +9,32 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxdcop._support.kernels import fused_sum
 from jaxdcop._support.trees import Tree, take_rows
 
-_GROUP_OCTAVES = 4  # bins share a table if their numbers of terms are within a factor of 2⁴, which bounds the padding
+_TABLE_COST = 4000  # in terms: another table is worth its kernels if it saves this much padding
+_PADDING = -1  # in a table
 
 
 class Summation:
     """A segment sum without a scatter: entry b of the result is the sum of the terms t with bins[t] = b.
 
-    Each bin has a row of a table, which lists its terms and is padded to the table's width. The sums are then a gather
-    and a reduction. Bins are grouped into tables by their numbers of terms, so that one large bin does not pad all.
+    Each bin has a column of a table, which lists its terms and is padded to the table's height. The sums are then a
+    gather and a reduction. Bins are grouped into tables by their numbers of terms, so that a large bin pads no others.
     """
 
     def __init__(self, bins: np.ndarray, count: int) -> None:
-        self._padding = len(bins)  # the index after the last term
-        sorted_terms = np.append(np.argsort(bins, kind="stable"), self._padding)
+        sorted_terms = np.append(np.argsort(bins, kind="stable"), _PADDING)
         sizes = np.bincount(bins, minlength=count)
         starts = np.cumsum(sizes) - sizes  # of each bin in `sorted_terms`
-        group_of_bin = np.log2(np.maximum(sizes, 1)) // _GROUP_OCTAVES
-        groups = [np.flatnonzero(group_of_bin == group) for group in np.unique(group_of_bin)]
+        groups = _similar_sizes(np.argsort(sizes, kind="stable"), sizes) if count else []
 
         self._tables = []
         for group in groups:
-            column = np.arange(sizes[group].max(initial=1))[None]
-            position = np.where(column < sizes[group, None], starts[group, None] + column, self._padding)
-            self._tables.append(sorted_terms[position].astype(np.int32))
-        # Where each bin is among the rows of all tables.
-        self._row_of_bin = np.argsort(np.concatenate(groups)).astype(np.int32) if len(groups) > 1 else None
+            row = np.arange(sizes[group].max(initial=1))[:, None]
+            self._tables.append(sorted_terms[np.where(row < sizes[group], starts[group] + row, _PADDING)])
+        # Where each bin is among the columns of all tables.
+        self._column_of_bin = np.argsort(np.concatenate(groups)).astype(np.int32) if len(groups) > 1 else None
 
     def __call__(self, *factors: tuple[jax.Array, np.ndarray]) -> jax.Array:
         """The sum of each bin. Term t is the product of `vector[indices[t]]` over the pairs `(vector, indices)`."""
@@ -44,8 +43,17 @@ class Summation:
         sums = []
         for table in self._tables:
             terms = functools.reduce(jnp.multiply, (_gather(vector, indices, table) for vector, indices in factors))
-            sums.append(jnp.sum(jnp.where(table < self._padding, terms, 0), axis=1))
-        return sums[0] if self._row_of_bin is None else take_rows(jnp.concatenate(sums), self._row_of_bin)
+            sums.append(fused_sum(jnp.where(table != _PADDING, terms, 0), axis=0))
+        return sums[0] if self._column_of_bin is None else take_rows(jnp.concatenate(sums), self._column_of_bin)
+
+
+def _similar_sizes(by_size: np.ndarray, sizes: np.ndarray) -> list[np.ndarray]:
+    """Split the bins, which are in the order of their sizes, for as long as that saves enough padding."""
+    savings = (sizes[by_size[-1]] - sizes[by_size]) * np.arange(1, len(by_size) + 1)
+    if savings.max() < _TABLE_COST:
+        return [np.sort(by_size)]
+    smaller, larger = np.split(by_size, [savings.argmax() + 1])
+    return _similar_sizes(smaller, sizes) + _similar_sizes(larger, sizes)
 
 
 def _gather(vector: jax.Array, indices: np.ndarray, table: np.ndarray) -> jax.Array:
@@ -129,9 +137,13 @@ SameMatrix = TypeVar("SameMatrix", bound=Matrix)  # for a result that is sparse 
 def matvec(matrix: Matrix, vector: jax.Array) -> jax.Array:
     """The product with a dense or sparse matrix. Unlike `@`, XLA can fuse it, and it keeps full precision on a GPU."""
     if isinstance(matrix, Sparse):
-        all_entries = np.arange(len(matrix.entries))
-        return matrix.pattern.by_row((matrix.entries, all_entries), (vector, matrix.pattern.column))
+        return _sparse_matvec(matrix, vector)
     return jnp.sum(matrix * vector[None], axis=1)
+
+
+@jax.jit  # so that it is traced once for each pattern
+def _sparse_matvec(matrix: Sparse, vector: jax.Array) -> jax.Array:
+    return matrix.pattern.by_row((matrix.entries, np.arange(len(matrix.entries))), (vector, matrix.pattern.column))
 
 
 def matmul(a: jax.Array, b: jax.Array) -> jax.Array:

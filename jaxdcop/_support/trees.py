@@ -5,7 +5,6 @@ from typing import Any, TypeAlias, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.typing import ArrayLike, DTypeLike
 
 # Any nesting of containers that JAX can flatten, with arrays for leaves. Python's types cannot express that.
@@ -73,27 +72,6 @@ def safe_divide(numerator: jax.Array | float, denominator: jax.Array | float, ot
 def as_batch(tree: Tree) -> Tree:
     """One point as a batch of one: every leaf gets a first axis of length 1."""
     return jax.tree.map(lambda leaf: leaf[None], tree)
-
-
-def fusion_barrier(tree: Tree) -> Tree:
-    """The same arrays, which XLA must compute once and write to memory.
-
-    XLA fuses cheap arithmetic into everything that reads it, so a member's random index would be hashed again for
-    each of its variables. `optimization_barrier` does not prevent that on the CPU, but a loop does, even one with no
-    iterations. On a GPU each loop costs a synchronisation with the host, so there is no barrier there.
-    """
-
-    def never_run(carry: tuple[jax.Array, Tree]) -> tuple[jax.Array, Tree]:
-        # It has to alter every leaf, or XLA would take that leaf out of the loop.
-        running, arrays = carry
-        return ~running, jax.tree.map(lambda leaf: ~leaf if leaf.dtype == bool else leaf + leaf, arrays)
-
-    def on_cpu(tree: Tree) -> Tree:
-        running = lax.optimization_barrier(jnp.bool(False))
-        _, tree = lax.while_loop(lambda carry: carry[0], never_run, (running, tree))
-        return tree
-
-    return lax.platform_dependent(tree, cpu=on_cpu, default=lambda tree: tree)
 
 
 def signature(tree: PyTree) -> PyTree:

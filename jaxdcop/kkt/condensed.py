@@ -20,7 +20,7 @@ from jaxdcop._support import loops
 from jaxdcop._support.draws import generic_vector
 from jaxdcop._support.sparse import Matrix, matvec
 from jaxdcop._support.trees import safe_divide
-from jaxdcop.kkt.cholesky import Cholesky, cholesky
+from jaxdcop.kkt.cholesky import Cholesky, cholesky, first_definite
 
 _REFINEMENTS = 2  # each divides the residual of a well-conditioned system by about the penalty parameter
 _MAX_TEST_RESIDUAL = 1e-2  # the fraction of a generic right-hand side that may remain, if the system is nonsingular
@@ -57,6 +57,7 @@ class CondensedFactors(NamedTuple):
     positive_curvature: jax.Array  # (): Cholesky's method has succeeded, and refinement cancels a generic gradient g
     negative_curvature: jax.Array  # (): infinite if Cholesky's method fails even with a shift, and otherwise 0
 
+    @loops.traced_once
     def solve(self, gradient: jax.Array, targets: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The p and λ for which W p + Aᵀλ = -gradient and A p = targets, over the working set."""
 
@@ -135,18 +136,11 @@ def _shifted_cholesky(
     In a direction without curvature, rounding makes the matrix indefinite as often as not.
     """
     m = jacobian.shape[0]
-    shifts = jnp.array([_REGULARISATION * jnp.finfo(metric.dtype).eps, curvature_noise(metric.dtype)], metric.dtype)
+    least = jnp.asarray(_REGULARISATION * jnp.finfo(metric.dtype).eps, metric.dtype)
+    largest = jnp.asarray(curvature_noise(metric.dtype), metric.dtype)
 
-    def attempt(last: tuple[Cholesky | None, jax.Array]) -> tuple[Cholesky, jax.Array]:
-        _, attempts = last
-        return cholesky(hessian, jacobian, penalties[:m], penalties[m:] + shifts[attempts] * metric), attempts + 1
+    def factors_for(shift: jax.Array) -> Cholesky:
+        return cholesky(hessian, jacobian, penalties[:m], penalties[m:] + shift * metric)
 
-    def needs_attempt(last: tuple[Cholesky, jax.Array]) -> jax.Array:
-        factors, attempts = last
-        return (attempts == 0) | (~factors.definite & (attempts < len(shifts)))
-
-    # The first attempt is inside the loop too, so that the factorisation is compiled only once.
-    shapes = jax.eval_shape(attempt, (None, jnp.int32(0)))
-    placeholder = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
-    factors, attempts = loops.while_loop(needs_attempt, attempt, placeholder)
-    return factors, attempts > 1
+    factors, shift = first_definite(factors_for, least, lambda _: largest, largest)
+    return factors, shift > least

@@ -1,213 +1,127 @@
-"""The order in which `cholesky` factorises a sparse symmetric matrix, as index tables that are made once, in NumPy.
+"""A fill-reducing order for a sparse Cholesky factorisation, and the pattern of the factor. All is done once, in NumPy.
 
-An independent set of the matrix's graph has a diagonal block, so its variables can be eliminated all at once. The set
-is chosen greedily, by least degree. What remains is reordered into a band by the reverse Cuthill-McKee method
-(Cuthill and McKee 1969; George 1971), and cut into blocks as wide as the band, or taken as one dense block.
-
-A symmetric matrix is stored as the entries of its lower triangle. An index one past the last entry stands for 0.
+The order is METIS's nested dissection (George 1973; Karypis and Kumar 1998). It puts a variable with very many
+neighbours last, where it adds only its own row to the factor. The variables are then grouped into square tiles of one
+size, which may be 1. A tile holds variables that are adjacent in the elimination tree (Liu 1990), since their columns
+of the factor have almost the same pattern.
 """
 
-import functools
+import collections
 import math
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxdcop._support.sparse import Pattern, Summation
-from jaxdcop._support.trees import take_rows
-
-# A model of the time of a factorisation, which selects the ordering. Work is counted in multiplications.
-_MIN_BLOCK_WIDTH = 16  # narrower blocks cost more in calls than they save in arithmetic
-_MIN_BLOCKS = 5  # with fewer, one dense factorisation is faster
-_BLOCK_WORK = 4  # times width³: the arithmetic for one block of a band
-_BLOCK_OVERHEAD = 5e4  # the work that the calls for one block are equivalent to
-_MAX_ELIMINATIONS = 2  # each adds to the time of compiling
-_MAX_WORK_RATIO = 0.7  # an elimination is used only if it leaves at most this fraction of the work
-_MIN_WORK = 1e5  # less is not worth reducing
+from jaxdcop._support.sparse import Pattern
 
 
-def _int32(indices: np.ndarray) -> np.ndarray:
-    return np.asarray(indices, np.int32)
+class Tiling(NamedTuple):
+    """A symmetric matrix, reordered and cut into tiles. A tile that the variables do not fill is padded."""
+
+    size: int  # of a tile
+    position: np.ndarray  # (n,): the row of each variable, counting the padding
+    below: list[list[int]]  # for each column of tiles, the rows below the diagonal in which the factor is not zero
+
+    @property
+    def products(self) -> int:
+        """How many products of two tiles a factorisation takes."""
+        return sum(_products(len(rows)) for rows in self.below)
 
 
-class Condensation:
-    """Assembles the lower triangle of B + Jᵀ diag(w) J, from the entries of J whose indices are `used`.
-
-    Attributes:
-        lower: the pattern of the result. It includes the whole diagonal.
-    """
-
-    def __init__(self, base: Pattern, jacobian: Pattern, used: np.ndarray) -> None:
-        from scipy.sparse import coo_array
-
-        m, n = jacobian.shape
-        # Each pair of entries in one row of J contributes a product.
-        incidence = coo_array((np.ones(len(used)), (used, jacobian.row[used])), shape=(len(jacobian.row), m)).tocsr()
-        first, second = (incidence @ incidence.T).nonzero()
-        in_lower = jacobian.column[first] >= jacobian.column[second]
-        first = first[in_lower]
-        second = second[in_lower]
-        base_entries = np.flatnonzero(base.row >= base.column)
-
-        rows = np.concatenate([jacobian.column[first], base.row[base_entries], np.arange(n)])
-        columns = np.concatenate([jacobian.column[second], base.column[base_entries], np.arange(n)])
-        keys, destinations = np.unique(rows * np.int64(n) + columns, return_inverse=True)
-        of_products, of_base, _ = np.split(destinations, np.cumsum([len(first), len(base_entries)]))
-        self.lower = Pattern(_int32(keys // max(n, 1)), _int32(keys % max(n, 1)), (n, n))
-        self._factor_indices = (first, second, jacobian.row[first])
-        self._summation = Summation(of_products, len(keys))
-        self._from_base = _int32(np.full(len(keys), len(base.row)))
-        self._from_base[of_base] = base_entries
-
-    def __call__(self, base: jax.Array, jacobian: jax.Array, weights: jax.Array) -> jax.Array:
-        """The entries of the result, from those of B and J, and from w."""
-        products = self._summation(*zip((jacobian, jacobian, weights), self._factor_indices, strict=True))
-        return products + take_rows(jnp.append(base, 0), self._from_base)
-
-    def on_diagonal(self, vector: jax.Array) -> jax.Array:
-        """The entries of diag(vector)."""
-        indices = np.where(self.lower.row == self.lower.column, self.lower.row, len(vector))
-        return take_rows(jnp.append(vector, 0), _int32(indices))
+class EliminationTree(NamedTuple):
+    order: np.ndarray  # (n,): the variables, in the order of their elimination
+    children: list[list[int]]  # by position in `order`. A last item, the root, has the top of each connected part
 
 
-class Elimination:
-    """The partition [P E; Eᵀ R] of a matrix with the lower triangle `lower`, in which P is diagonal.
-
-    Attributes:
-        eliminated: the variables of P.
-        remaining: the variables of R.
-        position: where each variable is, in `eliminated` followed by `remaining`.
-        pivot_entries: the indices of P's entries in `lower`.
-        coupling_entries: the same for E.
-        coupling: the pattern of E.
-        schur_complement: assembles R − Eᵀ P⁻¹ E.
-    """
-
-    def __init__(self, lower: Pattern) -> None:
-        row = lower.row
-        column = lower.column
-        is_eliminated = _independent_set(lower)
-        self.eliminated = _int32(np.flatnonzero(is_eliminated))
-        self.remaining = _int32(np.flatnonzero(~is_eliminated))
-        self.position = _int32(np.argsort(np.concatenate([self.eliminated, self.remaining])))
-        index_in_part = _int32(np.where(is_eliminated, self.position, self.position - len(self.eliminated)))
-
-        self.pivot_entries = _int32(np.flatnonzero((row == column) & is_eliminated[row]))
-        self.coupling_entries = _int32(np.flatnonzero(is_eliminated[row] != is_eliminated[column]))
-        eliminated_end = np.where(is_eliminated[row], row, column)[self.coupling_entries]
-        remaining_end = np.where(is_eliminated[row], column, row)[self.coupling_entries]
-        size = len(self.remaining)
-        shape = (len(self.eliminated), size)
-        self.coupling = Pattern(index_in_part[eliminated_end], index_in_part[remaining_end], shape)
-
-        # Row -1 puts the entries of P and E above the diagonal, where `Condensation` ignores them.
-        remains = ~is_eliminated[row] & ~is_eliminated[column]
-        base = Pattern(np.where(remains, index_in_part[row], -1), index_in_part[column], (size, size))
-        self.schur_complement = Condensation(base, self.coupling, np.arange(len(self.coupling_entries)))
+def elimination_tree(lower: Pattern) -> EliminationTree:
+    """For the matrix with this lower triangle, in the order of nested dissection."""
+    order = _nested_dissection(lower)
+    n = len(order)
+    position = np.argsort(order)
+    earlier, later = np.sort([position[lower.row], position[lower.column]], axis=0)
+    by_later = np.argsort(later, kind="stable")
+    children: list[list[int]] = [[] for _ in range(n + 1)]
+    ancestor = [n] * n  # the highest that is known so far
+    for node, top in zip(earlier[by_later].tolist(), later[by_later].tolist(), strict=True):
+        while node < top:
+            above, ancestor[node] = ancestor[node], top
+            if above == n:
+                children[top].append(node)
+            node = above
+    children[n] = [node for node in range(n) if ancestor[node] == n]
+    return EliminationTree(order, children)
 
 
-def _independent_set(lower: Pattern) -> np.ndarray:
-    """A mask of variables of which no two are neighbours, taking those with the fewest neighbours first."""
-    n = lower.shape[0]
-    sources = np.concatenate([lower.row, lower.column])
-    targets = np.concatenate([lower.column, lower.row])
-    degrees = np.bincount(sources, minlength=n)
-    neighbours = np.split(targets[np.argsort(sources, kind="stable")], np.cumsum(degrees)[:-1])
-    chosen = np.zeros(n, bool)
-    # Eliminating a variable with very many neighbours would fill what remains. The diagonal adds 2 to each degree.
-    excluded = degrees > 2 + 2 * math.sqrt(n)
-    for variable in np.argsort(degrees, kind="stable"):
-        if not excluded[variable]:
-            chosen[variable] = True
-            excluded[neighbours[variable]] = True
-    return chosen
+def _nested_dissection(lower: Pattern) -> np.ndarray:
+    import pymetis
+    from scipy.sparse import coo_array
+
+    off_diagonal = lower.row != lower.column
+    row, column = lower.row[off_diagonal], lower.column[off_diagonal]
+    graph = coo_array((np.ones(2 * len(row)), (np.append(row, column), np.append(column, row))), lower.shape).tocsr()
+    # With these in it, the graph would have no small separator. The threshold is that of AMD (Amestoy et al. 2004).
+    is_dense = np.diff(graph.indptr) > 10 * math.sqrt(lower.shape[0])
+    order = np.flatnonzero(~is_dense)
+    graph = graph[order][:, order]
+    if graph.nnz:
+        order = order[pymetis.nested_dissection(pymetis.CSRAdjacency(graph.indptr, graph.indices))[0]]
+    return np.append(order, np.flatnonzero(is_dense))
 
 
-class Band:
-    """A block tridiagonal form of a matrix with the lower triangle `lower`. A wide band is a single block.
-
-    Attributes:
-        count: the number of blocks on the diagonal.
-        width: their size.
-        position: where each variable is in the band.
-        order: the variable at each position. The padding of the last block has the index after the last variable.
-        work: an estimate of the multiplications in a factorisation.
-    """
-
-    def __init__(self, lower: Pattern) -> None:
-        from scipy.sparse import coo_array
-        from scipy.sparse.csgraph import reverse_cuthill_mckee
-
-        n = lower.shape[0]
-        graph = coo_array((np.ones(len(lower.row)), (lower.row, lower.column)), shape=lower.shape).tocsr()
-        order = reverse_cuthill_mckee(graph) if n else np.arange(0)
-        position = np.argsort(order)
-        width = int(np.max(np.abs(position[lower.row] - position[lower.column]), initial=_MIN_BLOCK_WIDTH))
-        if n >= _MIN_BLOCKS * width:
-            self.count = math.ceil(n / width)
-            self.width = width
-            self.position = _int32(position)
-            self.work = self.count * (_BLOCK_WORK * width**3 + _BLOCK_OVERHEAD)
-        else:
-            self.count = min(n, 1)
-            self.width = n
-            self.position = _int32(np.arange(n))
-            self.work = n**3 / 3
-        self.order = _int32(np.append(order, np.full(self.count * self.width - n, n)))
-        self._lower = lower
-
-    @functools.cached_property
-    def blocks(self) -> np.ndarray:
-        """Indices of entries, of shape (count, 2, width, width): each block on the diagonal, and the one left of it.
-
-        A single block has none to its left. The index two past the last entry stands for the 1 of the padding.
-        """
-        lower = self._lower
-        width = self.width
-        entry_count = len(lower.row)
-        j, i = np.sort([self.position[lower.row], self.position[lower.column]], axis=0)
-        blocks = np.full((self.count, min(self.count, 2), width, width), entry_count, np.int32)
-        blocks[i // width, i // width - j // width, i % width, j % width] = np.arange(entry_count)
-        padding = np.arange(lower.shape[0], self.count * width) % width
-        blocks[-1, 0, padding, padding] = entry_count + 1
-        return blocks
+def tiling(lower: Pattern, tree: EliminationTree, size: int, most_products: float) -> Tiling | None:
+    """The matrix in tiles of this size, or None if a factorisation would take more than `most_products` of them."""
+    groups = _groups(tree, size)
+    position = np.empty(len(tree.order), np.int32)
+    position[tree.order[np.concatenate(groups)]] = [
+        size * tile + index for tile, group in enumerate(groups) for index in range(len(group))
+    ]
+    below = factor_pattern(position[lower.row] // size, position[lower.column] // size, most_products)
+    return None if below is None else Tiling(size, position, below)
 
 
-class Ordering(NamedTuple):
-    condensation: Condensation
-    eliminations: tuple[Elimination, ...]
-    band: Band  # of what the eliminations leave
-    full_rows: np.ndarray  # (full rows,): the rows of J that are left out
-    full_entries: np.ndarray  # (full rows, n): the indices of their entries in J
+def factor_pattern(row: np.ndarray, column: np.ndarray, most_products: float = math.inf) -> list[list[int]] | None:
+    """For each column of the factor, its rows below the diagonal. The given entries include the whole diagonal."""
+    n = int(row.max()) + 1
+    column, row = np.sort([row, column], axis=0)
+    pending: dict[int, set[int]] = collections.defaultdict(set)
+    for key in np.unique((column * np.int64(n) + row)[row > column]).tolist():
+        pending[key // n].add(key % n)
+
+    # Eliminating a column fills the first column that it meets with the rest of its rows.
+    below = []
+    products = 0
+    for index in range(n):
+        rows = sorted(pending.pop(index, ()))
+        below.append(rows)
+        if rows:
+            pending[rows[0]].update(rows[1:])
+        products += _products(len(rows))
+        if products > most_products:
+            return None
+    return below
 
 
-@functools.lru_cache(maxsize=32)
-def ordering(hessian: Pattern, jacobian: Pattern) -> Ordering:
-    """For W + Jᵀ C J, without the full rows of J."""
-    in_full_row = jacobian.full[jacobian.row]
-    condensation = Condensation(hessian, jacobian, np.flatnonzero(~in_full_row))
-    lower = condensation.lower
-    band = Band(lower)
-    eliminations: list[Elimination] = []
-    while len(eliminations) < _MAX_ELIMINATIONS and band.work > _MIN_WORK:
-        elimination = Elimination(lower)
-        lower = elimination.schur_complement.lower
-        smaller_band = Band(lower)
-        if smaller_band.work > _MAX_WORK_RATIO * band.work:
-            break
-        band = smaller_band
-        eliminations.append(elimination)
+def _groups(tree: EliminationTree, size: int) -> list[list[int]]:
+    """The nodes in groups of at most `size`, in which every node comes after its children."""
+    complete: list[list[int]] = []
+    growing: dict[int, list[int]] = {}  # the group of each node whose parent has not been reached
+    for node, children in enumerate(tree.children):
+        own = [] if node == len(tree.order) else [node]
+        joined: list[int] = []
+        left_over: list[int] = []
+        for group in sorted(map(growing.pop, children), key=len):
+            if len(joined) + len(group) + len(own) <= size:
+                joined += group
+            elif len(left_over) + len(group) <= size:
+                left_over += group
+            else:
+                complete.append(left_over)
+                left_over = group
+        complete.append(left_over)
+        growing[node] = joined + own
+    return [group for group in complete + list(growing.values()) if group]
 
-    full_rows = np.flatnonzero(jacobian.full)
-    entries = np.flatnonzero(in_full_row)
-    full_entries = np.full((len(full_rows), jacobian.shape[1]), len(jacobian.row))
-    full_entries[np.searchsorted(full_rows, jacobian.row[entries]), jacobian.column[entries]] = entries
-    return Ordering(
-        condensation=condensation,
-        eliminations=tuple(eliminations),
-        band=band,
-        full_rows=_int32(full_rows),
-        full_entries=_int32(full_entries),
-    )
+
+def _products(rows_below: int) -> int:
+    """Of one column: one for each pair of its tiles, one to scale each, and one for the pivot."""
+    return (rows_below + 1) * (rows_below + 2) // 2

@@ -16,7 +16,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxdcop._support.draws import Draws
-from jaxdcop._support.trees import fusion_barrier, real_dtype, safe_divide, take_rows
+from jaxdcop._support.kernels import fusion_barrier
+from jaxdcop._support.trees import real_dtype, safe_divide, take_rows
 
 # From the literature.
 _FIRST_MEAN = 0.5

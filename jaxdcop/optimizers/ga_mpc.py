@@ -17,8 +17,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxdcop._support.draws import Draws
+from jaxdcop._support.kernels import fusion_barrier
 from jaxdcop._support.settings import check_number
-from jaxdcop._support.trees import fusion_barrier, join, take, take_rows, tree_where
+from jaxdcop._support.trees import join, take, take_rows, tree_where
 from jaxdcop.model.ranking import Population
 from jaxdcop.model.space import Space
 from jaxdcop.optimizers.base import Optimizer

@@ -19,7 +19,8 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from jaxdcop._support.draws import Draws
-from jaxdcop._support.trees import fusion_barrier, take_rows, tree_where
+from jaxdcop._support.kernels import fusion_barrier
+from jaxdcop._support.trees import take_rows, tree_where
 from jaxdcop.model.space import Space
 from jaxdcop.optimizers.adaptation import ControlParameters
 

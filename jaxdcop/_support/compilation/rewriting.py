@@ -17,6 +17,7 @@ _NONLINEAR_ELEMENTWISE = frozenset(
     """mul div pow integer_pow square sqrt rsqrt cbrt exp exp2 expm1 log log1p sin cos tan asin acos atan atan2 sinh
     cosh tanh asinh acosh atanh logistic erf erfc erf_inv lgamma""".split()  # noqa: SIM905
 )
+_SINES = frozenset({"sin", "cos", "tan"})
 _CONTROL_FLOW = frozenset({"jit", "scan", "while", "cond", "remat2"})
 
 
@@ -58,6 +59,25 @@ def params_with_inner(equation: Equation, transform: Callable[[Jaxpr], Jaxpr]) -
         return jax.tree.map(lambda leaf: transform(leaf) if is_jaxpr(leaf) else leaf, param)
 
     return {name: transformed(param) for name, param in equation.params.items()}
+
+
+def with_sines_computed_once(function: Callable[[jax.Array], Any], x: jax.Array) -> Any:
+    """`function(x)` for a vector x, with each sine, cosine and tangent divided by 1.
+
+    XLA takes these for cheap, and would repeat them in every kernel that reads them. It never repeats a division.
+    """
+    jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(x)
+    if not primitive_names(jaxpr) & _SINES:
+        return jax.tree.unflatten(jax.tree.structure(shapes), evaluate(bind, jaxpr, x))
+    one = jnp.where(jnp.isnan(x[0]), 2, 1)  # XLA must not see that it is 1
+
+    def rule(equation: Equation, inputs: list[Any]) -> Sequence[Any]:
+        if equation.primitive.name == "jit":
+            return evaluate(rule, equation.params["jaxpr"], *inputs)
+        outputs = bind(equation, inputs)
+        return [outputs[0] / one.astype(outputs[0].dtype)] if equation.primitive.name in _SINES else outputs
+
+    return jax.tree.unflatten(jax.tree.structure(shapes), evaluate(rule, jaxpr, x))
 
 
 def with_finite_derivatives(function: Callable[..., Any]) -> Callable[..., Any]:
