@@ -2,14 +2,16 @@
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from jaxdcop._support.compilation.jaxprs import is_smooth, primitive_names
 from jaxdcop._support.compilation.memory import LRUCache
-from jaxdcop._support.compilation.rewriting import with_finite_derivatives
+from jaxdcop._support.compilation.rewriting import with_finite_derivatives, with_sines_computed_once
 from jaxdcop._support.compilation.snapshot import Code, Snapshot
 from jaxdcop.model.prepared import Differentiability, PreparedProblem, values_at
 from jaxdcop.model.ranking import Values
@@ -17,6 +19,7 @@ from jaxdcop.model.ranking import Values
 # A loop has no reverse mode, a custom rule may have one mode or one order only, and a callback has none.
 _MAY_LACK_A_MODE = ("while", "custom", "callback", "ffi")
 _NO_RULE = (TypeError, ValueError, NotImplementedError)
+_MANY_DIRECTIONS = 16  # fewer are always taken at once
 
 _known: LRUCache[Differentiability] = LRUCache(most_entries=256)
 
@@ -77,6 +80,20 @@ def _hessian(function: Callable[..., Any], modes: Differentiability) -> Callable
     return (jax.jacfwd if modes.forward else jax.jacrev)((jax.grad if modes.reverse else jax.jacfwd)(function))
 
 
+def products_with(function: Callable[..., Any], x: jax.Array, directions: jax.Array) -> tuple[Any, Any, jax.Array]:
+    """The function's value at x, its linear map there, and that map's product with each row of `directions`."""
+    value, push = with_sines_computed_once(partial(jax.linearize, function), x)
+    directions += jnp.zeros_like(x)[None]  # inside a `shard_map`, this gives them the type of x
+    at_once = jax.vmap(push)
+    if len(directions) < _MANY_DIRECTIONS:
+        return value, push, at_once(directions)
+    # On a CPU, a batch of gathers is several times slower than a loop over them. A batch of matrix products is faster.
+    names = primitive_names(jax.make_jaxpr(push)(x))
+    if "gather" not in names or "dot_general" in names:
+        return value, push, at_once(directions)
+    return value, push, lax.platform_dependent(directions, cpu=partial(lax.map, push), default=at_once)
+
+
 def jacobian_at(problem: PreparedProblem, params: Any, x: jax.Array) -> tuple[jax.Array, jax.Array]:
     """f, g and h as one vector, and its Jacobian."""
     transform = jax.jacfwd if problem.differentiability.forward else jax.jacrev
@@ -94,4 +111,6 @@ def hessian_at(problem: PreparedProblem, params: Any, x: jax.Array, weights: jax
     """The Hessian of the weighted sum of f, g and h."""
     if problem.differentiability.order < 2:
         raise NotImplementedError("JAX cannot take second derivatives of this problem's functions")
+    if problem.differentiability.forward and problem.differentiability.reverse and len(x) >= _MANY_DIRECTIONS:
+        return products_with(lambda x: gradient_at(problem, params, x, weights), x, jnp.eye(len(x), dtype=x.dtype))[2].T
     return _hessian(lambda x: jnp.sum(weights * vector_at(problem, params, x)), problem.differentiability)(x)

@@ -17,20 +17,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdcop._support.compilation.dependence import TooDense, dependence
-from jaxdcop._support.compilation.jaxprs import primitive_names
 from jaxdcop._support.compilation.memory import LRUCache
 from jaxdcop._support.compilation.snapshot import data_digest
 from jaxdcop._support.draws import generic_vector
 from jaxdcop._support.settings import is_traced
 from jaxdcop._support.sparse import Pattern, Sparse, matvec
 from jaxdcop._support.trees import real_dtype, take_rows
-from jaxdcop.model.derivatives import gradient_at, hessian_at, jacobian_at, vector_at
+from jaxdcop.model.derivatives import gradient_at, hessian_at, jacobian_at, products_with, vector_at
 from jaxdcop.model.prepared import PreparedProblem, Sparsity
 
-FEWEST_VARIABLES = 60  # below this, dense matrices are as fast, and compile sooner
+FEWEST_VARIABLES = 25  # below this, dense matrices are as fast, and compile sooner
 _MOST_COLOURS = 1 / 2  # as a share of the variables; with more, a pattern saves too little
-# XLA takes these for cheap, and would compute them again for each colour. It never repeats a division.
-_REPEATED = frozenset({"sin", "cos", "tan"})
 
 _found: LRUCache[Sparsity | None] = LRUCache(most_entries=32)
 
@@ -51,8 +48,8 @@ def _sparsity(problem: PreparedProblem, params: Any) -> Sparsity | None:
         jacobian, hessian = patterns(problem, params, most_entries=int(_MOST_COLOURS * size**2))
     except TooDense:
         return None
-    fullest_row = np.bincount(hessian.row, minlength=1).max()
-    return Sparsity(jacobian, hessian) if max(np.sum(jacobian.full), fullest_row) <= _MOST_COLOURS * size else None
+    full_rows = max(np.sum(jacobian.full), np.sum(hessian.full))
+    return Sparsity(jacobian, hessian) if full_rows <= _MOST_COLOURS * size else None
 
 
 def patterns(problem: PreparedProblem, params: Any, most_entries: int) -> Sparsity:
@@ -78,9 +75,13 @@ def patterns(problem: PreparedProblem, params: Any, most_entries: int) -> Sparsi
 
 
 @functools.lru_cache(maxsize=32)
-def _colours(pattern: Pattern, without_full_rows: bool) -> np.ndarray:
-    """A colour for each column. It is greedy, with the fullest columns first."""
-    kept = ~pattern.full[pattern.row] if without_full_rows else slice(None)
+def _colours(pattern: Pattern, symmetric: bool) -> np.ndarray:
+    """A colour for each column, which serves all but the full rows. It is greedy, with the fullest columns first.
+
+    A full row of a symmetric matrix is also a column, which gets a colour of its own.
+    """
+    is_alone = pattern.full if symmetric else np.zeros(pattern.shape[1], bool)
+    kept = ~pattern.full[pattern.row] & ~is_alone[pattern.column]
     row = pattern.row[kept]
     column = pattern.column[kept]
     counts = np.bincount(column, minlength=pattern.shape[1])
@@ -94,17 +95,14 @@ def _colours(pattern: Pattern, without_full_rows: bool) -> np.ndarray:
         colours[index] = lowest_free.bit_length() - 1
         for each in own_rows:
             colours_in_row[each] |= lowest_free
+    colours[is_alone] = colours.max() + 1 + np.arange(np.sum(is_alone))
     return colours
 
 
 def _compressed(function: Any, x: jax.Array, colours: np.ndarray) -> tuple[jax.Array, Any, jax.Array]:
     """The function's value, its linear map, and that map's product with each colour's columns."""
-    value, push = jax.linearize(function, x)
-    if primitive_names(jax.make_jaxpr(function)(x)) & _REPEATED:
-        one = jnp.where(jnp.isnan(x[0]), 2, 1).astype(x.dtype)  # XLA must not see that it is 1
-        push = jax.tree.map(lambda leaf: leaf / one if jnp.result_type(leaf) == x.dtype else leaf, push)
     seeds = (jnp.asarray(colours)[None] == jnp.arange(colours.max() + 1)[:, None]).astype(x.dtype)
-    return value, push, jax.vmap(push)(seeds + jnp.zeros_like(x)[None])
+    return products_with(function, x, seeds)
 
 
 def first_derivatives(problem: PreparedProblem, params: Any, x: jax.Array) -> tuple[jax.Array, jax.Array, Any]:
@@ -113,7 +111,7 @@ def first_derivatives(problem: PreparedProblem, params: Any, x: jax.Array) -> tu
         values, jacobian = jacobian_at(problem, params, x)
         return values, jacobian[0], jacobian[1:]
     pattern = problem.sparsity.jacobian
-    colours = _colours(pattern, without_full_rows=True)
+    colours = _colours(pattern, symmetric=False)
     values, push, compressed = _compressed(functools.partial(vector_at, problem, params), x, colours)
     # The gradient of f and the full rows would need a colour for each column, so reverse mode gives them.
     full = np.flatnonzero(pattern.full)
@@ -131,9 +129,11 @@ def second_derivatives(problem: PreparedProblem, params: Any, x: jax.Array, weig
     if problem.sparsity is None:
         return hessian_at(problem, params, x, weights)
     pattern = problem.sparsity.hessian
-    colours = _colours(pattern, without_full_rows=False)
+    colours = _colours(pattern, symmetric=True)
     compressed = _compressed(lambda x: gradient_at(problem, params, x, weights), x, colours)[2]
-    return Sparse(take_rows(compressed.ravel(), colours[pattern.column] * len(x) + pattern.row), pattern)
+    in_full_row = pattern.full[pattern.row]
+    row, column = np.where(in_full_row, [pattern.column, pattern.row], [pattern.row, pattern.column])
+    return Sparse(take_rows(compressed.ravel(), colours[column] * len(x) + row), pattern)
 
 
 def matches_products(
@@ -172,6 +172,13 @@ def matches_products(
     return jnp.all(agrees(jacobian, jacobian_product, jnp.abs(constraints))) & jnp.all(
         agrees(hessian, hessian_product, objective_scale / variable_scales) | (variable_scales == 0)
     )
+
+
+def colour_counts(sparsity: Sparsity) -> tuple[int, int]:
+    """How many products give the Jacobian, not counting its full rows, and how many give the Hessian."""
+    of_jacobian = _colours(sparsity.jacobian, symmetric=False)
+    of_hessian = _colours(sparsity.hessian, symmetric=True)
+    return int(of_jacobian.max()) + 1, int(of_hessian.max()) + 1
 
 
 def derivative_costs(problem: PreparedProblem) -> tuple[int, int]:
