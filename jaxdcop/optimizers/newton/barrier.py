@@ -23,7 +23,7 @@ from jaxdcop.optimizers.newton.constraints import (
     general_inequalities,
     to_barrier_layout,
 )
-from jaxdcop.optimizers.newton.direction import Directions
+from jaxdcop.optimizers.newton.direction import Directions, max_penalty_factor
 from jaxdcop.optimizers.newton.state import IterationState, PrimalDual
 
 
@@ -70,6 +70,7 @@ def initialise(state: IterationState, c: jax.Array, scaling: Scaling, space: Spa
             multipliers=jnp.where(state.warm, old.multipliers, 0),
         ),
         barrier=barrier,
+        penalty_factor=jnp.where(state.warm | state.restoring, 1, max_penalty_factor(c.dtype)).astype(c.dtype),
         constraint_scale=safe_divide(1.0, ranges[: space.inequalities + space.equalities], 1.0),
         funnel=jnp.inf + barrier,  # the sum has the type of the other scalars
     )

@@ -46,7 +46,9 @@ def check_optimality(state: IterationState, oracle: Oracle, space: Space) -> Ite
     stationary = examination.kkt_point & derivatives_match & ~has_kink
 
     checks = state.checks + 1
-    is_last = (checks >= tuning.MAX_CHECKS) | (stationary & (checks >= tuning.MAX_CHECKS_IF_STATIONARY))
+    # With a clear active set and no step left to take, another check would see the same.
+    is_settled = examination.negligible_step & examination.conditions.strict_complementarity & ~examination.sufficient
+    is_last = (checks >= tuning.MAX_CHECKS) | (stationary & (is_settled | (checks >= tuning.MAX_CHECKS_IF_STATIONARY)))
     degenerate = is_last & stationary & ~is_saddle & ~certified
     if_uncertified = jnp.where(is_last, jnp.where(degenerate, Status.DEGENERATE, Status.STALLED), RUNNING)
     cause = jnp.where(examination.negative_curvature & ~degenerate, Cause.NEGATIVE_CURVATURE, Cause.NONE)

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxdcop._support.sparse import matvec
 from jaxdcop.kkt.linearisation import Linearisation
 from jaxdcop.model.space import Space
 from jaxdcop.optimizers.newton.state import PrimalDual
@@ -77,7 +78,11 @@ def multipliers_of_g_and_h(iterate: PrimalDual, space: Space) -> jax.Array:
     return kkt_multipliers(iterate, existing_inequalities(space), space)[: space.inequalities + space.equalities]
 
 
+def has_gradient(point: Linearisation) -> jax.Array:
+    """A mask of g and h."""
+    return matvec(point.absolute().jacobian, jnp.ones_like(point.x)) > 0
+
+
 def with_gradient(multipliers: jax.Array, point: Linearisation) -> jax.Array:
     """The multipliers of g and h, with 0 for a constraint without a gradient, which would keep any earlier value."""
-    norms = point.absolute().constraint_change(jnp.ones_like(point.x))[: point.constraint_count]
-    return jnp.where(norms > 0, multipliers, 0)
+    return jnp.where(has_gradient(point), multipliers, 0)

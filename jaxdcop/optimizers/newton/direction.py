@@ -11,12 +11,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 
 from jaxdcop._support import loops
 from jaxdcop._support.sparse import matvec
 from jaxdcop._support.trees import safe_divide, take
 from jaxdcop.kkt import condensed
-from jaxdcop.kkt.cholesky import Cholesky, cholesky
+from jaxdcop.kkt.cholesky import Cholesky, cholesky, first_definite
 from jaxdcop.model.space import Space
 from jaxdcop.optimizers.newton import tuning
 from jaxdcop.optimizers.newton.constraints import (
@@ -46,14 +47,6 @@ class _Weights(NamedTuple):
     equalities: jax.Array  # (p,) the diagonal of P
 
 
-class _Attempt(NamedTuple):
-    """The last attempt at a factorisation."""
-
-    factors: Cholesky
-    regularisation: jax.Array
-    made: jax.Array  # false before the first attempt
-
-
 def newton_directions(state: IterationState, subproblem: Subproblem, residuals: Residuals, space: Space) -> Directions:
     weights = _weights(state, subproblem, space)
     factors, regularisation = _factorise(state, subproblem, weights, space)
@@ -63,6 +56,11 @@ def newton_directions(state: IterationState, subproblem: Subproblem, residuals: 
 
     both = jax.vmap(solve)(jnp.array([1.0, 0.0]))
     return Directions(affine=take(both, 0), centring=take(both, 1), regularisation=regularisation)
+
+
+def max_penalty_factor(dtype: DTypeLike) -> float:
+    """In float64 the usual P is large enough."""
+    return tuning.MAX_PENALTY_FACTOR if jnp.finfo(dtype).bits < 64 else 1.0
 
 
 def _weights(state: IterationState, subproblem: Subproblem, space: Space) -> _Weights:
@@ -75,7 +73,8 @@ def _weights(state: IterationState, subproblem: Subproblem, space: Space) -> _We
     squared_norms = jnp.concatenate(
         [condensed.squared_row_norms(point.jacobian, scaling.variables), scaling.variables**2]
     )
-    penalties = safe_divide(condensed.penalty_parameter(point.x.dtype) * scaling.objective, squared_norms)
+    penalty = state.penalty_factor * condensed.penalty_parameter(point.x.dtype)
+    penalties = safe_divide(penalty * scaling.objective, squared_norms)
     inequality_penalties, equality_penalties = to_barrier_layout(penalties, space, signed=False)
 
     has_barrier = barrier_inequalities(state.restoring, space)
@@ -105,22 +104,14 @@ def _factorise(
         on_variables = jnp.where(space.continuous, diagonal[count:] + shift, 1)
         return cholesky(point.hessian, point.jacobian, diagonal[:count], on_variables)
 
-    def needs_attempt(last: _Attempt) -> jax.Array:
-        can_retry = ~last.factors.definite & (last.regularisation < tuning.MAX_REGULARISATION)
-        return ~last.made | can_retry
-
-    def attempt(last: _Attempt) -> _Attempt:
+    def raised(regularisation: jax.Array) -> jax.Array:
         decayed = state.regularisation / tuning.REGULARISATION_DECAY
         first_raise = jnp.where(state.regularisation > 0, decayed, tuning.FIRST_REGULARISATION)
         first_raise = jnp.maximum(first_raise, tuning.REGULARISATION_GROWTH * least)
-        raised = jnp.where(last.regularisation > least, tuning.REGULARISATION_GROWTH * last.regularisation, first_raise)
-        regularisation = jnp.where(last.made, raised, least)
-        return _Attempt(factors_for(regularisation), regularisation, jnp.bool(True))
+        return jnp.where(regularisation > least, tuning.REGULARISATION_GROWTH * regularisation, first_raise)
 
-    # The first attempt is inside the loop too, so that the factorisation is compiled only once.
-    placeholder = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(factors_for, least))
-    final = loops.while_loop(needs_attempt, attempt, _Attempt(placeholder, least, jnp.bool(False)))
-    return final.factors, jnp.where(final.regularisation > least, final.regularisation, 0)
+    factors, regularisation = first_definite(factors_for, least, raised, tuning.MAX_REGULARISATION)
+    return factors, jnp.where(regularisation > least, regularisation, 0)
 
 
 def _solve(

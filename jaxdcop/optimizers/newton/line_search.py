@@ -8,6 +8,7 @@ finite, θ(α) is within the funnel, and one of these holds, for the Armijo cons
     φ(α) ≤ φ(0) + η α min(φ'(0), 0)        an objective step
     θ(α) ≤ (1 − η α) θ(0)                  a feasibility step
 
+After a small change, a full step is tried first (`clipping.py`).
 In restoration, f is the smoothed violation, θ is 0, and μ is the smoothing σ over the number of barrier terms.
 """
 
@@ -25,6 +26,7 @@ from jaxdcop.model.space import Space
 from jaxdcop.optimizers.base import Oracle
 from jaxdcop.optimizers.newton import tuning
 from jaxdcop.optimizers.newton.barrier import next_barrier, step_to_boundary
+from jaxdcop.optimizers.newton.clipping import clipped_length, clipped_step
 from jaxdcop.optimizers.newton.constraints import (
     Residuals,
     count_at_least_one,
@@ -46,7 +48,8 @@ class Line(NamedTuple):
     barrier: jax.Array  # μ
     gap_tolerance: jax.Array  # a duality gap, or a predicted decrease, that is small enough for the optimality check
     constraint_scale: jax.Array  # (m + p,) the weights in θ
-    inconsistent: jax.Array  # whether the linearised equalities have no solution
+    misses_equalities: jax.Array  # whether even the full step leaves much of the linearised equalities' residual
+    inconsistent: jax.Array  # and that residual was there before, so they may have no solution
     value: jax.Array  # φ(0), with the barrier terms measured from the iterate's
     infeasibility: jax.Array  # θ(0)
     slope: jax.Array  # φ'(0)
@@ -54,6 +57,7 @@ class Line(NamedTuple):
     funnel: jax.Array  # the largest θ allowed
     norm: jax.Array  # the maximum norm of Δx, in variable scales
     first_length: jax.Array  # α of the first trial point
+    fraction: jax.Array  # τ: no slack or dual falls by more than this share of its value
     dual_length: jax.Array  # the step length of z, which does not backtrack
 
 
@@ -63,6 +67,7 @@ class Trial(NamedTuple):
     x: jax.Array  # (n,)
     values: jax.Array  # (1 + m + p,) f, g and h
     slacks: jax.Array  # (m + 2n,)
+    duals: jax.Array  # (m + 2n,)
     infeasibility: jax.Array  # θ(α)
     is_objective_step: jax.Array
     accepted: jax.Array
@@ -102,12 +107,15 @@ def choose_line(
     relative_gap = barrier * barrier_terms / scaling.objective
     fraction = jnp.clip(1 - relative_gap, tuning.MIN_FRACTION_TO_BOUNDARY, 1 - tuning.BOUNDARY_ROUNDINGS * eps)
     norm = max_norm(direction.x / scaling.variables)
+    before, after = _linearised_residuals(point, direction, residuals, constraint_scale, space)
+    misses = ~restoring & (after > tuning.INCONSISTENT_SHARE * before)
     return Line(
         direction=direction,
         barrier=barrier,
         gap_tolerance=tuning.GAP_TOLERANCE_FACTOR * least_barrier * barrier_terms,
         constraint_scale=constraint_scale,
-        inconsistent=_equalities_inconsistent(point, direction, residuals, constraint_scale, restoring, space),
+        misses_equalities=misses & (after > tuning.MISSED_SHARE * tolerance.step),
+        inconsistent=misses & (before > tolerance.step),
         value=objective,
         infeasibility=infeasibility,
         slope=jnp.sum(gradient * direction.x) - barrier * log_slope,
@@ -115,6 +123,7 @@ def choose_line(
         funnel=jnp.where(jnp.isfinite(state.funnel), state.funnel, first_funnel),
         norm=norm,
         first_length=jnp.minimum(step_to_boundary(iterate.slacks, direction.slacks, fraction), state.step_limit / norm),
+        fraction=fraction,
         dual_length=step_to_boundary(iterate.duals, direction.duals, fraction),
     )
 
@@ -126,18 +135,34 @@ def backtrack(state: IterationState, subproblem: Subproblem, line: Line, oracle:
         within_budget = state.evaluations + last.number < oracle.budget
         return ~last.accepted & (last.number < tuning.MAX_TRIALS) & within_budget
 
+    iterate = state.iterate
+    direction = line.direction
+    multiple = clipped_length(state, subproblem, direction, jnp.minimum(line.first_length, line.dual_length))
+    clips = multiple > 0
+
     def next_trial(last: Trial) -> Trial:
-        length = line.first_length * jnp.exp2(-1.0 * last.number)
-        x = space.project(state.iterate.x + length * line.direction.x)
-        trial = last._replace(number=last.number + 1, length=length, x=x, values=oracle.values(x))
+        is_clipped = clips & (last.number == 0)
+        length = jnp.where(is_clipped, multiple, line.first_length * jnp.exp2(1.0 * (clips - last.number)))
+        full_step = jax.tree.map(lambda each: multiple * each, direction)
+        clipped = clipped_step(iterate, full_step, line.fraction, subproblem.has_barrier, space)
+        x = space.project(jnp.where(is_clipped, clipped.x, iterate.x + length * direction.x))
+        trial = last._replace(
+            number=last.number + 1,
+            length=length,
+            x=x,
+            values=oracle.values(x),
+            slacks=jnp.where(is_clipped, clipped.slacks, iterate.slacks + length * direction.slacks),
+            duals=jnp.where(is_clipped, clipped.duals, iterate.duals + line.dual_length * direction.duals),
+        )
         return _acceptance_test(trial, state, subproblem, line, space)
 
     no_trial = Trial(
         number=jnp.int32(0),
         length=line.first_length,
-        x=state.iterate.x,
+        x=iterate.x,
         values=state.point.values,
-        slacks=state.iterate.slacks,
+        slacks=iterate.slacks,
+        duals=iterate.duals,
         infeasibility=line.funnel,
         is_objective_step=jnp.bool(False),
         accepted=jnp.bool(False),
@@ -146,9 +171,9 @@ def backtrack(state: IterationState, subproblem: Subproblem, line: Line, oracle:
 
 
 def _acceptance_test(trial: Trial, state: IterationState, subproblem: Subproblem, line: Line, space: Space) -> Trial:
-    """Complete a trial point that has its length, x and values."""
+    """Complete a trial point that has its length, its values, and its primal and dual variables."""
     old_slacks = state.iterate.slacks
-    slacks = old_slacks + trial.length * line.direction.slacks
+    slacks = trial.slacks
     # An inequality that is well satisfied takes its true slack, so that its curvature does not count as infeasibility.
     true_slacks = -inequality_values(trial.x, trial.values, space) - subproblem.back_off
     resets = subproblem.has_barrier & general_inequalities(space) & (true_slacks > tuning.SLACK_RESET * slacks)
@@ -157,14 +182,16 @@ def _acceptance_test(trial: Trial, state: IterationState, subproblem: Subproblem
     violation = smoothed_violation(trial.values, state.smoothing, state.dual_slopes, space)
     value = jnp.where(state.restoring, violation.value, trial.values[0])
     value -= line.barrier * jnp.sum(jnp.log(slacks / old_slacks), where=subproblem.has_barrier)
-    required_change = tuning.ARMIJO * trial.length * jnp.minimum(line.slope, 0)
-    is_objective_step = value <= line.value + required_change + line.rounding_error
+    rounding_error = tuning.COMPARISON_ROUNDINGS * jnp.finfo(trial.x.dtype).eps * len(line.constraint_scale)
+    is_infeasible = line.infeasibility > rounding_error
+    # Removing a residual that is too small to measure may still raise φ, about as much as its slope predicts.
+    if_rising = jnp.where(is_infeasible, 0, tuning.PREDICTED_RISE_FACTOR)
+    allowed_change = trial.length * line.slope * jnp.where(line.slope < 0, tuning.ARMIJO, if_rising)
+    is_objective_step = value <= line.value + allowed_change + line.rounding_error
 
     residuals = subproblem.residuals(trial.x, trial.values, slacks, space)
     infeasibility = _infeasibility(residuals, line.constraint_scale, state.restoring, space)
-    rounding_error = tuning.COMPARISON_ROUNDINGS * jnp.finfo(trial.x.dtype).eps * len(line.constraint_scale)
-    is_feasibility_step = line.infeasibility > rounding_error
-    is_feasibility_step &= infeasibility <= (1 - tuning.ARMIJO * trial.length) * line.infeasibility
+    is_feasibility_step = is_infeasible & (infeasibility <= (1 - tuning.ARMIJO * trial.length) * line.infeasibility)
 
     admissible = jnp.all(jnp.isfinite(trial.values)) & (infeasibility <= line.funnel)
     return trial._replace(
@@ -181,17 +208,10 @@ def _infeasibility(residuals: Residuals, constraint_scale: jax.Array, restoring:
     return jnp.sum(jnp.abs(of_g_and_h) * constraint_scale) * ~restoring
 
 
-def _equalities_inconsistent(
-    point: Linearisation,
-    direction: PrimalDual,
-    residuals: Residuals,
-    constraint_scale: jax.Array,
-    restoring: jax.Array,
-    space: Space,
+def _linearised_residuals(
+    point: Linearisation, direction: PrimalDual, residuals: Residuals, constraint_scale: jax.Array, space: Space
 ) -> jax.Array:
-    """Whether even the full step leaves much of the residual of the linearised equalities."""
+    """The weighted ℓ1 norm of the linearised equalities, before and after the full step."""
     _, d_h = to_barrier_layout(point.constraint_change(direction.x), space)
-    linearised = residuals.equalities[None] + jnp.stack([0 * direction.multipliers, d_h])  # (2, p): at α = 0 and 1
-    before, after = jnp.sum(jnp.abs(linearised) * constraint_scale[None, space.inequalities :], axis=1)
-    significant = before > tolerances(point.x.dtype).step
-    return ~restoring & (after > tuning.INCONSISTENT_SHARE * before) & significant
+    linearised = residuals.equalities[None] + jnp.stack([0 * direction.multipliers, d_h])
+    return jnp.sum(jnp.abs(linearised) * constraint_scale[None, space.inequalities :], axis=1)

@@ -23,6 +23,7 @@ def restarted(state: IterationState, x: jax.Array, scales: jax.Array, space: Spa
         regularisation=jnp.zeros_like(state.regularisation),
         dual_slopes=jnp.zeros_like(state.dual_slopes),
         short_steps=jnp.int32(0),
+        last_decrease_negligible=jnp.bool(False),
         checks=jnp.int32(0),
         status=jnp.int32(RUNNING),
         cause=jnp.int32(Cause.NONE.value),

@@ -40,6 +40,7 @@ class IterationState(NamedTuple):
     barrier: jax.Array  # μ
     final_gap_share: jax.Array  # sets the least μ; see `tuning.FINAL_GAP_SHARE`
     regularisation: jax.Array  # δ of the last step, or 0 if it needed none
+    penalty_factor: jax.Array  # by which P exceeds its usual value
     back_off_factor: jax.Array  # by which the back-off of `Subproblem` exceeds the rounding error
     constraint_scale: jax.Array  # (m + p,) the weights of g and h in the infeasibility
     funnel: jax.Array  # the largest infeasibility that a trial point may have; infinite until it has been chosen
@@ -55,9 +56,9 @@ class IterationState(NamedTuple):
     smoothing: jax.Array  # σ of `restoration.py`
     dual_slopes: jax.Array  # (2, m + p) u of `restoration.py`
     restoration_target: jax.Array  # the violation at which restoration ends
-    # How many short steps came in a row. The value -1 is a flag for `_has_converged`: the last step was accepted,
-    # was not short, and predicted a negligible decrease.
-    short_steps: jax.Array
+    short_steps: jax.Array  # how many came in a row
+    last_step_norm: jax.Array  # of the last full Δx, in the measure of the optimality check's step tolerance
+    last_decrease_negligible: jax.Array  # the last step was not short, and predicted no decrease that matters
     wants_check: jax.Array  # the main iteration has converged, or has stalled at a feasible point
     ready_for_check: jax.Array  # and `point` now holds the derivatives at that iterate
     status: jax.Array

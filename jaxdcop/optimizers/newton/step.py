@@ -27,8 +27,8 @@ from jaxdcop.model.status import Status
 from jaxdcop.optimizers.base import Oracle
 from jaxdcop.optimizers.newton import tuning
 from jaxdcop.optimizers.newton.barrier import initialise
-from jaxdcop.optimizers.newton.constraints import existing_inequalities
-from jaxdcop.optimizers.newton.direction import Directions, newton_directions
+from jaxdcop.optimizers.newton.constraints import existing_inequalities, has_gradient
+from jaxdcop.optimizers.newton.direction import Directions, max_penalty_factor, newton_directions
 from jaxdcop.optimizers.newton.line_search import Line, Trial, backtrack, choose_line
 from jaxdcop.optimizers.newton.restart import restarted
 from jaxdcop.optimizers.newton.restoration import next_dual_slopes
@@ -95,6 +95,9 @@ def take_step(state: IterationState, oracle: Oracle, accuracy: ArrayLike, space:
         smoothing=restoration.smoothing,
         restoration_target=restoration.target,
         short_steps=jnp.where(changes_phase | restoration.minimised, 0, short_steps).astype(jnp.int32),
+        last_step_norm=step.relative_norm,
+        last_decrease_negligible=step.negligible_decrease & (short_steps == 0) & ~was_restoring,
+        penalty_factor=_next_penalty_factor(state.penalty_factor, line, trial),
         back_off_factor=_next_back_off_factor(state, step),
         wants_check=~state.restoring & (converged | (stalled & ~restoration.enters)),
         status=jnp.where(accurate, Status.ACCEPTABLE, _status(step, restoration)).astype(jnp.int32),
@@ -119,7 +122,7 @@ def _apply(state: IterationState, subproblem: Subproblem, line: Line, trial: Tri
     moved = PrimalDual(
         x=trial.x,
         slacks=trial.slacks,
-        duals=old.duals + line.dual_length * direction.duals,
+        duals=trial.duals,
         multipliers=old.multipliers + multiplier_length * direction.multipliers,
     )
     iterate = tree_where(trial.accepted, moved, old)
@@ -140,15 +143,19 @@ def _has_converged(state: IterationState, subproblem: Subproblem, step: _Step) -
     """Whether the iterate is feasible, the duality gap is closed, and neither x nor f is still changing."""
     length = step.trial.length
     failed_a_check = state.checks > 0
-    factor = jnp.where(failed_a_check, tuning.NEGLIGIBLE_STEP_AFTER_FAILED_CHECK, tuning.NEGLIGIBLE_STEP)
-    negligible_step = step.relative_norm <= factor * tolerances(length.dtype).step
-    x_converged = negligible_step & (length > tuning.NEARLY_FULL_STEP)
+    # If the steps keep shrinking at this rate, the next is about as long as the error that this one leaves.
+    contraction = step.relative_norm / state.last_step_norm
+    next_norm = step.relative_norm * jnp.clip(contraction, tuning.FASTEST_CONTRACTION, 1)
+    share = jnp.where(failed_a_check, tuning.NEGLIGIBLE_STEP_AFTER_FAILED_CHECK, tuning.NEGLIGIBLE_STEP)
+    x_converged = (next_norm <= share * tolerances(length.dtype).step) & (length > tuning.NEARLY_FULL_STEP)
 
     # At a minimum that is not strict, x may keep moving. Before the first check, that takes two such steps in a row.
-    last_decrease_negligible = state.short_steps < 0
-    f_converged = step.negligible_decrease & (failed_a_check | last_decrease_negligible)
+    f_converged = step.negligible_decrease & (failed_a_check | state.last_decrease_negligible)
+    f_converged &= ~((contraction < tuning.SLOW_CONTRACTION) & (length > tuning.NEARLY_FULL_STEP))
 
-    duality_gap = jnp.sum(step.iterate.slacks * step.iterate.duals, where=subproblem.has_barrier)
+    # A slack within its rounding error can fall no further, however large its dual.
+    resolved_slacks = jnp.maximum(step.iterate.slacks - subproblem.back_off, 0)
+    duality_gap = jnp.sum(resolved_slacks * step.iterate.duals, where=subproblem.has_barrier)
     gap_closed = duality_gap <= step.line.gap_tolerance
     return step.trial.accepted & gap_closed & step.feasible & (x_converged | f_converged)
 
@@ -172,8 +179,7 @@ def _count_short_steps(state: IterationState, step: _Step) -> jax.Array:
     trial = step.trial
     cut_short = (trial.length < tuning.SHORT_STEP) & (trial.length < state.step_limit / step.line.norm)
     is_short = ~trial.accepted | step.line.inconsistent | cut_short
-    after_long_step = -1 * (step.negligible_decrease & trial.accepted)  # -1 or 0
-    return jnp.where(is_short, jnp.maximum(state.short_steps, 0) + 1, after_long_step)
+    return jnp.where(is_short, state.short_steps + 1, 0)
 
 
 def _has_stalled(state: IterationState, step: _Step, short_steps: jax.Array) -> jax.Array:
@@ -221,11 +227,8 @@ def _violation_may_fall(
     state: IterationState, subproblem: Subproblem, step: _Step, directions: Directions
 ) -> jax.Array:
     """Whether restoration ended at a saddle, where a violated constraint has no gradient, or above a known point."""
-    point = subproblem.point
-    count = len(state.constraint_scale)
-    has_gradient = point.absolute().constraint_change(jnp.ones_like(point.x))[:count] > 0
     is_violated = jnp.abs(subproblem.violation.slopes) > 1 / 2
-    is_flat = jnp.any(is_violated & ~has_gradient) & (state.perturbations == 0)
+    is_flat = jnp.any(is_violated & ~has_gradient(subproblem.point)) & (state.perturbations == 0)
     is_saddle = directions.regularisation > 0
     least = state.best.violation
     above_best = (least > 0) & (least < tuning.LOWER_VIOLATION_SHARE * step.evaluated.violation)
@@ -246,6 +249,14 @@ def _status(step: _Step, restoration: _Restoration) -> jax.Array:
     if_diverged = jnp.where(step.feasible, Status.STALLED, Status.INFEASIBLE)
     otherwise = jnp.where(restoration.fails, Status.INFEASIBLE, RUNNING)
     return jnp.where(diverged, if_diverged, otherwise).astype(jnp.int32)
+
+
+def _next_penalty_factor(factor: jax.Array, line: Line, trial: Trial) -> jax.Array:
+    """As in the method of multipliers, P grows while the steps leave too much of the linearised equalities."""
+    # A large P costs digits, which matter once the steps are full.
+    otherwise = jnp.where(trial.length > tuning.NEARLY_FULL_STEP, 1 / tuning.PENALTY_DECAY, 1)
+    factor *= jnp.where(line.misses_equalities, tuning.PENALTY_GROWTH, otherwise)
+    return jnp.clip(factor, 1, max_penalty_factor(factor.dtype))
 
 
 def _next_back_off_factor(state: IterationState, step: _Step) -> jax.Array:

@@ -35,16 +35,29 @@ REGULARISATION_DECAY = 4.0  # from one iteration's δ to the first nonzero δ th
 MAX_REGULARISATION = 1e20  # ends the attempts if no δ helps
 RESTORATION_REGULARISATION = 1e-6  # the least δ in restoration: the violation has no curvature along the constraints
 
+# The penalty parameter P in float32, where its usual value is only about 1,000. Heuristic.
+MISSED_SHARE = 1e-3  # of the optimality check's step tolerance: a smaller residual of the equalities is rounding
+PENALTY_GROWTH = 10.0
+PENALTY_DECAY = 2.0
+MAX_PENALTY_FACTOR = 1000.0  # rounding then perturbs the curvature by about a tenth of M
+
 # The line search. The first is from the literature, and the second is the usual value (Nocedal and Wright, "Numerical
 # Optimization", 2006). The others are heuristic.
 MIN_FRACTION_TO_BOUNDARY = 0.99  # the fraction nears 1 as μ falls
 ARMIJO = 1e-4
+PREDICTED_RISE_FACTOR = 2  # at a feasible iterate, φ may rise by this multiple of what its slope predicts
 MAX_TRIALS = 24  # each at half the step length of the last
 SLACK_RESET = 0.5  # an inequality takes its true slack if that exceeds this share of the predicted one
 STEP_LIMIT = 10.0  # in variable scales, beyond which the quadratic model is not trusted at first
 STEP_LIMIT_GROWTH = 10  # after a first trial that reached the limit and was accepted
 NEARLY_FULL_STEP = 0.9  # this share of the Newton step, or of the step limit, counts as all of it
 FIRST_FUNNEL_FACTOR = 10  # the funnel starts at this multiple of the first infeasibility, plus 1
+
+# The clipped step. Heuristic: a long one lands far from the linearised constraints, which costs more than it saves.
+MAX_CLIPPED_STEP = 0.25  # in the measure of the optimality check's step tolerance
+HALVING_TOLERANCE = 0.12  # on the ratio of two steps
+DOUBLED_STEP = 1.9  # a little below 2, which keeps both slack and dual from the boundary
+CLIPPED_ITERATIONS = 8  # later iterations are the standard ones, so that their convergence theory holds
 
 # When the main iteration has stalled. Heuristic.
 SHORT_STEP = 1e-2  # a step length below this makes too little progress
@@ -68,10 +81,12 @@ MAX_CHECKS = 6
 BEYOND_INFLECTION = 0.05  # how far along Newton's step a restart begins, in the measure of the step tolerance
 MAX_CHECKS_IF_STATIONARY = 3  # a stationary point that fails this often is reported as degenerate
 
-# Multiples of the optimality check's step tolerance, below which a full Newton step is negligible. Error analysis:
-# after such a step the error is of the order of its square, or of the fall in μ if that is more.
-NEGLIGIBLE_STEP = 10
-NEGLIGIBLE_STEP_AFTER_FAILED_CHECK = 0.1
+# When x has converged. The next step is estimated from the last two, and must be within a share of the optimality
+# check's step tolerance. Heuristic: a check that fails costs about three iterations.
+NEGLIGIBLE_STEP = 0.5
+NEGLIGIBLE_STEP_AFTER_FAILED_CHECK = 0.01
+FASTEST_CONTRACTION = 0.05  # the estimate is at least this share of the last step
+SLOW_CONTRACTION = 0.6  # steps shrink by 1/2 at a weakly active constraint, and by 2/3 at the minimum of x⁴
 
 # Multiples of ε. Error analysis.
 INTERIOR_ROUNDINGS = 4  # of |x| or of a constraint's terms: a point this far inside is still inside after rounding
