@@ -22,6 +22,7 @@ from jaxdcop.engine.probing import TrackingState
 from jaxdcop.engine.search import SearchState
 from jaxdcop.engine.solver import Solver
 from jaxdcop.model.evaluation import Derivatives, Evaluated, unevaluated
+from jaxdcop.model.prepared import PreparedProblem
 from jaxdcop.model.space import Space
 from jaxdcop.optimizers.base import Report
 
@@ -40,6 +41,9 @@ class _Cut:
 class _AskTell:
     solver: Solver
     plan: Plan
+
+    def describe(self, problem: PreparedProblem) -> str:
+        return ""
 
     def step(self, runner: Runner, run: Any, is_last: Any) -> Any:
         run, query = runner.solver_part(type(self).ask, run)

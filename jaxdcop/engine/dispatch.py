@@ -57,6 +57,8 @@ def run_call(
     with progress_bar(length_of(schedule), "environment", progress) as bar:
         suits_python = _suits_python_loop(method, problem, schedule, state.runs) and cache.devices[0].platform == "cpu"
         if suits_python or watch.is_used:
+            if watch.verbose:
+                print(method.describe(problem), end="")
             watcher = Watcher(watch, problem.variables, state.runs) if watch.is_used else None
             with jax.disable_jit(False):
                 return _in_python(method, problem, schedule, state, bar.update if progress else None, watcher)
@@ -127,6 +129,8 @@ _jitted = memory.jit(_compiled)
 
 @memory.jit
 def _jitted_with_log(method: Method, problem: PreparedProblem, schedule: Any, state: Any) -> tuple[Checkpoint, Outcome]:
+    head = method.describe(problem)
+    jax.debug.callback(lambda: print(head, end=""))
     return _compiled(method, problem, schedule, state, verbose=True)
 
 

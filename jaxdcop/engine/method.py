@@ -24,6 +24,7 @@ import jax.numpy as jnp
 
 from jaxdcop.engine.budget import Plan
 from jaxdcop.engine.solver import Solver
+from jaxdcop.model.prepared import PreparedProblem
 from jaxdcop.model.result import Result
 from jaxdcop.model.space import Space
 from jaxdcop.optimizers.base import Report
@@ -70,6 +71,9 @@ class Method(Protocol):
 
     def init(self, key: jax.Array, space: Space, starts: jax.Array | None) -> Any:
         """The state before the first environment. It has a property `population_size`."""
+
+    def describe(self, problem: PreparedProblem) -> str:
+        """Lines for the head of the log, on what the method has found out about the problem. There may be none."""
 
     def start(self, runner: Runner, state: Any, repeats: Any) -> Any:
         """Detect a change, respond to it, and give the first `run`."""

@@ -19,12 +19,20 @@ from jaxdcop.engine.conclusion import Conclusion, result_of
 from jaxdcop.engine.environment import Environment
 from jaxdcop.engine.method import Detection, Outcome, Runner, detection_at_start
 from jaxdcop.engine.solver import Solver
+from jaxdcop.kkt.structure import structure
 from jaxdcop.model.derivatives import gradient_at, vector_at
 from jaxdcop.model.evaluation import Evaluated, evaluated_from_vector, unevaluated
 from jaxdcop.model.prepared import PreparedProblem
 from jaxdcop.model.ranking import Values
 from jaxdcop.model.space import Space
-from jaxdcop.model.sparsity import derivative_costs, first_derivatives, matches_products, second_derivatives
+from jaxdcop.model.sparsity import (
+    FEWEST_VARIABLES,
+    colour_counts,
+    derivative_costs,
+    first_derivatives,
+    matches_products,
+    second_derivatives,
+)
 from jaxdcop.model.status import Status
 from jaxdcop.optimizers.base import Oracle, OracleOptimizer, Report
 
@@ -64,6 +72,9 @@ class OracleMethod:
         typical_values = jax.tree.map(jnp.zeros_like, best.values)
         return OracleState(space, best, self.optimizer.initial_memory(space), typical_values, jnp.bool(False))
 
+    def describe(self, problem: PreparedProblem) -> str:
+        return _describe_structure(problem) + "\n"
+
     def start(self, runner: Runner, state: Any, repeats: Any) -> Any:
         return runner.problem_part(_start, state, repeats, shared=self)
 
@@ -96,6 +107,26 @@ def check_suitable(solver: Solver, problem: PreparedProblem) -> None:
         raise InputError(
             f"{solver.name} needs second derivatives, which JAX cannot take of this problem. Use the solver 'hybrid'."
         )
+
+
+def _describe_structure(problem: PreparedProblem) -> str:
+    """The head of the log: the problem's sizes, and the sparsity that was found."""
+    n = problem.dimension
+    sizes = f"Variables: {n}. Inequalities: {problem.inequalities}. Equalities: {problem.equalities}."
+    if problem.sparsity is None:
+        reason = "the problem is small" if n < FEWEST_VARIABLES else "no useful sparsity was found"
+        return f"{sizes}\nThe Jacobian, the Hessian and the factorisation are dense, since {reason}."
+    lines = [sizes]
+    for name, pattern, colours in zip(
+        ("Jacobian", "Hessian"), problem.sparsity, colour_counts(problem.sparsity), strict=True
+    ):
+        lines.append(f"{name}: {len(pattern.row)} nonzeros, {colours} colours, {pattern.full.sum()} dense rows.")
+    found = structure(problem.sparsity.hessian, problem.sparsity.jacobian)
+    if found.tiled is None:
+        lines.append("Cholesky factor: dense, since it would be almost full.")
+    else:
+        lines.append(f"Cholesky factor: {found.factor.nonzeros} nonzeros, in tiles of size {found.tiled.size}.")
+    return "\n".join(lines)
 
 
 def _oracle(environment: Environment, plan: Plan) -> Oracle:
