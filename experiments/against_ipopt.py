@@ -8,6 +8,7 @@ import casadi
 import families
 import jax
 import numpy as np
+from against_fatrop import Fatrop
 from families import Family, Operations
 from scipy import sparse
 
@@ -27,6 +28,7 @@ def _add_up(values: Any, bins: np.ndarray, count: int) -> Any:
 CASADI = Operations(
     casadi.sin,
     casadi.cos,
+    casadi.exp,
     casadi.sum1,
     lambda parts: casadi.vertcat(*parts),
     lambda matrix, vector: casadi.mtimes(casadi.DM(matrix), vector),
@@ -95,24 +97,26 @@ def multiplier_error(result: jd.Result, family: Family) -> float:
 
 
 def tracking(family: Family) -> dict[str, Any]:
-    """Times are of the changed environments, after a first one from `x0`."""
+    """Times are of the changed environments, after a first one from `x0`. The solvers take turns, for equal noise."""
     problem, schedule, ipopt = family.problem(), family.schedule, Ipopt(family)
-    first_call, whole = timed(lambda: jd.solve(problem, schedule, solver="newton"))
     start, state = ipopt.first(schedule[0]), jd.solve(problem, schedule[:1], solver="newton").state
-    later = jax.jit(lambda state: jd.solve(problem, schedule[1:], solver="newton", state=state).x)
-    turns = [(timed(lambda: later(state))[0], *timed(lambda: ipopt.follow(start, schedule[1:]))) for _ in range(4)]
-    ours, theirs = (min(turn[side] for turn in turns) / (len(schedule) - 1) for side in (0, 1))
-    return {
-        "model": family.name,
+    later = jax.jit(lambda state: jd.solve(problem, schedule[1:], solver="newton", state=state)._replace(state=None))
+    solvers = {"newton": lambda: later(state), "IPOPT": lambda: ipopt.follow(start, schedule[1:])}
+    if family.stages is not None:
+        solvers["fatrop"] = Fatrop(family).follow
+    turns = [{name: timed(work) for name, work in solvers.items()} for _ in range(4)]
+    times = {name: 1000 * min(turn[name][0] for turn in turns) / (len(schedule) - 1) for name in solvers}
+    ours, theirs = (turns[-1][name][1] for name in ("newton", "IPOPT"))
+    figures = {
         "D": len(family.x0),
-        "solved": f"{ipopt.solved(whole.x, schedule, [start, *turns[-1][2]])} of {len(schedule)}",
-        "certified": int(whole.converged.sum()),
-        "error of the multipliers": multiplier_error(whole, family),
-        "newton, ms": 1000 * ours,
-        "IPOPT, ms": 1000 * theirs,
-        "speed-up": theirs / ours,
-        "first call, s": first_call,
+        "solved": f"{ipopt.solved(ours.x, schedule[1:], theirs)} of {len(theirs)}",
+        "certified": int(ours.converged.sum()),
+        "ms": times["newton"],
     }
+    figures |= {f"over {peer}": times["newton"] / times[peer] for peer in list(solvers)[1:]}
+    if "fatrop" in solvers:
+        np.testing.assert_allclose(turns[-1]["fatrop"][1], ours.f, rtol=100 * ACCURACY)
+    return figures
 
 
 def batch(instances: int = 1000) -> dict[str, Any]:

@@ -1,13 +1,12 @@
 """Speed, as ratios to peers in one run: the figures of docs/speed.md.
 
-python experiments/benchmark.py [waiting|standard|scaling|tracker|ipopt ...]
+python experiments/benchmark.py [waiting|standard|scaling|tracker|newton|composing ...]
 
 The standard batch is 13 problems × 25 runs × 7 environments × 1,000 evaluations, NP = 100, in
 float64. Slow peers do a few runs of each problem, and their time is scaled to 25.
 """
 
 import os
-import resource
 import subprocess
 import sys
 import tempfile
@@ -110,27 +109,47 @@ def waiting() -> None:
         say(what, f"{taken:.1f} s = {taken / one:.1f} units" + f", {memory:.2f} GB" * bool(memory))
 
 
-def ipopt() -> None:
+_FIRST_CALL = """
+import sys, time, families, jax, jaxdcop as jd
+jax.config.update("jax_enable_x64", True)
+family = families.MODELS[sys.argv[1]]()
+started = time.perf_counter()
+jd.solve(family.problem(), family.schedule[:1], solver="newton").x.block_until_ready()
+peak = next(line for line in open("/proc/self/status") if line.startswith("VmHWM"))
+print(time.perf_counter() - started, int(peak.split()[1]) * 1024 / 1e9)
+"""
+
+
+def first_call(model: str, cache: str) -> list[float]:
+    """The seconds and the peak GB of solving a model's first environment, in a process of its own."""
+    environment = os.environ | {"JAXDCOP_CACHE_DIR": cache, "PYTHONPATH": os.path.dirname(os.path.abspath(__file__))}
+    return list(
+        map(float, subprocess.check_output([sys.executable, "-c", _FIRST_CALL, model], env=environment).split())
+    )
+
+
+def newton() -> None:
+    """`newton` beside IPOPT and fatrop. Set MODELS to some of the names in `families.MODELS` to run only those."""
     import against_ipopt
     import families
 
-    os.environ["JAXDCOP_CACHE_MB"] = "0"  # so that a first call compiles
-    say("one unit", f"{unit():.2f} s")
-    models = [
-        *map(families.control, (10, 30, 100, 1000)),
-        *map(families.power_flow, ("case30", "case118")),
-        *map(families.portfolio, (45, 345, 2995)),
-    ]
-    for model in models:
-        figures = against_ipopt.tracking(model)
-        say(
-            figures.pop("model"),
-            ", ".join(f"{n} {v:.3g}" if isinstance(v, float) else f"{n} {v}" for n, v in figures.items()),
-        )
+    say("one unit", f"{(one := unit()):.2f} s")
+    cache = tempfile.TemporaryDirectory()  # empty, so that each first call compiles
+    os.environ["JAXDCOP_CACHE_DIR"] = cache.name
+    for name in os.environ.get("MODELS", "").split() or families.MODELS:
+        taken, memory = first_call(name, cache.name)
+        figures = against_ipopt.tracking(families.MODELS[name]()) | {"first call, units": taken / one, "GB": memory}
+        say(name, ", ".join(f"{n} {v:.3g}" if isinstance(v, float) else f"{n} {v}" for n, v in figures.items()))
+        jax.clear_caches()
+    del os.environ["JAXDCOP_CACHE_DIR"]
+    cache.cleanup()
+
+
+def composing() -> None:
+    import against_ipopt
+
     say("1,000 small instances under vmap", str(against_ipopt.batch()))
     say("nodal prices of the 118-bus grid", str(against_ipopt.nodal_prices()))
-    say("peak memory, with IPOPT's", f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9:.2f} GB")
-    del os.environ["JAXDCOP_CACHE_MB"]
 
 
 def standard() -> None:
@@ -244,7 +263,7 @@ def tracker() -> None:
         say(f"Tracker, {solver}, D = 10: one ask and tell", f"{1000 * np.mean(spent[100:]):.2f} ms (mode: under 1)")
 
 
-PARTS = {part.__name__: part for part in (waiting, standard, scaling, tracker, ipopt)}
+PARTS = {part.__name__: part for part in (waiting, standard, scaling, tracker, newton, composing)}
 
 if __name__ == "__main__":
     process.use_all_cores()

@@ -1,6 +1,6 @@
 """Solution quality: the figures of docs/quality.md, each beside its target.
 
-python experiments/quality.py [mode|hybrid|rugged|static|float32|references|certificate|cutest|gmpb|simulators ...]
+python experiments/quality.py [mode|hybrid|rugged|static|float32|references|certificate|cutest|multipliers|gmpb|...]
 """
 
 import itertools
@@ -259,6 +259,19 @@ def cutest() -> None:
         print(f"{solver}: success for {share:.1%} of the solved (target 97%), and wrongly (target: never) for", *wrong)
 
 
+def multipliers() -> None:
+    import against_ipopt
+    import families
+
+    rows = []
+    with jax.enable_x64(True):
+        for name in (name for name in families.MODELS if name.startswith(("control", "grid", "portfolio"))):
+            family = families.MODELS[name]()
+            result = jd.solve(family.problem(), family.schedule, solver="newton")
+            rows.append({"model": name, "error": against_ipopt.multiplier_error(result, family)})
+    show("multipliers against IPOPT's, over the largest (target: 1e-5)", rows)
+
+
 def gmpb() -> None:
     """The competition has 31 runs. Set GMPB_RUNS for more or fewer than 8."""
     with jax.enable_x64(True):
@@ -277,7 +290,7 @@ def simulators() -> None:
         show("moving peaks, D = 10, 5,000 evaluations (target: niching's is least)", black_boxes.constrained_peaks())
 
 
-_ALL = (mode, hybrid, rugged, static, float32, references, certificate, cutest, gmpb, simulators)
+_ALL = (mode, hybrid, rugged, static, float32, references, certificate, cutest, multipliers, gmpb, simulators)
 PARTS = {part.__name__: part for part in _ALL}
 
 if __name__ == "__main__":
