@@ -19,6 +19,7 @@ from jaxdcop.model.ranking import Values
 # A loop has no reverse mode, a custom rule may have one mode or one order only, and a callback has none.
 _MAY_LACK_A_MODE = ("while", "custom", "callback", "ffi")
 _NO_RULE = (TypeError, ValueError, NotImplementedError)
+_MANY_VARIABLES = 50  # with fewer, a pass of its own for the gradient is not worth compiling
 _MANY_DIRECTIONS = 16  # fewer are always taken at once
 
 _known: LRUCache[Differentiability] = LRUCache(most_entries=256)
@@ -96,6 +97,16 @@ def products_with(function: Callable[..., Any], x: jax.Array, directions: jax.Ar
 
 def jacobian_at(problem: PreparedProblem, params: Any, x: jax.Array) -> tuple[jax.Array, jax.Array]:
     """f, g and h as one vector, and its Jacobian."""
+    if problem.differentiability[1:3] == (True, True) and len(x) >= _MANY_VARIABLES:
+        # One reverse pass gives the gradient. XLA then drops f from the passes for the constraints.
+        gradient = jax.grad(lambda x: values_at(problem, x, params).f)(x)
+
+        def constraints(x: jax.Array) -> tuple[jax.Array, jax.Array]:
+            values = values_at(problem, x, params)
+            return jnp.concatenate([values.inequalities, values.equalities]), as_vector(values)
+
+        jacobian, values = jax.jacfwd(constraints, has_aux=True)(x)
+        return values, jnp.concatenate([gradient[None], jacobian])
     transform = jax.jacfwd if problem.differentiability.forward else jax.jacrev
     jacobian, values = transform(lambda x: (vector_at(problem, params, x),) * 2, has_aux=True)(x)
     return values, jacobian

@@ -46,8 +46,10 @@ def check_optimality(state: IterationState, oracle: Oracle, space: Space) -> Ite
     stationary = examination.kkt_point & derivatives_match & ~has_kink
 
     checks = state.checks + 1
-    # With a clear active set and no step left to take, another check would see the same.
-    is_settled = examination.negligible_step & examination.conditions.strict_complementarity & ~examination.sufficient
+    # With a clear active set, another check would see the same if no step is left, or if curvature is lacking again.
+    conditions = examination.conditions
+    is_settled = examination.negligible_step | (~conditions.positive_curvature & (checks > 1))
+    is_settled &= conditions.strict_complementarity & ~examination.sufficient
     is_last = (checks >= tuning.MAX_CHECKS) | (stationary & (is_settled | (checks >= tuning.MAX_CHECKS_IF_STATIONARY)))
     degenerate = is_last & stationary & ~is_saddle & ~certified
     if_uncertified = jnp.where(is_last, jnp.where(degenerate, Status.DEGENERATE, Status.STALLED), RUNNING)
