@@ -15,6 +15,11 @@ from jax import lax
 from jaxdcop._support.trees import Tree
 
 
+def joins_large_loops() -> bool:
+    """Whether this release of XLA can join the whole loop of a solver."""
+    return jax.__version_info__ >= (0, 12)
+
+
 def fusion_barrier(tree: Tree) -> Tree:
     """The same arrays, which XLA must compute once and write to memory.
 

@@ -8,11 +8,13 @@ from typing import TypeAlias, TypeVar, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from jaxdcop._support.kernels import fused_sum
+from jaxdcop._support.kernels import fused_sum, joins_large_loops
 from jaxdcop._support.trees import Tree, take_rows
 
 _TABLE_COST = 4000  # in terms: another table is worth its kernels if it saves this much padding
+_MAX_WRITTEN_OUT = 60_000  # multiplications in a matrix product. Beyond this, a library is much faster
 _PADDING = -1  # in a table
 
 
@@ -147,8 +149,14 @@ def _sparse_matvec(matrix: Sparse, vector: jax.Array) -> jax.Array:
 
 
 def matmul(a: jax.Array, b: jax.Array) -> jax.Array:
-    """The product of dense matrices, in full precision on a GPU too."""
-    return jnp.matmul(a, b, precision="highest")
+    """The product of dense matrices, in full precision on a GPU too.
+
+    On a CPU a small one is written out, since a call to a library would keep XLA from joining the loop around it.
+    """
+    by_library = functools.partial(jnp.matmul, precision="highest")
+    if a.size * b.shape[1] > _MAX_WRITTEN_OUT or not joins_large_loops():
+        return by_library(a, b)
+    return lax.platform_dependent(a, b, cpu=lambda a, b: fused_sum(a[:, :, None] * b[None], 1), default=by_library)
 
 
 def max_norm(array: jax.Array) -> jax.Array:

@@ -12,6 +12,7 @@ These are the feasibility rules of Deb ("An efficient constraint handling method
 that ψ = ∞ if any of f, g and h is NaN or infinite, so that such a point ranks last.
 """
 
+from functools import partial
 from typing import NamedTuple, Protocol, TypeVar
 
 import jax
@@ -20,10 +21,12 @@ from jax import lax
 from jax.typing import ArrayLike
 
 from jaxdcop._support import loops
-from jaxdcop._support.trees import take, take_rows, tree_where
+from jaxdcop._support.trees import take, tree_where
 
 # Ranking by comparing all pairs takes quadratic time, but beats XLA's CPU sort up to about this many points.
 _MAX_PAIRWISE = 400
+# Likewise, finding the best points one by one beats it up to about this many of them.
+_MAX_ONE_BY_ONE = 64
 # An inequality below this, or at −∞, is switched off and takes this value. Its square is finite in float32.
 SWITCHED_OFF = -1e18
 
@@ -175,37 +178,26 @@ class _SortKeys(NamedTuple):
 
 
 def elite(points: Comparable, count: int) -> jax.Array:
-    """The indices of exactly the best `count` points, not always in order."""
-    return lax.platform_dependent(
-        _SortKeys(points.f, points.violation),
-        cpu=lambda keys: _elite_without_sort(keys, count),
-        default=lambda keys: _order_by_sorting(keys)[:count],
-    )
+    """The indices of the best `count` points, from best to worst."""
+
+    def by_sorting(keys: _SortKeys) -> jax.Array:
+        return _order_by_sorting(keys)[:count]
+
+    on_cpu = partial(_elite_one_by_one, count=count) if count <= _MAX_ONE_BY_ONE else by_sorting
+    return lax.platform_dependent(_SortKeys(points.f, points.violation), cpu=on_cpu, default=by_sorting)
 
 
-def _elite_without_sort(points: Comparable, count: int) -> jax.Array:
-    """On a CPU, XLA sorts slowly, and its `top_k` is fast only in float32.
+def _elite_one_by_one(points: Comparable, count: int) -> jax.Array:
+    """On a CPU, XLA sorts slowly, and cannot join a loop that holds a sort or a `top_k` into one kernel."""
+    feasible = points.violation == 0
+    feasible_count = jnp.sum(feasible, dtype=jnp.int32)
+    # Infinity marks the points that are not, or no longer, candidates.
+    by_f = jnp.where(feasible, points.f, jnp.inf)
+    by_violation = jnp.where(feasible, jnp.inf, jnp.minimum(points.violation, jnp.finfo(points.f.dtype).max))
 
-    So the points get a float32 score: 1 / |f − min f| if feasible, and −ψ if not. Rounding keeps their order but may
-    add ties. Only a tie with the last selected point can change the selection, and in that rare case we sort.
-    """
-    psi = points.violation
-    f = _f_if_feasible(points)
-    feasible = psi == 0
-    least_f = jnp.min(jnp.where(feasible, f, jnp.inf))
-    score = jnp.where(feasible, 1 / jnp.abs(f - least_f), -psi).astype(jnp.float32)
-    top_scores, selected = lax.top_k(score, count)
-    # Not selected[-1]: XLA would merge that slice into top_k, and then sort everything.
-    last = take_rows(selected, lax.argmin(top_scores, 0, jnp.int32))
-    last_score, last_psi, last_f = take((score, psi, f), last)
-    has_false_tie = jnp.any((score == last_score) & ((psi != last_psi) | (f != last_f)))
+    def take_best(scores: jax.Array, rank: jax.Array) -> tuple[jax.Array, jax.Array]:
+        scores = jnp.where(rank == feasible_count, by_violation, scores)
+        best = lax.argmin(scores, 0, jnp.int32)
+        return jnp.where(jnp.arange(len(scores), dtype=jnp.int32) == best, jnp.inf, scores), best
 
-    def select_by_sorting(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        running, _ = carry
-        # Reading the carry keeps XLA from hoisting the sort out of the loop.
-        exact_order = _order_by_sorting(_SortKeys(f, jnp.where(running, psi, 0)))
-        return jnp.bool(False), exact_order[:count]
-
-    # Under vmap a `cond` would always sort. A loop of at most one iteration sorts only when it is needed.
-    _, selected = loops.while_loop(lambda carry: carry[0], select_by_sorting, (has_false_tie, selected))
-    return selected
+    return loops.scan(take_best, by_f, jnp.arange(count, dtype=jnp.int32))[1]

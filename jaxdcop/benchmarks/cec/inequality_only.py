@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdcop._support.sparse import matvec
+
 Terms = tuple[Array, list[Array]]
 
 
@@ -189,8 +191,8 @@ def g19(x: Array) -> Terms:
     u = x[:10]
     v = x[10:]
     a, b, c, d, e = (jnp.asarray(table, float) for table in (_G19_A, _G19_B, _G19_C, _G19_D, _G19_E))
-    coupled = v @ c
-    return jnp.sum(v * (coupled + 2 * d * v**2)) - jnp.sum(b * u), [u @ a - 2 * coupled - 3 * d * v**2 - e]
+    coupled = matvec(c.T, v)
+    return jnp.sum(v * (coupled + 2 * d * v**2)) - jnp.sum(b * u), [matvec(a.T, u) - 2 * coupled - 3 * d * v**2 - e]
 
 
 def g24(x: Array) -> Terms:

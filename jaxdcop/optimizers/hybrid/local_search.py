@@ -31,6 +31,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxdcop._support import loops
+from jaxdcop._support.kernels import fusion_barrier
 from jaxdcop._support.trees import as_batch, tree_where
 from jaxdcop.model.evaluation import Derivatives
 from jaxdcop.model.ranking import Population, best_of, better
@@ -86,6 +87,7 @@ def advance(
     budget = _check_budget(state, iterate, incumbent, observed, space, local)
     takes_step = iterating | check_ended
     sqp = tree_where(iterating, tested_sqp, reset_model(state.sqp, result.model, result.resolution))
+    sqp = sqp._replace(model=fusion_barrier(sqp.model))  # or each product with B⁻¹ would repeat its update
     low_accuracy = local and observed.exact.jacobian is None
     sqp, progress = compute_step(sqp, space, converge_in_x=budget.certify, low_accuracy=low_accuracy)
     sqp = tree_where(takes_step, sqp, state.sqp)

@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxdcop._support.draws import Draws
+from jaxdcop._support.kernels import fusion_barrier
 from jaxdcop._support.trees import take_rows, tree_where
 from jaxdcop.change.move import scatter
 from jaxdcop.model.ranking import Population, best_of
@@ -90,7 +91,8 @@ def population_trials(draws: Draws, population: Population, targets: jax.Array, 
     r1 = other_than(draws, len(x), targets)
     r2 = other_than(draws, len(x), targets, r1)
     r3 = other_than(draws, len(x), targets, r1, r2)
-    base_draw, weight_draw, crossover_draw, kind_draw = draws.uniform(4, count)
+    r1, r2, r3, uniform = fusion_barrier((r1, r2, r3, draws.uniform(4, count)))
+    base_draw, weight_draw, crossover_draw, kind_draw = uniform
     best = best_of(population).x[None]
     parents = take_rows(x, targets)
 

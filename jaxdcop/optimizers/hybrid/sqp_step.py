@@ -22,7 +22,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxdcop._support.sparse import matvec, max_norm
+from jaxdcop._support.sparse import matmul, matvec, max_norm
 from jaxdcop._support.trees import safe_divide
 from jaxdcop.kkt.certificate import tolerances
 from jaxdcop.kkt.qp import solve_qp
@@ -148,7 +148,7 @@ def _elastic_penalty(
 
     # However large B is, a constraint that can be satisfied within the radius must be.
     # A unit of its multiplier changes it by ∇cᵢᵀ B⁻¹ ∇cᵢ.
-    directions = jnp.matmul(constraint_jacobian, sqp.model.inverse_hessian, precision="highest")
+    directions = matmul(constraint_jacobian, sqp.model.inverse_hessian)
     change_per_multiplier = jnp.sum(directions * constraint_jacobian, axis=1)
     removable_violations = jnp.minimum(violations(sqp.values, sqp.backoff, space), radius * gradient_norms)
     needed_multipliers = safe_divide(removable_violations, change_per_multiplier)
