@@ -89,7 +89,10 @@ def least_squares(device: Any) -> None:
         program = devices.ClassExecutable(
             ExecutableCache([device]), chunking, jax.tree.map(np.asarray, arguments), on_disk=False
         )
-        print(f"least squares, {chunking.layout.runs} runs at a time: {program.memory() / 2**30:.1f} GiB", flush=True)
+        print(
+            f"least squares, {chunking.layout.runs} runs at a time: {program.executable.memory / 2**30:.1f} GiB",
+            flush=True,
+        )
         try:
             return program.check_memory()
         except devices.TooLarge as error:

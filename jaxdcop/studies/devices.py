@@ -17,6 +17,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxdcop._support.compilation.executables import ExecutableCache
 from jaxdcop._support.errors import InputError, one_of
+from jaxdcop._support.kernels import joins_large_loops
 from jaxdcop._support.trees import PyTree
 from jaxdcop.engine.method import Outcome
 from jaxdcop.engine.solver import Solver
@@ -125,6 +126,8 @@ def plan_chunks(
         vectorised = _equal_part(per_device, available_bytes // working_bytes)
     elif solver.optimizer.uses_derivatives:
         vectorised = 1  # its runs take different branches, and under `vmap` each would execute all of them
+    elif joins_large_loops():
+        vectorised = 1  # `vmap` would only save calls of kernels, and a joined loop has none
     else:
         vectorised = _equal_part(per_device, min(_MOST_VECTORISED_ON_CPU, _CPU_CACHE_BYTES // working_bytes))
     groups = math.ceil(per_device / vectorised)
@@ -235,15 +238,9 @@ class ClassExecutable:
             out_shardings=replicated if jax.process_count() > 1 else self._by_run,
         )
 
-    def memory(self) -> int:
-        """The bytes that the executable needs on each device. This blocks until it is compiled."""
-        analysis = self.executable.flat.memory_analysis()
-        if not analysis:
-            return 0
-        return analysis.temp_size_in_bytes + analysis.argument_size_in_bytes + analysis.output_size_in_bytes
-
     def check_memory(self) -> None:
-        memory_ratio = self.memory() / self._memory_limit
+        """This blocks until it is compiled."""
+        memory_ratio = self.executable.memory / self._memory_limit
         if memory_ratio > 1:
             raise TooLarge(memory_ratio)
 

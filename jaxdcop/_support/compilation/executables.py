@@ -117,6 +117,14 @@ class Executable:
                 return self._compiled.result()
         return self._compiled.result()
 
+    @functools.cached_property
+    def memory(self) -> int:
+        """The bytes that it needs on each device. XLA takes a tenth of a second to say so."""
+        analysis = self.flat.memory_analysis()
+        if not analysis:
+            return 0
+        return analysis.temp_size_in_bytes + analysis.argument_size_in_bytes + analysis.output_size_in_bytes
+
     @property
     def has_failed(self) -> bool:
         return self._compiled.done() and self._compiled.exception() is not None
