@@ -23,6 +23,7 @@ from jaxdcop.model.ranking import Population, best_index, best_of, better
 from jaxdcop.model.space import Space
 from jaxdcop.model.status import Status
 from jaxdcop.optimizers.hybrid import sampling, second_order, tuning
+from jaxdcop.optimizers.hybrid.effort import Effort
 from jaxdcop.optimizers.hybrid.minima import (
     LocalMinima,
     add_minimum,
@@ -35,6 +36,7 @@ from jaxdcop.optimizers.hybrid.minima import (
 )
 from jaxdcop.optimizers.hybrid.sqp_state import initial_model, start_sqp
 from jaxdcop.optimizers.hybrid.state import HybridState
+from jaxdcop.optimizers.hybrid.termination import Options
 from jaxdcop.optimizers.perturbation import perturbed
 
 
@@ -63,7 +65,12 @@ def minima_after_change(state: HybridState, space: Space, local: bool) -> LocalM
 
 
 def interrupt_search(
-    state: HybridState, old_best: Population, new_best: Population, points_per_step: int | jax.Array, space: Space
+    state: HybridState,
+    old_best: Population,
+    new_best: Population,
+    points_per_step: int | jax.Array,
+    effort: Effort,
+    space: Space,
 ) -> tuple[HybridState, jax.Array]:
     """Stop the local search if the steps have a better use. Also say whether the best minimum must be certified now.
 
@@ -71,7 +78,7 @@ def interrupt_search(
     """
     incumbent = best_minimum(state.minima)
     population_is_faster = _population_is_faster(state, incumbent, old_best, new_best)
-    must_certify = _must_certify_now(state, incumbent, points_per_step, space)
+    must_certify = _must_certify_now(state, incumbent, points_per_step, effort, space)
     longer_pause = jnp.maximum(state.pause, jnp.int32(tuning.PAUSE_AFTER_BETTER_TRIAL))
     pause = jnp.where(population_is_faster, longer_pause, state.pause)
     state = state._replace(
@@ -95,13 +102,13 @@ def _population_is_faster(
 
 
 def _must_certify_now(
-    state: HybridState, incumbent: LocalMinima, points_per_step: int | jax.Array, space: Space
+    state: HybridState, incumbent: LocalMinima, points_per_step: int | jax.Array, effort: Effort, space: Space
 ) -> jax.Array:
     """Whether the best minimum is unchecked, and the steps that are left just suffice to refine and check it."""
     hessian_steps = second_order.hessian_steps(incumbent.points.x, points_per_step, space)
     # An expensive Hessian gets no steps reserved unless the point has converged.
     hessian_steps *= incumbent.stationary | (hessian_steps <= tuning.UNCONVERGED_CHECK_SHARE * state.expected_steps)
-    refinement_steps = jnp.where(incumbent.stationary, 0, tuning.REFINEMENT_SHARE * state.expected_steps)
+    refinement_steps = jnp.where(incumbent.stationary, 0, effort.refinement_share * state.expected_steps)
     reserved_steps = hessian_steps + tuning.SPARE_STEPS + refinement_steps
 
     search_is_ahead = state.running & (state.refining | better(state.iterate, incumbent.points))
@@ -121,20 +128,28 @@ def start_search(
     space: Space,
     new_environment: bool,
     must_certify: jax.Array,
-    local: bool,
+    options: Options,
 ) -> HybridState:
-    """Start the next local search, by the table above. `local` is the setting of `Hybrid`."""
+    """Start the next local search, by the table above."""
     minima = state.minima
     incumbent = best_minimum(minima)
     best = best_of(population)
     kind_draw, share_draw, revisit_draw = draws.uniform(3)
     # If a minimum is near a corner of the box, others lie at neighbouring corners. Redrawing few variables finds them.
     exploration = (1 - sampling.share_on_bounds(best.x, space)) ** 2
-    if local:
+    if options.local:
         start = _choose_local_start(population, minima, incumbent, new_environment)
     else:
         start = _choose_start(
-            population, state, incumbent, space, new_environment, must_certify, exploration, kind_draw, revisit_draw
+            population,
+            state,
+            incumbent,
+            space,
+            new_environment,
+            must_certify,
+            options.effort,
+            exploration,
+            (kind_draw, revisit_draw),
         )
 
     escaping = state.escaping & ~must_certify
@@ -180,11 +195,12 @@ def _choose_start(
     space: Space,
     new_environment: bool,
     must_certify: jax.Array,
+    effort: Effort,
     exploration: jax.Array,
-    kind_draw: jax.Array,
-    revisit_draw: jax.Array,
+    uniform_draws: tuple[jax.Array, jax.Array],
 ) -> _Start:
-    """`exploration`, in [0, 1], scales the probabilities of a member and of a random point. The draws are uniform."""
+    """`exploration`, in [0, 1], scales the probabilities of a member and of a random point."""
+    kind_draw, revisit_draw = uniform_draws
     minima = state.minima
     near_minimum = scaled_distances(minima, population.x[:, None]) < tuning.EXPLORED_DISTANCE
     explored = jnp.any(is_current(minima)[None] & near_minimum, axis=1)
@@ -196,19 +212,19 @@ def _choose_start(
     member = best_index(population, jnp.where(jnp.any(is_users_point), is_users_point, candidates))
     member_has_priority = take_rows(candidates & beats_incumbent, member)
 
-    revisits = ~member_has_priority & (revisit_draw < tuning.OLD_MINIMUM_PROBABILITY)
+    revisits = ~member_has_priority & (revisit_draw < effort.old_minimum_probability)
     from_old_minimum = jnp.any(minima.stale) & (new_environment | revisits) & ~must_certify
 
     nothing_new = state.unimproved_searches >= tuning.UNIMPROVED_SEARCHES_BEFORE_REFINING
     refines_early = ~from_old_minimum & ~member_has_priority & _is_unchecked(incumbent) & nothing_new & ~state.refining
     refines = must_certify | refines_early
 
-    member_is_drawn = take_rows(candidates, member) & (kind_draw < tuning.MEMBER_PROBABILITY * exploration)
+    member_is_drawn = take_rows(candidates, member) & (kind_draw < effort.member_probability * exploration)
     return _Start(
         from_old_minimum=from_old_minimum,
         from_member=~from_old_minimum & ~refines & (member_has_priority | member_is_drawn),
         refines=refines,
-        at_random=kind_draw > 1 - tuning.RANDOM_START_PROBABILITY * exploration,
+        at_random=kind_draw > 1 - effort.random_start_probability * exploration,
         member=member,
     )
 

@@ -31,6 +31,7 @@ from jaxdcop.model.space import Space
 from jaxdcop.model.status import Status
 from jaxdcop.optimizers.base import Optimizer
 from jaxdcop.optimizers.hybrid import integer_repair, local_search, multistart, sampling, second_order, tuning
+from jaxdcop.optimizers.hybrid.effort import THOROUGH, effort_for
 from jaxdcop.optimizers.hybrid.minima import best_minimum, point_to_report
 from jaxdcop.optimizers.hybrid.second_order import Phase
 from jaxdcop.optimizers.hybrid.sqp_state import dual_residual, lagrangian_weights
@@ -192,10 +193,21 @@ class Hybrid(Optimizer):
             pause=jnp.int32(0),
             unimproved_searches=jnp.int32(0),
         )
-        state = multistart.start_search(
-            Draws(key), population, state, space, new_environment=True, must_certify=jnp.bool(False), local=self.local
-        )
-        return tree_where(fresh, state, memory)._replace(expected_steps=steps, steps_left=steps)
+        options = Options(self.local, self.accuracy, THOROUGH)
+
+        def start_search() -> HybridState:
+            return multistart.start_search(
+                Draws(key),
+                population,
+                state,
+                space,
+                new_environment=True,
+                must_certify=jnp.bool(False),
+                options=options,
+            )
+
+        # Selecting between the two states would take a kernel for each of their arrays.
+        return loops.cond(fresh, start_search, lambda: memory)._replace(expected_steps=steps, steps_left=steps)
 
     def derivative_request(self, memory: HybridState, space: Space) -> Request:
         """The exact Hessian is supplied only in the step that completes its cost."""
@@ -238,18 +250,21 @@ class Hybrid(Optimizer):
             state = state._replace(equality_model=equality_model)
 
         observed = _observe(trials, exact, self.rows(space.unpadded_dimension), space)
+        options = Options(self.local, self.accuracy, effort_for(state.expected_steps, exact, space))
         population, state = loops.cond(
             state.pause == 0,
-            lambda: local_search.advance(population, state, observed, space, Options(self.local, self.accuracy)),
+            lambda: local_search.advance(population, state, observed, space, options),
             lambda: (population, state._replace(pause=state.pause - 1)),
         )
-        state, must_certify = multistart.interrupt_search(state, old_best, new_best, observed.point_count, space)
+        state, must_certify = multistart.interrupt_search(
+            state, old_best, new_best, observed.point_count, options.effort, space
+        )
         if self.local:  # there is no population to pause for
             state = state._replace(pause=0 * state.pause)
 
         def start_search() -> HybridState:
             return multistart.start_search(
-                Draws(key), population, state, space, new_environment=False, must_certify=must_certify, local=self.local
+                Draws(key), population, state, space, new_environment=False, must_certify=must_certify, options=options
             )
 
         return population, loops.cond(~state.running & (state.pause == 0), start_search, lambda: state)

@@ -25,6 +25,7 @@ from jaxdcop.model.ranking import better
 from jaxdcop.model.space import Space
 from jaxdcop.model.status import Status
 from jaxdcop.optimizers.hybrid import tuning
+from jaxdcop.optimizers.hybrid.effort import Effort
 from jaxdcop.optimizers.hybrid.minima import (
     LocalMinima,
     add_minimum,
@@ -52,10 +53,11 @@ class Transition(NamedTuple):
 
 
 class Options(NamedTuple):
-    """The settings of `Hybrid` that a local search depends on."""
+    """The settings that a local search depends on."""
 
     local: bool
     accuracy: jax.Array | float
+    effort: Effort
 
 
 def checks_exhausted(check: CheckState) -> jax.Array:
@@ -78,7 +80,7 @@ def end_if_done(
     stalled = _has_stalled(state, transition, flat_start, space.unpadded_dimension + 1)
     left_unchecked = sqp_converged & ~transition.starts_check
     may_abandon = transition.iterated & ~sqp_converged & ~state.escaping & (not options.local)
-    abandoned = may_abandon & _should_abandon(state, transition, incumbent)
+    abandoned = may_abandon & _should_abandon(state, transition, incumbent, options.effort)
     ends = result.certified | accurate | uncertifiable | stalled | left_unchecked | abandoned
 
     def end_search() -> HybridState:
@@ -189,14 +191,14 @@ def _has_stalled(
     return last_check_ended | sqp_failed | out_of_iterations
 
 
-def _should_abandon(state: HybridState, transition: Transition, incumbent: LocalMinima) -> jax.Array:
+def _should_abandon(state: HybridState, transition: Transition, incumbent: LocalMinima, effort: Effort) -> jax.Array:
     """Whether the steps that this search still needs are better spent on another."""
     progress = transition.progress
     return (
         _approaches_worse_minimum(state, progress, incumbent)
         | _approaches_known_minimum(state, progress)
         | _restoration_is_slow(state, progress, incumbent)
-        | _takes_short_steps(state, transition.starts_check)
+        | _takes_short_steps(state, transition.starts_check, effort)
     ) & ~state.refining
 
 
@@ -222,13 +224,13 @@ def _restoration_is_slow(state: HybridState, progress: Progress, incumbent: Loca
     return state.sqp.restoring & is_slow & incumbent_is_better
 
 
-def _takes_short_steps(state: HybridState, starts_check: jax.Array) -> jax.Array:
+def _takes_short_steps(state: HybridState, starts_check: jax.Array, effort: Effort) -> jax.Array:
     """At a kink the last digits come slowly, so other basins are searched first."""
     sqp = state.sqp
-    small_radius = sqp.trust_radius < tuning.SHORT_STEP_RADIUS
+    small_radius = sqp.trust_radius < effort.short_step_radius
     short_steps = small_radius & (state.iterate.violation == 0) & ~sqp.model_is_initial & ~starts_check
     # One rejection alone can shrink the radius this far, so the next trial is awaited.
-    persistent = (sqp.rejections != 1) & (sqp.iterations > tuning.SHORT_STEP_ITERATIONS)
+    persistent = (sqp.rejections != 1) & (sqp.iterations > effort.short_step_iterations)
     return short_steps & persistent
 
 

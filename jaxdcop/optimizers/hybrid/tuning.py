@@ -118,7 +118,6 @@ IMMEDIATE_CHECK_STEPS = 1  # one of this many steps is never postponed
 RESET_SHARE = 1 / 10  # the most that a Hessian may cost if it only replaces the BFGS model,
 RESET_STEPS = 2  # or this many steps
 UNCONVERGED_CHECK_SHARE = 1 / 4  # the most that it may cost at a point that has not converged, as none does at a kink
-REFINEMENT_SHARE = 1 / 8  # reserved for a minimum whose local search was cut short
 SPARE_STEPS = 4  # reserved beside the Hessian's, to return to a minimum, converge and probe
 POSTPONED_CHECK_WINDOW = 2  # a postponed check may start once only this many times its steps are left
 REJECTIONS_BEFORE_RESET = 3  # in a row, before the Hessian replaces the BFGS model
@@ -140,7 +139,6 @@ REMAINING_DECREASE_FACTOR = 5  # which is at most this many times the decrease t
 SLOW_RESTORATION_FRACTION = 0.01  # restoration is slow if a step predicts less than this share of the violation,
 SLOW_RESTORATION_RATIO = 0.9  # and is then abandoned if a known minimum has less than this share of it
 SHORT_STEP_RADIUS = 1e-3  # steps this short mean that the search is at its end, or at a kink
-SHORT_STEP_ITERATIONS = 8  # they end only a search that has had more iterations than this
 
 # Pauses of the local search, in which the population has whole steps (`termination`, `multistart`)
 
@@ -160,9 +158,6 @@ TIE_TOLERANCE_DIVISOR = 10  # [rounding] next to a minimum, the check's toleranc
 # Starting points (`multistart`, `local_search`)
 
 EXPLORED_DISTANCE = 0.1  # a member this near to a known minimum would only lead to it again
-OLD_MINIMUM_PROBABILITY = 0.4
-MEMBER_PROBABILITY = 0.3
-RANDOM_START_PROBABILITY = 0.3
 MAX_REDRAWN_SHARE = 0.8  # of the variables, in a perturbation of the best point
 UNIMPROVED_SEARCHES_BEFORE_REFINING = 2
 NONLINEARITY_THRESHOLD = 1e-3  # [rounding] a smaller relative change of a gradient may be finite-difference error
