@@ -19,7 +19,7 @@ test: $(VENV)/.extra-test
 
 # What to run after each edit: see `pytest_collection_modifyitems` in tests/conftest.py.
 quick: $(VENV)/.extra-test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadgroup -m "not slow" $(ARGS)
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadgroup -m "not slow and not quality" $(ARGS)
 
 quick-oldest test-oldest:
 	$(MAKE) $(@:-oldest=) VENV=$(VENV)-oldest PYTHON=$(OLDEST_PYTHON) PINS="$(OLDEST_JAX)"
@@ -56,7 +56,8 @@ wheel: $(VENV)/.extra-lint
 benchmark: $(VENV)/.extra-benchmark
 	$(BIN)/python experiments/benchmark.py $(ARGS)
 
-quality: $(VENV)/.extra-benchmark
+quality: $(VENV)/.extra-benchmark $(VENV)/.extra-test
+	$(if $(ARGS),,JAX_DISABLE_MOST_OPTIMIZATIONS=0 $(BIN)/python -m pytest -q -m quality)
 	$(BIN)/python experiments/quality.py $(ARGS)
 
 # An environment of its own, since JAX would look for a GPU wherever it finds the CUDA plugin.

@@ -19,6 +19,7 @@ close = np.testing.assert_allclose
 # The tests that compile anew cost as much as all others together. What they check is the engine's, so they take one
 # solver of each kind: with a response, with its own, with derivatives, and one that calls the problem itself.
 KINDS = ["mode", "niching", "hybrid", "newton"]
+ASK_TELL_FAMILIES = ["mode", "cpso", "niching", "hybrid"]  # differential evolution, a swarm, an ES, and SQP
 
 
 def pytest_generate_tests(metafunc):
@@ -179,7 +180,7 @@ def test_continuing_gives_what_one_long_call_gives(solver):
 
 
 @pytest.mark.slow
-@pytest.mark.solvers(OPTIMIZERS)
+@pytest.mark.solvers(ASK_TELL_FAMILIES)
 def test_a_step_keeps_its_state_and_is_the_same_eagerly_and_under_jit_and_vmap(solver):
     search = solve(solver, BELOW, evaluations=200).state.solver_state
     solver, params = ready_to_trace(jd.Solver(solver)), take(schedule(BELOW), 0)
@@ -196,7 +197,7 @@ def test_a_step_keeps_its_state_and_is_the_same_eagerly_and_under_jit_and_vmap(s
 
 @pytest.mark.parametrize("announced", [True, False])
 @pytest.mark.slow
-@pytest.mark.solvers(OPTIMIZERS)
+@pytest.mark.solvers(ASK_TELL_FAMILIES)
 def test_every_evaluation_is_counted_and_in_the_space_in_float32(solver, announced):
     """NP = D = K = 5, a budget that ends within a generation, moving bounds and integer variables."""
     log = []

@@ -1,17 +1,16 @@
-"""`run`: the batch gives what `solve` gives, in any company and layout, and meets the paper's figures."""
+"""`run`: the batch gives what `solve` gives, in any company and layout."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 import pytest
-from paper_figures import OFFLINE_ERRORS
-from support import CARRY, CHECK, SOLVERS, check_schedule, tracing_events
+from support import SOLVERS, tracing_events
 
 import jaxdcop as jd
+from jaxdcop._support.compilation.executables import ExecutableCache
 from jaxdcop._support.draws import name_tag
+from jaxdcop._support.kernels import joins_large_loops
 from jaxdcop.benchmarks import cec2006, random_schedule
-from jaxdcop.benchmarks.cec.suite import PAPER_PROBLEMS
 from jaxdcop.engine.budget import make_plan
 from jaxdcop.engine.environment import ProblemSequence
 from jaxdcop.engine.methods import method_for
@@ -20,7 +19,6 @@ from jaxdcop.model.preparation import prepare
 from jaxdcop.studies.batch import Layout, run_key, size_classes, solve_class
 
 pytestmark = pytest.mark.xdist_group("batch")
-CHECK_SCHEDULE = {name: check_schedule(name)[0] for name in PAPER_PROBLEMS}
 OWN = jd.Problem(
     objective=lambda x, p: (x[0] - p["target"]) ** 2,
     equalities=lambda x, p: 1e-3 * (x[0] - 1),
@@ -109,50 +107,19 @@ def test_every_batch_lowers_for_cuda_with_no_callback(solver):
     )
 
 
-@pytest.fixture(scope="module")
-def sensitivity():
-    return jd.run(solvers="mode", schedule=CHECK_SCHEDULE, evaluations=[500, 1000, 1500])
-
-
-@pytest.mark.parametrize("other", [CARRY, "mode:restart"])
+@pytest.mark.skipif(not joins_large_loops(), reason="this release of XLA joins only small loops")
+@pytest.mark.parametrize("solver", ["mode", "hybrid"])
 @pytest.mark.slow
-def test_sensitivity_wins_most_environments(sensitivity, other):
-    rival = jd.run(solvers={"other": other}, schedule=CHECK_SCHEDULE, evaluations=500)
-    both = pd.concat([sensitivity.to_frame(), rival.to_frame()])
-    counts = jd.analysis.compare(both, "mode", "other", evaluations=500)
-    assert counts.better > 91 / 2 and counts.equal >= 13 and sum(counts[:3]) == 91 and counts.decision == "+"
-
-
-@pytest.mark.parametrize("name", ["g02", "g04", "g06", "g07", "g09", "g19", "g24"])
-@pytest.mark.slow
-def test_offline_errors_are_within_three_times_the_papers(sensitivity, name):
-    for budget, printed in OFFLINE_ERRORS.items():
-        errors = np.abs(sensitivity.arrays(name, "mode", budget)["f"] - check_schedule(name)[1])
-        assert np.nanmean(errors) <= 3 * printed["mode"][name]
-
-
-@pytest.mark.slow
-def test_mode_really_optimises():
-    pygmo = pytest.importorskip("pygmo")
-    names = ["g01", "g04", "g06", "g08", "g09", "g12", "g24"]
-    results = jd.run(names, runs=9, evaluations=200_000, environments=1, changes={"severity": 0})
-    for name in names:
-        source, found = pygmo.cec2006(int(name[1:])), results.arrays(name)
-        median = np.median(np.where(found["feasible"], found["f"], np.inf))
-        assert median == pytest.approx(pygmo.problem(source).fitness(source.best_known())[0], rel=1e-4)
-
-
-@pytest.mark.slow
-def test_hybrid_solves_the_check_schedule():
-    """The problems that it finds hardest. experiments/quality.py has them all."""
-    names = ["g01", "g08", "g10", "g18"]
-    results = jd.run(names, "hybrid", schedule={name: CHECK_SCHEDULE[name] for name in names}, evaluations=1500)
-    for name in names:
-        found, optimum = results.arrays(name), check_schedule(name)[1]
-        solved = found["feasible"] & (found["f"] - optimum <= 1e-4 * np.maximum(1, np.abs(optimum)))
-        assert solved[:, ~np.isnan(optimum)].mean() >= 0.95
-        for t in np.flatnonzero(np.isnan(optimum)):
-            assert np.median(found["violation"][:, t]) <= 1.01 * CHECK[name][t]["violation"]
+def test_xla_joins_the_whole_loop_of_a_study_on_a_cpu(solver):
+    """A sort, a `top_k` or a matrix product anywhere in a step would prevent it, and make the step much slower."""
+    solver = ready_to_trace(jd.Solver(solver))
+    sequence = sequence_of(cec2006("g07"))
+    plan = make_plan(solver, 10, solver.optimizer.members(10, 0), 1000, 10, True)
+    method, _ = method_for(solver, plan, sequence.problem, sequence.previous)
+    arguments = method, [sequence], np.zeros(1, "uint32"), np.uint32(0), np.zeros(2, "uint32")
+    text = ExecutableCache().get(solve_class, *arguments, static=(Layout(1, False),), on_disk=False).flat.as_text()
+    entry = text[text.index("\nENTRY") :]
+    assert "xla_cpu_small_call" in entry and " while(" not in entry
 
 
 def test_captured_numpy_arrays_serve_both_precisions_in_one_process():
