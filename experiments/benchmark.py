@@ -86,6 +86,27 @@ def solves(cache: str, *weights: str) -> list[float]:
     return list(map(float, subprocess.check_output(arguments, env=environment).split()))
 
 
+_REPEATS = """
+import time, jax, numpy as np, jaxdcop as jd
+from jaxdcop.cli import process
+process.use_all_cores()
+jax.config.update("jax_enable_x64", True)
+g06 = jd.benchmarks.cec2006("g06")
+calls = [lambda solver=solver: jd.run(solvers=solver, progress=False) for solver in ("mode", "hybrid")]
+calls.append(lambda: jd.solve(g06, jd.benchmarks.random_schedule(g06), key=jax.random.key(0)).f.block_until_ready())
+for call in calls:
+    moments = [(call(), time.perf_counter())[1] for _ in range(6)]
+    print(np.median(np.diff(moments)))
+"""
+
+
+def repeats(cache: str) -> dict[str, tuple[float, float]]:
+    """The median seconds of whole calls that find everything compiled."""
+    output = subprocess.check_output([sys.executable, "-c", _REPEATS], env=os.environ | {"JAXDCOP_CACHE_DIR": cache})
+    names = ("a repeated jd.run with mode", "a repeated jd.run with hybrid", "a repeated plain solve of G06")
+    return {name: (float(taken), 0) for name, taken in zip(names, output.split(), strict=True)}
+
+
 def unit() -> float:
     """Of waiting times: what pygmo takes for the standard batch."""
     run = partial(peers.pygmo_de, environments=ENVIRONMENTS, evaluations=EVALUATIONS)
@@ -103,10 +124,11 @@ def waiting() -> None:
             "jaxdcop run, the first time": command(cache),
             "jaxdcop run, again": command(cache),
             "jaxdcop run --solvers hybrid, the first time": command(cache, "--solvers", "hybrid"),
+            **repeats(cache),
         }
     say("one unit", f"{(one := unit()):.2f} s")
     for what, (taken, memory) in rows.items():
-        say(what, f"{taken:.1f} s = {taken / one:.1f} units" + f", {memory:.2f} GB" * bool(memory))
+        say(what, f"{taken:.3g} s = {taken / one:.3g} units" + f", {memory:.2f} GB" * bool(memory))
 
 
 _FIRST_CALL = """
