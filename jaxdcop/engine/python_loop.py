@@ -48,7 +48,7 @@ def run_schedule(
     # A pass on shapes alone finds every executable, so that they compile in parallel.
     runner.environment = environment(0)
     with cache.in_parallel():
-        runner.unpacked(_run_environment(runner, runner.packed(state), repeats[0], watcher)[0])
+        _run_environment(runner, runner.packed(state), repeats[0], watcher)
     runner.shapes_only = False
     if watcher is not None:
         runner.wait_for_compiler()  # a time limit does not count compilation
@@ -69,7 +69,7 @@ def run_schedule(
     words = np.stack([np.asarray(each) for each in outcomes])
     by_environment = _with_stopped(unpack(Packed(words, outcome.layout)), np.stack(stopped))
     by_run = jax.tree.map(lambda leaf: leaf if runs is None else np.swapaxes(leaf, 0, 1), by_environment)
-    return runner.unpacked(state), jax.device_put(by_run)
+    return jax.device_put((_on_host(state), by_run))
 
 
 def _run_environment(
@@ -174,9 +174,6 @@ class _PythonRunner:
         space = self._once(self._cache.get(_space, self.environment, on_disk=on_disk), self.environment)
         arguments = (self.method, state, space)
         return self._once(self._of_solver(_first_state, (), *arguments), *arguments)
-
-    def unpacked(self, state: Packed) -> Any:
-        return self._once(self._of_solver(unpack, (), state), state)
 
     def _of_solver(self, function: Callable[..., Any], static: tuple[Any, ...], *arguments: Any) -> Executable:
         on_disk = is_built_in(self.method.solver)
