@@ -7,7 +7,7 @@ field of the state. The stored names are fixed for good, so renaming a field cha
 |---|---|---|
 | 1 | 0.1 | |
 | 2 | 0.2 | the centre of the search space, the reference point of the change detector, and a new state of `hybrid` |
-| 3 | 0.3 | the setting `accuracy`, and for `hybrid` the findings of each minimum and its escapes from saddles |
+| 3 | 0.3 | `accuracy`; `hybrid`'s findings, escapes and noise; `niching`'s correlations and multipliers |
 """
 
 import os
@@ -33,7 +33,19 @@ from jaxdcop.optimizers.hybrid import stored_names as of_hybrid
 FORMAT = "jaxdcop tracker"
 FORMAT_VERSION = 3
 _OPTIMIZER_PREFIX = "state.search.memory."
-_NEW_IN_VERSION_3 = tuple(_OPTIMIZER_PREFIX + name for name in ("escaping", "escapes", "basins.findings."))
+_NEW_IN_VERSION_3 = tuple(
+    _OPTIMIZER_PREFIX + name
+    for name in (
+        "escaping",
+        "escapes",
+        "basins.findings.",
+        "noise.",
+        "niches.shape",
+        "niches.multipliers",
+        "niches.previous_f",
+        "height_change",
+    )
+)
 
 # For each class of the state: {stored name: field}.
 STORED_NAMES: dict[type, dict[str, str]] = {

@@ -6,6 +6,7 @@
 | a minimum from before the last change | always at the start of an environment, and later with some probability |
 | the best minimum, to refine and certify it | near the end of the budget, or after searches that found nothing better |
 | a member of the population | if one beats the best minimum; with some probability if one is far from all minima |
+| the best minimum with neighbouring integer values | with some probability, in a mixed-integer problem |
 | a random point | with some probability |
 | the best point with some variables redrawn | otherwise |
 
@@ -163,6 +164,13 @@ def start_search(
     redrawn = _perturb(draws, best.x, redrawn_share, state, space)
     old_slot = best_index(minima.points, minima.stale)
     x = jnp.where(start.at_random, sampling.random_points(draws, 1, best.x, space), redrawn)[0]
+    if space.integers is not None and not options.local:
+        is_mixed = jnp.any(space.integers & (space.width > 0)) & jnp.any(space.continuous)
+        to_neighbour = (
+            is_mixed & jnp.isfinite(incumbent.points.violation) & (draws.uniform() < tuning.NEIGHBOUR_START_PROBABILITY)
+        )
+        x = jnp.where(to_neighbour, _integer_neighbour(draws, incumbent.points.x, state.perturbations, space), x)
+        start = start._replace(at_random=start.at_random & ~to_neighbour)
     x = jnp.where(escaping, perturbed(state.iterate.x, state.sqp.model.scale, state.escapes - 1, space), x)
     x = jnp.where(start.refines, incumbent.points.x, x)
     x = jnp.where(start.from_member, take_rows(population.x, start.member), x)
@@ -242,6 +250,24 @@ def _choose_local_start(
         at_random=jnp.bool(True),  # if no member has finite values
         member=best_index(population),
     )
+
+
+def _integer_neighbour(draws: Draws, x: jax.Array, turn: jax.Array, space: Space) -> jax.Array:
+    """x with one integer variable changed by 1, each in turn and in both directions, and at times the others too.
+
+    Constraints often tie integer variables together, so that only a step in several of them can gain.
+    """
+    assert space.integers is not None
+    free = space.integers & (space.width > 0)
+    count = jnp.maximum(jnp.sum(free, dtype=jnp.int32), 1)
+    in_turn = free & (jnp.cumsum(free, dtype=jnp.int32) - 1 == turn // 2 % count)
+    direction = 2 * (turn % 2) - 1
+    several_draw, length_draw = draws.uniform(2)
+    is_joint = several_draw < tuning.JOINT_STEP_PROBABILITY
+    others = free & is_joint & (draws.uniform(space.dimension) < tuning.OTHER_INTEGERS / count)
+    along = draws.uniform(space.dimension) < tuning.SAME_DIRECTION_PROBABILITY
+    length = 1 + (is_joint & (length_draw < 1 / 2))
+    return space.project(x + direction * jnp.where(in_turn, length, others * jnp.where(along, 1, -1)))
 
 
 def _perturb(draws: Draws, best: jax.Array, share: jax.Array, state: HybridState, space: Space) -> jax.Array:

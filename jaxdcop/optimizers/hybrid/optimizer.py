@@ -30,7 +30,16 @@ from jaxdcop.model.ranking import Population, best_index, best_of, better
 from jaxdcop.model.space import Space
 from jaxdcop.model.status import Status
 from jaxdcop.optimizers.base import Optimizer
-from jaxdcop.optimizers.hybrid import integer_repair, local_search, multistart, sampling, second_order, tuning
+from jaxdcop.optimizers.hybrid import (
+    integer_repair,
+    local_search,
+    multistart,
+    noise,
+    noise_handling,
+    sampling,
+    second_order,
+    tuning,
+)
 from jaxdcop.optimizers.hybrid.effort import THOROUGH, effort_for
 from jaxdcop.optimizers.hybrid.minima import best_minimum, point_to_report
 from jaxdcop.optimizers.hybrid.second_order import Phase
@@ -53,8 +62,8 @@ class Hybrid(Optimizer):
     Args:
         population_size: the least number of members. There are more if there are more starting points.
         finite_differences: use forward differences in place of automatic differentiation.
-        difference_step: their length as a share of the box; 0 means the square root of the machine epsilon,
-            relative to each variable's magnitude. For values with relative noise s, take about √s.
+        difference_step: their length as a share of the box. With 0 it is the square root of the machine epsilon,
+            relative to each variable's magnitude, or what suits the noise that is measured if a search fails.
         basins: how many distinct local minima to keep.
         local: follow one minimum, with no population, and stop when it is certified.
         accuracy: the error in f, relative to max(|f|, `accuracy`), at which a local search may stop with the status
@@ -128,7 +137,8 @@ class Hybrid(Optimizer):
         if not self.local:
             return None
         minimum = best_minimum(memory.minima)
-        return (minimum.status != Status.OUT_OF_BUDGET) & jnp.isfinite(minimum.points.violation) & ~memory.escaping
+        is_final = (minimum.status != Status.OUT_OF_BUDGET) & jnp.isfinite(minimum.points.violation)
+        return is_final & ~memory.escaping & ~memory.noise.measuring
 
     def wants_exact_derivatives(self) -> bool:
         return not self.finite_differences
@@ -190,6 +200,7 @@ class Hybrid(Optimizer):
             used_as_start=jnp.zeros_like(memory.used_as_start),
             escaping=jnp.bool(False),
             escapes=jnp.int32(0),
+            noise=noise.interrupted(memory.noise),
             pause=jnp.int32(0),
             unimproved_searches=jnp.int32(0),
         )
@@ -251,11 +262,15 @@ class Hybrid(Optimizer):
 
         observed = _observe(trials, exact, self.rows(space.unpadded_dimension), space)
         options = Options(self.local, self.accuracy, effort_for(state.expected_steps, exact, space))
+        before = state
+        is_measuring = state.noise.measuring
         population, state = loops.cond(
-            state.pause == 0,
+            (state.pause == 0) & ~is_measuring,
             lambda: local_search.advance(population, state, observed, space, options),
-            lambda: (population, state._replace(pause=state.pause - 1)),
+            lambda: (population, state._replace(pause=jnp.maximum(state.pause - 1, 0))),
         )
+        if exact.jacobian is None:
+            state = noise_handling.after_step(before, state, observed, is_enabled=self.difference_step == 0)
         state, must_certify = multistart.interrupt_search(
             state, old_best, new_best, observed.point_count, options.effort, space
         )
@@ -267,7 +282,9 @@ class Hybrid(Optimizer):
                 Draws(key), population, state, space, new_environment=False, must_certify=must_certify, options=options
             )
 
-        return population, loops.cond(~state.running & (state.pause == 0), start_search, lambda: state)
+        return population, loops.cond(
+            ~state.running & (state.pause == 0) & ~state.noise.measuring, start_search, lambda: state
+        )
 
     def _local_search_points(self, state: HybridState, space: Space, order: int) -> jax.Array:
         """The points that the phase asks for, or only the first if `order` says that all derivatives are exact."""
@@ -278,10 +295,14 @@ class Hybrid(Optimizer):
         x = jnp.where(check.probing, check.probe, sqp.trial)
         x = jnp.where(measuring, sqp.x, x)[None]
         if order < 1:
-            steps = self._difference_steps(x[0], sqp.model.scale, space)
+            steps = self._difference_steps(x[0], sqp.model.scale, state.noise.steps, space)
             x += jnp.eye(batch_size, space.dimension, -1) * steps[None]
         if order < 2:
             x = jnp.where(measuring, second_order.stencil_points(sqp, check, batch_size, space), x)
+        if order < 1:
+            x = jnp.where(
+                state.noise.measuring, noise.line_points(state.noise, sqp.x, sqp.model.scale, batch_size, space), x
+            )
         return x
 
     def _select(
@@ -313,12 +334,15 @@ class Hybrid(Optimizer):
         """A mask over the points of the batch."""
         return (state.pause == 0) & (jnp.arange(self.rows(space.dimension)) <= space.unpadded_dimension)
 
-    def _difference_steps(self, x: jax.Array, scale: jax.Array, space: Space) -> jax.Array:
+    def _difference_steps(self, x: jax.Array, scale: jax.Array, for_noise: jax.Array, space: Space) -> jax.Array:
         """A forward-difference step for each continuous variable, toward the inside of the box."""
         # √eps balances rounding and truncation. It is relative to the geometric mean of the scale and |x|.
         magnitude = jnp.maximum(jnp.abs(x), scale / tuning.MAX_SCALE_OVER_X)
         default = jnp.finfo(x.dtype).eps ** 0.5 * jnp.sqrt(scale) * jnp.sqrt(magnitude)
-        length = jnp.where(self.difference_step > 0, self.difference_step * space.width, default) * space.continuous
+        length = jnp.where(
+            self.difference_step > 0, self.difference_step * space.width, jnp.maximum(default, for_noise)
+        )
+        length *= space.continuous
         return jnp.where(x + length <= space.upper, length, -length)
 
 

@@ -10,6 +10,7 @@ from jaxdcop.model.ranking import Population
 from jaxdcop.model.space import Space
 from jaxdcop.optimizers.hybrid.integer_repair import EqualityModel, initial_equality_model
 from jaxdcop.optimizers.hybrid.minima import LocalMinima, empty_archive
+from jaxdcop.optimizers.hybrid.noise import NoiseState, initial_noise
 from jaxdcop.optimizers.hybrid.second_order import CheckState, initial_check
 from jaxdcop.optimizers.hybrid.sqp_state import SQPState, initial_model, start_sqp
 
@@ -41,6 +42,7 @@ class HybridState(NamedTuple):
     expected_steps: jax.Array  # in this environment
     steps_left: jax.Array  # of those; negative once the environment has lasted longer
 
+    noise: NoiseState  # of the values, for finite differences
     equality_model: EqualityModel | None  # only with integer variables and equalities
 
 
@@ -67,5 +69,6 @@ def initial_state(population: Population, slots: int, space: Space) -> HybridSta
         unimproved_searches=zero,
         expected_steps=zero,
         steps_left=zero,
+        noise=initial_noise(space),
         equality_model=initial_equality_model(first.x, space),
     )

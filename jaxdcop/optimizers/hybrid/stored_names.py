@@ -3,6 +3,7 @@
 from jaxdcop.model.findings import Findings
 from jaxdcop.optimizers.hybrid.integer_repair import EqualityModel
 from jaxdcop.optimizers.hybrid.minima import LocalMinima
+from jaxdcop.optimizers.hybrid.noise import NoiseState
 from jaxdcop.optimizers.hybrid.second_order import CheckState
 from jaxdcop.optimizers.hybrid.sqp_state import QuadraticModel, SQPState
 from jaxdcop.optimizers.hybrid.state import HybridState
@@ -28,6 +29,7 @@ STORED_NAMES: dict[type, dict[str, str]] = {
         "repeats": "unimproved_searches",
         "steps": "expected_steps",
         "steps_left": "steps_left",
+        "noise": "noise",
         "lattice": "equality_model",
     },
     SQPState: {
@@ -80,5 +82,6 @@ STORED_NAMES: dict[type, dict[str, str]] = {
         "roles": "roles",
         "check_evaluations": "check_evaluations",
     },
+    NoiseState: {name: name for name in ("measuring", "evaluated", "values", "deviations", "steps")},
     EqualityModel: {"base": "base", "levels": "values", "slopes": "slopes"},
 }

@@ -53,6 +53,7 @@ def max_model_step(dtype: DTypeLike) -> float:
 
 ARMIJO_FRACTION = 1e-4  # [literature] of the predicted decrease, which a step must achieve; Nocedal and Wright (2006)
 MERIT_ROUNDING_IN_EPS = 8  # [rounding] the relative difference within which two values of the merit function are equal
+MERIT_NOISE_FACTOR = 2  # the same in standard deviations, for values whose noise has been measured
 NEARLY_FEASIBLE_RATIO = 0.1  # a distance to feasibility below this share of the step's length is small
 VIOLATION_DECREASE_FRACTION = (
     0.1  # of the predicted decrease in violation, which a step toward feasibility must achieve
@@ -161,6 +162,13 @@ EXPLORED_DISTANCE = 0.1  # a member this near to a known minimum would only lead
 MAX_REDRAWN_SHARE = 0.8  # of the variables, in a perturbation of the best point
 UNIMPROVED_SEARCHES_BEFORE_REFINING = 2
 NONLINEARITY_THRESHOLD = 1e-3  # [rounding] a smaller relative change of a gradient may be finite-difference error
+
+# Starts at neighbouring integer values (`multistart`)
+
+NEIGHBOUR_START_PROBABILITY = 0.6  # among the starts that would be random or perturbed
+JOINT_STEP_PROBABILITY = 0.6  # that further integer variables change,
+OTHER_INTEGERS = 2  # about this many,
+SAME_DIRECTION_PROBABILITY = 0.7  # each in the direction of the first
 
 # Random points and differential evolution (`sampling`). These lengths are not scaled.
 
