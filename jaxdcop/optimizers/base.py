@@ -166,6 +166,11 @@ class Optimizer(Settings):
         """The point to report, given the `best` one that was evaluated; its `Status`; and what is known of it."""
         return best.population, jnp.int32(Status.OUT_OF_BUDGET), no_findings(space, Cause.NO_OPTIMALITY_TEST)
 
+    def estimate(self, memory: Any, population: Population) -> jax.Array:
+        """Where the minimum is, if the values are noisy. It need not have been evaluated."""
+        better_half = population.order()[: max(len(population.x) // 2, 1)]
+        return jnp.mean(population.x[better_half], axis=0)
+
     def optimality_error(self, memory: Any) -> jax.Array:
         """For the log: the max norm of the gradient of the Lagrangian, or NaN if it is not known."""
         return jnp.full((), jnp.nan, float)

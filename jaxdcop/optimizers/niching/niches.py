@@ -1,6 +1,7 @@
-"""A niche: an evolution strategy with cumulative step-size adaptation, and a scale for each variable.
+"""A niche: an evolution strategy with cumulative step-size adaptation, a scale for each variable, and correlations.
 
-With the mean m, the step size σ and the scales d, a generation draws λ trials xᵢ = m + σ d ∘ zᵢ, where zᵢ ~ N(0, I).
+With the mean m, the step size σ, the scales d and the matrix A of `shape.py`, a generation draws λ trials
+xᵢ = m + σ d ∘ A zᵢ, where zᵢ ~ N(0, I).
 The better half, by rank i, gets weights wᵢ ∝ ln((λ + 1) / 2) − ln i that sum to 1. For n free variables:
 
     μ_eff = 1 / Σ wᵢ²
@@ -16,10 +17,11 @@ search stops at the first lucky point.
 The step-size rule is that of Hansen and Ostermeier, "Completely derandomized self-adaptation in evolution strategies",
 Evolutionary Computation, 2001, in the notation of Hansen's CMA-ES tutorial (2016). Our departures:
 
-- The update of the scales d replaces that of a full covariance matrix. It keeps their geometric mean.
+- With too many variables for A, the scales d are learnt in its place. Their update keeps their geometric mean.
   c_d is `tuning.SCALE_LEARNING_RATE`, and each entry of v is capped.
+- Every second zᵢ is the negative of the one before (Brockhoff et al. 2010), which follows a moved peak sooner.
 - The damping is d_σ = 1 + c_σ, without Hansen's term for a large μ_eff.
-- Trials are ranked in the feasibility order, with an exception for equalities (`_selection_order`).
+- Trials are ranked with their constraints, by `ranking.py`.
 - zᵢ is recovered from the point that was evaluated, which may have been projected or rounded, and is clipped.
 - The growth of σ is limited, and with equalities its fall is damped.
 """
@@ -32,9 +34,12 @@ import numpy as np
 
 from jaxdcop._support.draws import Draws
 from jaxdcop._support.trees import safe_divide, tree_where
+from jaxdcop.model.evaluation import Evaluated
 from jaxdcop.model.ranking import Population, best_of, better
 from jaxdcop.model.space import Space
 from jaxdcop.optimizers.niching import tuning
+from jaxdcop.optimizers.niching.ranking import ranked, ranks
+from jaxdcop.optimizers.niching.shape import adapted, correlated, decorrelated, first_shape
 
 
 class Niche(NamedTuple):
@@ -43,10 +48,13 @@ class Niche(NamedTuple):
     mean: jax.Array  # (D,) m
     step_size: jax.Array  # σ
     scales: jax.Array  # (D,) d; at first, the box's widths
+    shape: jax.Array  # (D, D) A, or empty
     evolution_path: jax.Array  # (D,) p_σ
+    multipliers: jax.Array  # (K,) γ of `ranking.py`
     f: jax.Array  # of its best point in this environment
     violation: jax.Array  # of the same point
     relative_spreads: jax.Array  # (2,) the spreads of its trials' f and violation, over the step size
+    previous_f: jax.Array  # its best f in the last environment, or −∞ if that was not near its peak's
     previous_mean: jax.Array  # (D,) the mean at the last change
     previous_mean_accurate: jax.Array  # whether that was accurate enough to measure a shift from
     in_use: jax.Array  # false for an empty slot
@@ -61,10 +69,13 @@ def new_niche(point: Population, space: Space) -> Niche:
         mean=point.x,
         step_size=jnp.asarray(tuning.FIRST_STEP_SIZE, float),
         scales=space.width,
+        shape=first_shape(space),
         evolution_path=0 * point.x,
+        multipliers=jnp.zeros(space.inequalities),
         f=point.f,
         violation=point.violation,
         relative_spreads=jnp.zeros(2),
+        previous_f=jnp.full_like(point.f, -jnp.inf),
         previous_mean=point.x,
         previous_mean_accurate=false,
         in_use=~false,
@@ -75,20 +86,26 @@ def new_niche(point: Population, space: Space) -> Niche:
 
 
 def sample_trials(draws: Draws, niche: Niche, count: int, space: Space) -> jax.Array:
-    return niche.mean[None] + _standard_deviations(niche, space)[None] * draws.normal(count, space.dimension)
+    z = draws.normal(count, space.dimension) * (space.width > 0)[None]
+    is_mirror_image = jnp.arange(count) % 2 == 1
+    z = tree_where(is_mirror_image, -jnp.roll(z, 1, axis=0), z)
+    return niche.mean[None] + _standard_deviations(niche, space)[None] * correlated(niche.shape, z)
 
 
-def evolve(niche: Niche, trials: Population, space: Space) -> Niche:
+def evolve(niche: Niche, evaluated: Evaluated, space: Space) -> Niche:
     """The niche after a generation with these trials."""
+    trials = evaluated.population
     free = space.width > 0
     n = jnp.maximum(jnp.sum(free), 1)
-    weights = _recombination_weights(trials, space)[:, None]
+    order, multipliers = ranked(evaluated, niche.multipliers, space)
+    signed_weights = _weights(trials, order)
+    weights = jnp.maximum(signed_weights, 0)[:, None]
     mu_eff = safe_divide(1, jnp.sum(weights**2), 1.0)
     c_sigma = (mu_eff + tuning.C_SIGMA_NUMERATOR) / (n + mu_eff + tuning.C_SIGMA_DENOMINATOR)
     d_sigma = 1 + c_sigma
 
     steps = trials.x - niche.mean[None]
-    z = safe_divide(steps, _standard_deviations(niche, space)[None])
+    z = decorrelated(niche.shape, safe_divide(steps, _standard_deviations(niche, space)[None]))
     z = jnp.clip(z, -tuning.MAX_NORMALISED_STEP, tuning.MAX_NORMALISED_STEP)
     normalisation = jnp.sqrt(c_sigma * (2 - c_sigma) * mu_eff)
     evolution_path = (1 - c_sigma) * niche.evolution_path + normalisation * jnp.sum(weights * z, axis=0)
@@ -97,11 +114,12 @@ def evolve(niche: Niche, trials: Population, space: Space) -> Niche:
     excess_length = jnp.sqrt(jnp.sum(evolution_path**2) / (n - 0.5)) - 1
     excess_length /= jnp.where(excess_length < 0, tuning.EQUALITY_DAMPING, 1) if space.equalities else 1
     step_size = niche.step_size * jnp.exp(jnp.minimum(c_sigma / d_sigma * excess_length, tuning.MAX_LOG_GROWTH))
+    shape = adapted(niche.shape, z, signed_weights, evolution_path, free)
     least_step_size = jnp.finfo(evolution_path.dtype).eps ** 2  # far below the resolution of x, but never 0
 
     variances = jnp.sum(weights * z**2, axis=0) + evolution_path**2 / 2
     variances = jnp.minimum(variances, tuning.MAX_VARIANCE_ESTIMATE)
-    centred_variances = jnp.where(free, variances - jnp.sum(variances * free) / n, 0)
+    centred_variances = jnp.where(free & (shape.size == 0), variances - jnp.sum(variances * free) / n, 0)
 
     best = best_of(trials)
     improved = better(best, niche)
@@ -109,7 +127,9 @@ def evolve(niche: Niche, trials: Population, space: Space) -> Niche:
         mean=niche.mean + jnp.sum(weights * steps, axis=0),
         step_size=jnp.clip(step_size, least_step_size, 1),
         scales=niche.scales * jnp.exp(tuning.SCALE_LEARNING_RATE / n * centred_variances),
+        shape=shape,
         evolution_path=evolution_path,
+        multipliers=multipliers,
         f=tree_where(improved, best.f, niche.f),
         violation=tree_where(improved, best.violation, niche.violation),
         relative_spreads=_averaged_spreads(niche, trials),
@@ -121,27 +141,19 @@ def _standard_deviations(niche: Niche, space: Space) -> jax.Array:
     deviations = niche.step_size * jnp.where(niche.scales > 0, niche.scales, space.width)
     if space.integers is not None:
         least = max(tuning.INTEGER_DEVIATION / space.dimension**0.5, tuning.MIN_INTEGER_DEVIATION)
-        deviations = jnp.maximum(deviations, space.integers * least)
+        lengths = jnp.linalg.norm(niche.shape, axis=1) if niche.shape.size else 1
+        deviations = jnp.maximum(deviations, space.integers * least / lengths)
     return deviations * (space.width > 0)
 
 
-def _recombination_weights(trials: Population, space: Space) -> jax.Array:
-    """w, in the order of the trials. One without finite values gets no weight."""
+def _weights(trials: Population, order: jax.Array) -> jax.Array:
+    """w for each trial. The positive ones sum to 1, and the others to −1. A failed trial gets no positive weight."""
     count = len(trials.f)
-    ranks = np.arange(1, count + 1)
-    by_rank = np.maximum(np.log(tuning.PARENT_SHARE * count + 0.5) - np.log(ranks), 0)
-    weights = jnp.zeros(count).at[_selection_order(trials, space)].set(jnp.asarray(by_rank, float))
-    weights *= jnp.isfinite(trials.violation)
-    return safe_divide(weights, jnp.sum(weights))
-
-
-def _selection_order(trials: Population, space: Space) -> jax.Array:
-    """Few trials meet an equality. So the violation selects the parents, and f sets their weights."""
-    if not space.equalities:
-        return trials.order()
-    ranks = _ranks(trials.violation)
-    is_near = (ranks < tuning.PARENT_SHARE * len(ranks)) & jnp.isfinite(trials.violation)
-    return trials._replace(violation=jnp.where(is_near, 0, trials.violation)).order()
+    by_rank = np.log(tuning.PARENT_SHARE * count + 0.5) - np.log(np.arange(1, count + 1))
+    weights = jnp.zeros(count).at[order].set(jnp.asarray(by_rank, float))
+    positive = jnp.maximum(weights, 0) * jnp.isfinite(trials.violation)
+    negative = jnp.maximum(-weights, 0)
+    return safe_divide(positive, jnp.sum(positive)) - negative / jnp.sum(negative)
 
 
 def _averaged_spreads(niche: Niche, trials: Population) -> jax.Array:
@@ -156,10 +168,5 @@ def _averaged_spreads(niche: Niche, trials: Population) -> jax.Array:
 def _spread(values: jax.Array, usable: jax.Array) -> jax.Array:
     """How far the lower half of the values lies above the least, on average. Large outliers cannot move it."""
     values = jnp.where(usable, values, jnp.inf)
-    in_lower_half = usable & (2 * _ranks(values) <= jnp.sum(usable))
+    in_lower_half = usable & (2 * ranks(values) <= jnp.sum(usable))
     return jnp.nan_to_num(jnp.mean(values, where=in_lower_half) - jnp.min(values), posinf=0)
-
-
-def _ranks(values: jax.Array) -> jax.Array:
-    """For each value, how many are smaller."""
-    return jnp.sum(values[None] < values[:, None], axis=1)

@@ -7,12 +7,14 @@ from jax.typing import ArrayLike
 from jaxdcop._support.draws import Draws
 from jaxdcop._support.errors import checked_integer
 from jaxdcop._support.trees import as_batch, take, tree_where
-from jaxdcop.model.ranking import Population, best_of, better, order
+from jaxdcop.model.evaluation import Derivatives, Evaluated
+from jaxdcop.model.ranking import Population, best_index, best_of, better, order
 from jaxdcop.model.space import Space
 from jaxdcop.optimizers.base import Optimizer
 from jaxdcop.optimizers.niching import pool, tuning
 from jaxdcop.optimizers.niching.niches import Niche, evolve, new_niche, sample_trials
 from jaxdcop.optimizers.niching.scheduling import EVOLVE, EXPLORE, REEVALUATE, NichingState, schedule_next_step
+from jaxdcop.optimizers.niching.shape import after_change
 
 
 class Niching(Optimizer):
@@ -56,6 +58,7 @@ class Niching(Optimizer):
             task=jnp.int32(EVOLVE),
             current=jnp.int32(0),
             shift=jnp.asarray(tuning.FIRST_SHIFT, float),
+            height_change=jnp.asarray(jnp.inf, float),
             expected_steps=jnp.int32(0),
             step=jnp.int32(0),
         )
@@ -88,7 +91,9 @@ class Niching(Optimizer):
         widened = niches._replace(
             mean=jnp.clip(niches.mean, space.lower[None], space.upper[None]),
             step_size=jnp.hypot(niches.step_size, tuning.STEP_SIZE_PER_SHIFT * shift),
+            shape=jax.vmap(after_change)(niches.shape),
             evolution_path=0 * niches.evolution_path,
+            previous_f=jnp.where(niches.on_peak & (niches.violation == 0), niches.f, -jnp.inf),
             previous_mean=niches.mean,
             previous_mean_accurate=accurate,
             stale=niches.in_use,
@@ -97,7 +102,9 @@ class Niching(Optimizer):
         widened = pool.refresh_stale(widened, population, space)
         only_first = pool.put(niches, pool.slot_for_new_niche(niches), new_niche(best_of(population), space))
         niches = tree_where(jnp.any(niches.in_use), widened, only_first)
-        memory = tree_where(fresh, memory._replace(niches=niches, shift=shift), memory)
+        memory = tree_where(
+            fresh, memory._replace(niches=niches, shift=shift, height_change=_updated_height_change(memory)), memory
+        )
         return schedule_next_step(memory._replace(expected_steps=jnp.asarray(steps, jnp.int32)), space)
 
     def ask(
@@ -113,18 +120,42 @@ class Niching(Optimizer):
     def tell(
         self, key: jax.Array, population: Population, memory: NichingState, trials: Population, space: Space
     ) -> tuple[Population, NichingState]:
+        """For a caller that has only the violations. The inequalities then count as one."""
+        as_one = (
+            jnp.where(trials.violation > 0, trials.violation, 0)[:, None] * (jnp.arange(space.inequalities) == 0)[None]
+        )
+        no_equalities = jnp.zeros((len(trials.x), space.equalities))
+        return self.tell_with_derivatives(
+            key, population, memory, Evaluated(*trials, as_one, no_equalities), Derivatives(), space
+        )
+
+    def estimate(self, memory: NichingState, population: Population) -> jax.Array:
+        """The best niche's mean, which averages over the noise."""
+        niches = memory.niches
+        return take(niches.mean, best_index(pool.for_ranking(niches), ~niches.stale))
+
+    def tell_with_derivatives(
+        self,
+        key: jax.Array,
+        population: Population,
+        memory: NichingState,
+        trials: Evaluated,
+        exact: Derivatives,
+        space: Space,
+    ) -> tuple[Population, NichingState]:
         """Complete the step's task, and choose the next. The population only keeps the best point, as member 0."""
         niches = _complete_task(memory, trials, space)
-        best = best_of(trials)
+        best = best_of(trials.population)
         replaced = (jnp.arange(len(population.f)) == 0) & better(best, take(population, 0))
         population = tree_where(replaced, as_batch(best), population)
         return population, schedule_next_step(memory._replace(niches=niches, step=memory.step + 1), space)
 
 
-def _complete_task(state: NichingState, trials: Population, space: Space) -> Niche:
-    """The niches after the step whose points are `trials`."""
+def _complete_task(state: NichingState, evaluated: Evaluated, space: Space) -> Niche:
+    """The niches after the step that has evaluated these points."""
+    trials = evaluated.population
     niches = state.niches
-    evolved = evolve(take(niches, state.current), trials, space)
+    evolved = evolve(take(niches, state.current), evaluated, space)
     evolved = evolved._replace(on_peak=evolved.on_peak | (evolved.step_size < tuning.ON_PEAK_STEP_SIZE))
     started = new_niche(take(trials, pool.likeliest_on_new_peak(niches, trials, space)), space)
 
@@ -146,3 +177,13 @@ def _updated_shift(niches: Niche, accurate: jax.Array, shift: jax.Array, space: 
     measured = jnp.maximum(pool.distances(niches.mean, niches.previous_mean, space), tuning.MIN_MEASURED_SHIFT)
     log_ratio = jnp.mean(jnp.log(measured / shift), where=accurate & niches.previous_mean_accurate)
     return shift * jnp.exp(tuning.SHIFT_LEARNING_RATE * jnp.nan_to_num(log_ratio))
+
+
+def _updated_height_change(state: NichingState) -> jax.Array:
+    """Move the estimate towards how much the best niche's f differs from that of the environment before."""
+    best = take(state.niches, best_index(pool.for_ranking(state.niches), ~state.niches.stale))
+    before = jnp.min(jnp.where(jnp.isfinite(state.niches.previous_f), state.niches.previous_f, jnp.inf))
+    measured = jnp.abs(best.f - before)
+    old = state.height_change
+    updated = jnp.where(jnp.isfinite(old), old + tuning.SHIFT_LEARNING_RATE * (measured - old), measured)
+    return jnp.where(jnp.isfinite(measured) & (best.violation == 0), updated, old)

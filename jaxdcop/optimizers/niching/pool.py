@@ -80,6 +80,9 @@ def remove_duplicates(niches: Niche, slot: jax.Array, space: Space) -> Niche:
     radii = jnp.minimum(tuning.EXCLUSION_RADIUS * step_sizes, tuning.FIRST_STEP_SIZE)
     same_peak = niches.in_use & ~is_own & (distances(niches.mean, niche.mean[None], space) < radii)
     is_worse = better(niche, niches)
+    # A wide niche may be ahead by luck, and would take many generations to catch up with a narrow one.
+    ratios = niche.step_size / niches.step_size
+    same_peak &= jnp.where(is_worse, ratios, 1 / ratios) <= tuning.MAX_EXCLUDING_RATIO
     others_removed = same_peak & is_worse
     own_removed = is_own & jnp.any(same_peak & ~is_worse)
     return niches._replace(in_use=niches.in_use & ~others_removed & ~own_removed)

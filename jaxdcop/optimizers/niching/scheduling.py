@@ -4,10 +4,12 @@ A niche's potential gain is how far it may still get below the best niche:
 
     gain = f_best − f + (a constant) √D × (the spread of f over its trials).
 
+For a niche that was on its peak in the last environment, its f there and the typical change of height limit that.
 While the best niche is infeasible, the violation takes the place of f. The next step evolves the niche with the largest
 gain in the first of these classes that has any:
 
 1. Priority: it may become the best, and is infeasible or not yet accurate. It is on a peak, or is the best already.
+   Those that had converged in the last environment come first, since they get there soonest.
 2. Refinement, in some steps: the best niche, until rounding limits it.
 3. Tracking, in some steps: its step size exceeds the distance that peaks move at a change.
 4. New: it may become the best, and has not reached a peak.
@@ -41,6 +43,7 @@ class NichingState(NamedTuple):
     task: jax.Array  # of the next step
     current: jax.Array  # the slot of the niche that evolves next
     shift: jax.Array  # the estimated distance that a peak moves at a change
+    height_change: jax.Array  # the estimated change of a peak's least f at a change
     expected_steps: jax.Array  # in an environment
     step: jax.Array  # counts over all environments
 
@@ -57,7 +60,8 @@ def schedule_next_step(state: NichingState, space: Space) -> NichingState:
 
     potentials = tuning.GAIN_PER_SPREAD * root_dimension * niches.relative_spreads * step_size[:, None]
     f_potential, violation_potential = potentials.T
-    f_gain = best.f - niches.f + f_potential
+    least_possible = jnp.minimum(niches.previous_f - tuning.GAIN_PER_HEIGHT_CHANGE * state.height_change, niches.f)
+    f_gain = best.f - jnp.maximum(niches.f - f_potential, least_possible)
     violation_gain = best.violation - niches.violation + violation_potential
     gain = jnp.where(best.violation == 0, f_gain, violation_gain)
 
@@ -81,7 +85,7 @@ def schedule_next_step(state: NichingState, space: Space) -> NichingState:
 
     new = promising & ~exhausted & ~niches.on_peak
 
-    classes = [priority, refinement, tracking, new]
+    classes = [priority & niches.previous_mean_accurate, priority, refinement, tracking, new]
     candidates = jnp.select([jnp.any(members) for members in classes], classes, False)
     gain = jnp.nan_to_num(gain, nan=-tuning.HUGE, neginf=-tuning.HUGE)
     current = jnp.argmax(jnp.where(candidates, gain, -jnp.inf))

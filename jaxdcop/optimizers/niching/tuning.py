@@ -21,9 +21,21 @@ SPREAD_LEARNING_RATE = 0.4  # of the moving average of the trials' spread
 INTEGER_DEVIATION = 0.5  # over √D: an integer variable's least standard deviation, so that it still moves
 MIN_INTEGER_DEVIATION = 0.2  # the same, for large D
 
+# Correlations.
+MAX_CORRELATED_VARIABLES = 100  # beyond this, a matrix for each niche is too large, and too slow to learn
+MAX_SHAPE_LEARNING_RATE = 0.4
+MAX_KEPT_RATIO = 4.0  # of the root mean square of A's axes to the shortest one, after a change
+
+# Inequalities.
+PENALTY_RATIO = 0.15  # ω times the variance of g, over the standard deviation of the Lagrangian
+MULTIPLIER_LEARNING_RATE = 0.5
+MAX_MULTIPLIER_STEP = 2.0  # in standard deviations of g
+MARGIN = 0.4  # how far inside an active inequality the mean stays, in the same unit
+
 # Telling peaks apart.
 ON_PEAK_STEP_SIZE = 0.02  # below this a niche is taken to be on a peak
 EXCLUSION_RADIUS = 2.0  # times the larger step size, up to FIRST_STEP_SIZE: closer niches are on one peak
+MAX_EXCLUDING_RATIO = 2.0  # a niche removes a worse one only if its own step size is at most this many times as large
 MIN_EXCLUSION_STEP_SIZE = ON_PEAK_STEP_SIZE / 2  # so that the radius does not vanish as both converge
 
 # The shift, which is the estimated distance that a peak moves at a change.
@@ -35,6 +47,7 @@ STEP_SIZE_PER_SHIFT = 0.9  # after a change, this many shifts are added to each 
 
 # Which niche evolves next.
 GAIN_PER_SPREAD = 1.5  # times √D: a niche may still gain this many spreads of its trials
+GAIN_PER_HEIGHT_CHANGE = 2.0  # but at most this many typical changes of height beyond its f of the last environment
 # A niche has priority until its step size is this many shifts, divided by the number of steps in an environment.
 # Further gains would not repay their cost over the rest of the environment.
 TARGET_STEP_SIZE = 15.0
