@@ -18,7 +18,8 @@ give about as few false alarms as one. t approximates the matching quantile of S
 freedom (Wallace, "Bounds on normal approximations to Student's and the chi-square distributions", 1959).
 
 The evaluation that made a point the best is biased, since it was selected as the least of many. So it does not count
-in the mean, and the point becomes the reference only after several new evaluations.
+in the mean, and the point becomes the reference only once several new evaluations show that it is better. Its
+constraints count at their confidence bounds, as in `selection`. The reference point is the one that is reported.
 """
 
 from typing import NamedTuple
@@ -28,8 +29,11 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from jaxdcop._support.trees import tree_where
+from jaxdcop.change.selection import CONFIDENCE, tightened
+from jaxdcop.model.derivatives import as_vector
 from jaxdcop.model.evaluation import Evaluated, evaluated
-from jaxdcop.model.ranking import Values
+from jaxdcop.model.ranking import Values, better
+from jaxdcop.model.space import Space
 
 # The significance levels of the two tests.
 _STREAK_PROBABILITY = 1e-5  # a less likely streak of failures is a change
@@ -46,6 +50,8 @@ _OUTLIER_PASSES = 3  # of dropping outliers and taking the mean again
 _FREEDOM_PER_SAMPLE = 0.7  # below 1, since successive differences share an evaluation
 _SELECTION_BIAS = 4.0  # times σ: by how much the best of many evaluations may be too good
 _CONFIRMATIONS = 3  # new evaluations of the best point before it becomes the reference
+_MAX_CONFIRMATIONS = 36  # after which it is given up. They resolve σ / 3 with confidence
+_OPTIMISM = 0.7  # standard errors by which a mean may yet improve
 
 # These keep t finite when there are few samples.
 _MIN_DENOMINATOR = 0.1
@@ -136,6 +142,45 @@ def noise_tolerances(noise: Noise) -> tuple[Values, Values]:
     return tolerance(noise.reference_samples), tolerance(noise.best_samples)
 
 
+def deviations(noise: Noise) -> jax.Array:
+    """σ of f, g and h, as one vector."""
+    return as_vector(jax.tree.map(_standard_deviation, noise.variance_samples))
+
+
+def at_bound(point: Evaluated, samples: jax.Array, noise: Noise, space: Space) -> Evaluated:
+    """A point whose values are means, with the violation at their confidence bounds.
+
+    A point that has only the evaluation that selected it ranks last, unless there is no noise.
+    """
+    sigma = deviations(noise)
+    bound = tightened(point.x, as_vector(point.values), CONFIDENCE * sigma / jnp.sqrt(jnp.maximum(samples, 1)), space)
+    is_known = (samples > 0) | jnp.all(sigma == 0)
+    return point._replace(violation=jnp.where(is_known, bound.violation, jnp.inf))
+
+
+def confirmed_best(monitor: Monitor, best: Evaluated, space: Space) -> Evaluated:
+    """The point to report: `best`, or if there is noise the reference point, with the violation at its bounds."""
+    noise = monitor.noise
+    if noise is None:
+        return best
+    reference = at_bound(monitor.reference, noise.reference_samples, noise, space)
+    return tree_where(jnp.any(deviations(noise) > 0), reference, best)
+
+
+def is_still_testing(monitor: Monitor, best: Evaluated, samples: jax.Array, noise: Noise, space: Space) -> jax.Array:
+    """Whether further evaluations may yet show that the best point should replace the reference point."""
+    reference = at_bound(monitor.reference, noise.reference_samples, noise, space)
+    error = _OPTIMISM / jnp.sqrt(jnp.maximum(samples, 1))  # in σ
+    sigma = deviations(noise)
+    # Its means may still improve by their error, and it has to pass its test by its last evaluation.
+    optimistic = tightened(
+        best.x, as_vector(best.values), (CONFIDENCE / _MAX_CONFIRMATIONS**0.5 - error) * sigma, space
+    )
+    optimistic = optimistic._replace(f=best.f - error * sigma[0])
+    is_open = (samples < _MAX_CONFIRMATIONS) & jnp.any(best.x != reference.x) & better(optimistic, reference)
+    return is_open & jnp.isfinite(best.violation)
+
+
 def selection_bias(noise: Noise, batch_size: int) -> jax.Array:
     """σ √(2 ln(N + 1)): about how far the least f of N equally good points falls below their true f."""
     return jnp.sqrt(2 * jnp.log(batch_size + 1.0)) * _standard_deviation(noise.variance_samples.f)
@@ -180,7 +225,7 @@ def update_with_noise(
     best_samples: jax.Array,
     changed: jax.Array,
     changed_last_batch: jax.Array,
-    equality_tolerance: ArrayLike,
+    space: Space,
 ) -> Monitor:
     """Update the estimate of the noise from a batch's two probes, and choose the next reference point."""
     variance_samples = _add_variance_sample(noise.variance_samples, last.values, noise.previous, ~changed)
@@ -188,12 +233,13 @@ def update_with_noise(
     probes_differ_by_noise = jnp.all(first.x == last.x) & (~changed | changed_last_batch)
     variance_samples = _add_variance_sample(variance_samples, first.values, last.values, probes_differ_by_noise)
 
-    mean, samples = update_mean(monitor.reference, noise.reference_samples, last, equality_tolerance)
+    mean, samples = update_mean(monitor.reference, noise.reference_samples, last, space.equality_tolerance)
     reference = _Reference(mean, samples, fill_nan(last.values, noise.previous))
 
     # The best point takes over once it is confirmed, or if the reference point has no values.
     best_as_reference = _Reference(best, best_samples, first.values)
     is_confirmed = (best_samples >= _CONFIRMATIONS) & jnp.any(best.x != mean.x) & ~has_failed(last.values)
+    is_confirmed &= better(at_bound(best, best_samples, noise, space), at_bound(mean, samples, noise, space))
     reference = tree_where(is_confirmed, best_as_reference, reference)
     reference = tree_where(has_failed(reference.point.values), best_as_reference, reference)
 

@@ -11,7 +11,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxdcop._support import loops
+from jaxdcop._support.settings import is_traced
 from jaxdcop._support.trees import join, take, tree_where
+from jaxdcop.change.monitor import confirmed_best
 from jaxdcop.engine import probing, search
 from jaxdcop.engine.budget import Plan
 from jaxdcop.engine.conclusion import Conclusion, result_of
@@ -101,6 +103,8 @@ def _answer(environment: Environment, cut: _Cut | None, query: Query) -> tuple[A
         covered = query.x[jnp.array([*range(cut.head), *range(size - cut.tail, size)])]
         return with_unevaluated(environment.evaluate(covered), cut.head, size - len(covered)), Derivatives()
 
+    if not is_traced(cut.applies):  # a black box is being called from Python
+        return in_part() if cut.applies else environment.answer(query)
     return loops.cond(cut.applies, in_part, lambda: environment.answer(query))
 
 
@@ -119,7 +123,7 @@ def _probe(environment: Environment, _: None, x: jax.Array) -> tuple[Space, Eval
     return space, environment.evaluate(x).at(x)
 
 
-class _Opening(NamedTuple):
+class Opening(NamedTuple):
     """An environment whose population has been chosen, but not evaluated."""
 
     search: SearchState
@@ -148,21 +152,27 @@ class AnnouncedChanges(_AskTell):
     """
 
     order: int = dataclasses.field(metadata={"static": True})  # of the exact derivatives that the steps take
+    repeats_a_point: bool = dataclasses.field(default=False, metadata={"static": True})  # so that any noise shows
 
     def init(self, key: jax.Array, space: Space, starts: jax.Array | None) -> SearchState:
-        return search.init(self.solver, key, space, starts)
+        state = search.init(self.solver, key, space, starts)
+        x = state.population.x
+        if not self.repeats_a_point or len(x) <= (1 if starts is None else len(starts)):
+            return state
+        # The first member is then evaluated twice: as the probe, and with the population.
+        return state._replace(population=state.population._replace(x=x.at[-1].set(x[0])))
 
     def start(self, runner: Runner, state: Any, repeats: Any) -> Any:
         space, probe = runner.problem_part(_probe, runner.solver_part(AnnouncedChanges.best_point, state))
         opening, others = runner.solver_part(AnnouncedChanges.respond, state, space, probe, repeats)
-        return runner.solver_part(AnnouncedChanges.begin, opening, others, runner.problem_part(_evaluate, others))
+        return runner.solver_part(type(self).begin, opening, others, runner.problem_part(_evaluate, others))
 
     def best_point(self, state: SearchState) -> jax.Array:
         return state.best.x
 
     def respond(
         self, state: SearchState, space: Space, probe: Evaluated, repeats: jax.Array
-    ) -> tuple[_Opening, jax.Array]:
+    ) -> tuple[Opening, jax.Array]:
         """Detect a change and respond to it. Also gives the members that are left to evaluate."""
         changed, change = search.detect(self.solver, state, state.best.values, take(probe.values, 0), space)
         changed &= state.started & ~repeats
@@ -172,9 +182,9 @@ class AnnouncedChanges(_AskTell):
         skipped = len(x) - 1 - lax.argmax(jnp.all(x == probe.x, axis=1)[::-1], 0, jnp.int32)
         index = jnp.arange(len(x) - 1, dtype=jnp.int32)
         detection = detection_at_start(changed, search.sensitive(self.solver, change), repeats)
-        return _Opening(state, probe, skipped, detection), take(x, index + (index >= skipped))
+        return Opening(state, probe, skipped, detection), take(x, index + (index >= skipped))
 
-    def begin(self, opening: _Opening, other_points: jax.Array, answers: Answers) -> AnnouncedRun:
+    def begin(self, opening: Opening, other_points: jax.Array, answers: Answers) -> AnnouncedRun:
         state, probe, skipped, detection = opening
         others = answers.at(other_points)
         size = state.population_size
@@ -260,5 +270,6 @@ class UnannouncedChanges(_AskTell):
         knows_environment = (run.detection.alarms > 0) | run.detection.repeats
         up_to_date = knows_environment & (run.tracking.members_evaluated == run.search.population_size)
         # Under noise, only the solver's own best point has values that are means of several evaluations.
-        best = tree_where(up_to_date & self.solver.detector.learns_noise, run.search.best, run.best)
+        confirmed = confirmed_best(run.tracking.monitor, run.search.best, run.tracking.space)
+        best = tree_where(up_to_date & self.solver.detector.learns_noise, confirmed, run.best)
         return self._outcome(run, run.tracking.space, best, up_to_date), run.tracking

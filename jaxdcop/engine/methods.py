@@ -10,6 +10,7 @@ from jaxdcop._support.draws import folded
 from jaxdcop.engine.ask_tell import AnnouncedChanges, UnannouncedChanges
 from jaxdcop.engine.budget import Plan
 from jaxdcop.engine.method import Method
+from jaxdcop.engine.noisy import NoisyChanges
 from jaxdcop.engine.oracle import OracleMethod, check_suitable
 from jaxdcop.engine.solver import Solver, is_built_in
 from jaxdcop.engine.solver_code import solver_code
@@ -29,7 +30,11 @@ def method_for(solver: Solver, plan: Plan, problem: PreparedProblem, params: Any
     if not plan.announced:
         return UnannouncedChanges(solver, plan), problem
     order = problem.differentiability.order if optimizer.wants_exact_derivatives() else 0
-    return AnnouncedChanges(solver, plan, order), problem
+    if solver.detector.learns_noise:
+        return NoisyChanges(solver, plan, order), problem
+    # An optimizer that uses derivatives evaluates its best member again anyway.
+    repeats_a_point = problem.black_box is not None and not optimizer.uses_derivatives
+    return AnnouncedChanges(solver, plan, order, repeats_a_point), problem
 
 
 @jax.tree_util.register_dataclass

@@ -25,12 +25,14 @@ from jaxdcop._support.trees import PyTree, as_batch, take, tree_where
 from jaxdcop.change import monitor as monitoring
 from jaxdcop.change.detection import Change, typical_magnitude
 from jaxdcop.change.monitor import Monitor, Noise, fill_nan, has_failed
+from jaxdcop.change.selection import CONFIDENCE, tightened
 from jaxdcop.engine import search as searching
 from jaxdcop.engine.search import SearchState
 from jaxdcop.engine.solver import Solver
 from jaxdcop.engine.solver_code import SolverCode
-from jaxdcop.model.evaluation import Evaluated, unevaluated
-from jaxdcop.model.ranking import Values, best_of, better
+from jaxdcop.model.derivatives import as_vector
+from jaxdcop.model.evaluation import Evaluated, evaluated, unevaluated
+from jaxdcop.model.ranking import Values, best_index, better
 from jaxdcop.model.space import Space
 from jaxdcop.model.variables import Variables
 
@@ -86,7 +88,7 @@ class TrackingState(NamedTuple):
 
     @property
     def best(self) -> Best:
-        best = self.search.best
+        best = monitoring.confirmed_best(self.monitor, self.search.best, self.space)
         x = self.variables.unravel(self.space.project(best.x))
         f = jnp.where(self.announced, jnp.inf, best.f)
         violation = jnp.where(self.announced, jnp.inf, best.violation)
@@ -252,10 +254,9 @@ def _update_best_with_noise(
     with_first_probe = monitoring.update_mean(incumbent, noise.best_samples, batch.first, equality_tolerance)
     incumbent, samples = tree_where(same_environment, with_first_probe, (incumbent, jnp.ones(())))
 
-    candidate = best_of(batch.points)
-    unbiased = candidate._replace(f=candidate.f + monitoring.selection_bias(noise, len(batch.points.x)))
-    improves = ~detection.during_batch & better(unbiased, incumbent)
-    best, samples = tree_where(improves, (candidate, jnp.zeros(())), (incumbent, samples))
+    is_testing = same_environment & monitoring.is_still_testing(state.monitor, incumbent, samples, noise, state.space)
+    challenger, replaces = _challenger(state, batch, incumbent, is_testing, noise)
+    best, samples = tree_where(replaces & ~detection.during_batch, (challenger, jnp.zeros(())), (incumbent, samples))
 
     monitor = monitoring.update_with_noise(
         state.monitor,
@@ -266,7 +267,7 @@ def _update_best_with_noise(
         best_samples=samples,
         changed=~same_environment,
         changed_last_batch=state.batches_since_change == 0,
-        equality_tolerance=equality_tolerance,
+        space=state.space,
     )
 
     # The population gets the mean too, or one evaluation that was too good would stay in it.
@@ -274,6 +275,30 @@ def _update_best_with_noise(
     is_incumbent = jnp.all(population.x == incumbent.x[None], axis=1) & same_environment
     population = tree_where(is_incumbent, as_batch(incumbent.population), population)
     return state._replace(search=state.search._replace(population=population), monitor=monitor), best
+
+
+def _challenger(
+    state: TrackingState, batch: _Batch, incumbent: Evaluated, is_testing: jax.Array, noise: Noise
+) -> tuple[Evaluated, jax.Array]:
+    """The next point to evaluate repeatedly, and whether it should take the incumbent's place."""
+    space = state.space
+    sigma = monitoring.deviations(noise)
+    tighten = jax.vmap(lambda x, values: tightened(x, values, CONFIDENCE * sigma, space))
+    at_bounds = tighten(batch.points.x, as_vector(batch.points.values))
+    index = best_index(at_bounds)
+    trial = take(at_bounds, index)
+    unbiased = trial._replace(f=trial.f + monitoring.selection_bias(noise, len(batch.points.x)))
+    reference = monitoring.confirmed_best(state.monitor, incumbent, space)
+    trial_is_better = better(unbiased, reference)
+
+    # No single evaluation can show a gain that is below the noise. The optimizer's estimate may have one.
+    x = space.project(state.solver.optimizer.estimate(state.search.optimizer_state, state.search.population))
+    no_values = jax.tree.map(lambda leaf: jnp.full_like(leaf, jnp.nan), incumbent.values)
+    estimate = evaluated(x, no_values, space.equality_tolerance)
+    is_noisy = jnp.any(sigma > 0)
+    has_estimate = is_noisy & (state.members_evaluated == state.population_size)
+    challenger = tree_where(trial_is_better, take(batch.points, index), estimate)
+    return challenger, (trial_is_better | has_estimate) & ~(is_testing & is_noisy)
 
 
 def _step_search(state: TrackingState, batch: _Batch, detection: _Detection, best: Evaluated) -> TrackingState:

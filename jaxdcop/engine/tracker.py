@@ -15,6 +15,7 @@ from jaxdcop._support.compilation.executables import ExecutableCache
 from jaxdcop._support.errors import InputError, InputTypeError, checked_integer, one_of
 from jaxdcop._support.files import check_format, read_arrays, write_arrays
 from jaxdcop._support.trees import PRECISIONS, PyTree
+from jaxdcop.change.monitor import confirmed_best
 from jaxdcop.engine import probing, tracker_format, tracker_functions
 from jaxdcop.engine.probing import Best, TrackingState
 from jaxdcop.engine.solver import Solver, as_solver, describe, from_description, is_built_in, ready_to_trace
@@ -23,6 +24,8 @@ from jaxdcop.model.bounds import checked_bounds, checked_box
 from jaxdcop.model.problem import EQUALITY_TOLERANCE
 
 _MAX_FILE_BYTES = 2**31
+
+_confirmed_best = jax.jit(confirmed_best)
 
 
 class Tracker:
@@ -199,8 +202,12 @@ class Tracker:
 
         Before the first `tell`, and from `announce` to the next, `f` and `violation` are infinite.
         """
-        best = self._state.search.best
         space = self._state.space
+        best = (
+            _confirmed_best(self._state.monitor, self._state.search.best, space)
+            if self._solver.detector.learns_noise
+            else self._state.search.best
+        )
         x = np.clip(np.asarray(best.x), np.asarray(space.lower), np.asarray(space.upper))
         f = np.inf if self._state.announced else float(best.f)
         violation = np.inf if self._state.announced else float(best.violation)

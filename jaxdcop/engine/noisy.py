@@ -1,0 +1,149 @@
+"""The `Method` for announced changes with `tolerance="auto"`, which spends part of the budget on repeated evaluations.
+
+The best of many noisy evaluations is too good, and is often infeasible in truth. So an environment has these stages:
+
+| Stage | Steps | Evaluates |
+|---|---|---|
+| measuring | the first | the best member, in every row. If its values never differ, the search takes all other steps |
+| search | most | the optimizer's trials. Meanwhile `change.selection` keeps some of them as candidates |
+| selection | the next | the candidates: first all in turn, and then the most promising one |
+| estimation | the last | the selected candidate. Only these evaluations give the reported f, so that it has no bias |
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxdcop._support import loops
+from jaxdcop._support.trees import take, tree_where
+from jaxdcop.change import selection
+from jaxdcop.change.selection import Candidates, Tally
+from jaxdcop.engine import search
+from jaxdcop.engine.ask_tell import AnnouncedChanges, Opening
+from jaxdcop.engine.environment import Answers, Query
+from jaxdcop.engine.history import Progress
+from jaxdcop.engine.method import Detection, Outcome
+from jaxdcop.engine.search import SearchState
+from jaxdcop.model.derivatives import as_vector
+from jaxdcop.model.evaluation import VALUES, Derivatives, Evaluated
+
+# Heuristics. With 1,000 evaluations, they resolve about a fifth of the noise's standard deviation.
+_REPEATED_SHARE = 0.3  # of the steps, for selection and estimation together
+_UNIFORM_SHARE = 0.3  # of those, for all candidates in turn
+_ESTIMATION_SHARE = 0.3  # of those, for the selected candidate
+
+
+class NoisyRun(NamedTuple):
+    search: SearchState
+    progress: Progress
+    detection: Detection
+    candidates: Candidates
+    repeated_steps: jax.Array  # of selection and estimation, so far
+    selected: jax.Array  # the index of the candidate to report
+    final_f: Tally  # of its evaluations in the last stage
+
+    @property
+    def best(self) -> Evaluated:
+        """Until a candidate has been evaluated again, the search's best point."""
+        candidates = self.candidates
+        tallies = take(candidates.tallies, self.selected)
+        f = jnp.where(self.final_f.samples > 0, self.final_f.means, tallies.means[:1])
+        tallies = tallies._replace(means=tallies.means.at[:1].set(f))
+        x = take(candidates.points.x, self.selected)
+        confirmed = selection.with_confidence(x, tallies, selection.deviations(candidates), self.search.space)
+        return tree_where((self.repeated_steps > 0) & (tallies.samples > 0), confirmed, self.search.best)
+
+
+class _Stage(NamedTuple):
+    """Of the next step. Each field but the last is a flag."""
+
+    measuring: jax.Array
+    searching: jax.Array
+    uniform: jax.Array
+    estimating: jax.Array
+    repeated_steps: jax.Array  # that selection and estimation have in all
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class NoisyChanges(AnnouncedChanges):
+    def begin(self, opening: Opening, other_points: jax.Array, answers: Answers) -> Any:
+        run = super().begin(opening, other_points, answers)
+        zero = jnp.int32(0)
+        return NoisyRun(*run, selection.first_candidates(run.search.best), zero, zero, selection.empty_tally(1))
+
+    def ask(self, run: Any) -> tuple[Any, Query]:
+        stage = self._stage(run)
+        asked, query = super().ask(run)
+        run = tree_where(stage.searching, asked, run)
+        # Until the selection starts, every candidate may still be replaced.
+        estimate = self.solver.optimizer.estimate(run.search.optimizer_state, run.search.population)
+        completed = selection.completed(run.candidates, estimate, run.search.space)
+        starts_selection = ~stage.measuring & ~stage.searching & (run.repeated_steps == 0)
+        run = run._replace(candidates=tree_where(starts_selection, completed, run.candidates))
+
+        repeated = take(run.candidates.points.x, self._repeated_candidates(run, stage, len(query.x)))
+        request = query.request and query.request._replace(kind=jnp.where(stage.searching, query.request.kind, VALUES))
+        return run, Query(jnp.where(stage.searching, query.x, repeated), request, query.finished)
+
+    def tell(self, run: Any, query: Query, answers: Answers, derivatives: Derivatives) -> Any:
+        stage = self._stage(run)
+        points = answers.at(query.x)
+        space = run.search.space
+
+        def after_search() -> NoisyRun:
+            state = search.tell(self.solver, run.search, points, derivatives)
+            return run._replace(search=state, candidates=selection.offered(run.candidates, points, space))
+
+        def after_repeats() -> NoisyRun:
+            indices = self._repeated_candidates(run, stage, len(query.x))
+            candidates = selection.with_repeats(run.candidates, indices, points)
+            is_final = jnp.isfinite(points.violation) & stage.estimating
+            return run._replace(
+                candidates=candidates,
+                repeated_steps=run.repeated_steps + ~stage.measuring,
+                selected=jnp.where(stage.estimating, run.selected, selection.best_confirmed(candidates, space)),
+                final_f=selection.added(run.final_f, as_vector(points.values)[:, :1], is_final),
+            )
+
+        advanced = loops.cond(stage.searching, after_search, after_repeats)
+        advanced = advanced._replace(progress=self._advanced(advanced, run.search.best, advanced.best, points))
+        return advanced if query.finished is None else tree_where(query.finished, run, advanced)
+
+    def finished(self, run: Any) -> jax.Array | None:
+        has_searched = super().finished(run)
+        if has_searched is None:
+            return None
+        return has_searched & (run.progress.steps > 0) & (run.repeated_steps >= self._stage(run).repeated_steps)
+
+    def outcome(self, run: Any) -> tuple[Outcome, SearchState]:
+        # What the optimizer has concluded from single evaluations holds only if they have no noise.
+        return self._outcome(run, run.search.space, run.best, up_to_date=run.repeated_steps == 0), run.search
+
+    def _stage(self, run: NoisyRun) -> _Stage:
+        steps = self.plan.full_steps(self.solver, run.search.space.unpadded_dimension)
+        planned = jnp.minimum(jnp.maximum(jnp.round(_REPEATED_SHARE * steps), 2), steps - 1).astype(jnp.int32)
+        planned *= jnp.any(selection.deviations(run.candidates) > 0)
+        has_searched = self.solver.optimizer.has_finished(run.search.optimizer_state)
+        is_time = (run.progress.steps >= steps - planned) | (has_searched is not None and has_searched)
+        measuring = run.progress.steps == 0
+        repeating = ~measuring & (planned > 0) & is_time
+        first_of_estimation = jnp.maximum(planned - jnp.ceil(_ESTIMATION_SHARE * planned), 1)
+        return _Stage(
+            measuring=measuring,
+            searching=~measuring & ~repeating,
+            uniform=repeating & (run.repeated_steps < _UNIFORM_SHARE * planned),
+            estimating=repeating & (run.repeated_steps >= first_of_estimation),
+            repeated_steps=planned,
+        )
+
+    def _repeated_candidates(self, run: NoisyRun, stage: _Stage, rows: int) -> jax.Array:
+        """The index of the candidate that each row of the batch evaluates."""
+        own_rows = self.solver.optimizer.rows(run.search.space.unpadded_dimension)
+        in_turn = (run.repeated_steps * own_rows + jnp.arange(rows, dtype=jnp.int32)) % selection.CANDIDATES
+        evaluations_left = (stage.repeated_steps - run.repeated_steps) * own_rows * (1 - _ESTIMATION_SHARE)
+        promising = selection.most_promising(run.candidates, evaluations_left, run.search.space)
+        one = jnp.where(stage.measuring | stage.estimating, run.selected, promising)
+        return jnp.where(stage.uniform, in_turn, one).astype(jnp.int32)
