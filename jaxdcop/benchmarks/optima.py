@@ -21,7 +21,7 @@ from jaxdcop._support.files import cache_folder, write_json
 from jaxdcop._support.trees import PyTree, as_batch, take
 from jaxdcop.engine.solve import solve_prepared
 from jaxdcop.engine.solver import Solver, ready_to_trace
-from jaxdcop.model.black_box import original_exceptions
+from jaxdcop.model.black_box_callback import original_exceptions
 from jaxdcop.model.identity import benchmark_name, digest, identity
 from jaxdcop.model.preparation import prepare
 from jaxdcop.model.prepared import PreparedProblem

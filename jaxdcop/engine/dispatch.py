@@ -25,7 +25,7 @@ from jaxdcop.engine.methods import NewRuns, first_state
 from jaxdcop.engine.solver import is_built_in
 from jaxdcop.engine.watching import CompiledLog, Watcher, WatchOptions, under_transformation
 from jaxdcop.model.prepared import PreparedProblem, space_at
-from jaxdcop.model.schedule import length_of
+from jaxdcop.model.schedule import in_working_precision, length_of, warn_if_integers_wrap
 
 # Beyond either of these, the Python loop would cost a second or more, and compiling the whole loop is soon repaid.
 _MOST_PYTHON_STEPS = 5_000
@@ -49,14 +49,18 @@ def run_call(
         raise under_transformation()
     arguments = concrete_values(arguments)  # a plain `jax.grad` hides no value
     cache = ExecutableCache()
+    calls_from_python = problem.black_box is not None and not (is_traced(arguments) or is_staging())
+    if not calls_from_python:  # only a black box can take its parameters as they were given
+        warn_if_integers_wrap(arguments[2])
+        arguments = (*arguments[:2], in_working_precision(arguments[2]), arguments[3])
     if _needs_jit(arguments, cache):
-        if not watch.can_stop:
+        if not (watch.can_stop or calls_from_python):
             return (_jitted_with_log if watch.verbose else _jitted)(*arguments)
-        arguments = jax.device_put(arguments, cache.devices[0])
+        arguments = jax.tree.map(partial(_moved, device=cache.devices[0]), arguments)
     method, problem, schedule, state = arguments
     with progress_bar(length_of(schedule), "environment", progress) as bar:
         suits_python = _suits_python_loop(method, problem, schedule, state.runs) and cache.devices[0].platform == "cpu"
-        if suits_python or watch.is_used:
+        if suits_python or watch.is_used or calls_from_python:
             if watch.verbose:
                 print(method.describe(problem), end="")
             watcher = Watcher(watch, problem.variables, state.runs) if watch.is_used else None
@@ -65,6 +69,10 @@ def run_call(
         on_disk = is_built_in(method.solver) and not problem.calls_python
         compiled = partial(cache, _compiled, on_disk=on_disk, fast_compile=method.solver.optimizer.calls_problem)
         return _in_parts(compiled, bar.update, *arguments) if progress else compiled(*arguments)
+
+
+def _moved(leaf: Any, device: Any) -> Any:
+    return jax.device_put(leaf, device) if isinstance(leaf, jax.Array) else leaf
 
 
 def _needs_jit(arguments: Any, cache: ExecutableCache) -> bool:
@@ -99,7 +107,7 @@ def _in_python(
     sequence = ProblemSequence(problem, schedule, take(schedule, 0) if is_new else state.params)
     first = state if is_new else state.solver_state
     last, outcome = python_loop.run_schedule(method, sequence, first, state.runs, after_environment, watcher)
-    return make_checkpoint(problem, last, take(schedule, -1)), outcome
+    return make_checkpoint(problem, last, in_working_precision(take(schedule, -1))), outcome
 
 
 def _compiled(

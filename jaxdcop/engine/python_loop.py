@@ -13,14 +13,16 @@ import numpy as np
 
 from jaxdcop._support.compilation.executables import Executable, ExecutableCache
 from jaxdcop._support.compilation.jaxprs import is_key
-from jaxdcop._support.compilation.packing import Packed, pack, unpack
-from jaxdcop._support.trees import working_dtype
+from jaxdcop._support.compilation.packing import Packed, pack, pack_on_host, unpack
+from jaxdcop._support.trees import take, working_dtype
+from jaxdcop._support.workers import Workers
 from jaxdcop.engine.environment import Environment, ProblemSequence
+from jaxdcop.engine.host_environment import HostEnvironment, NoiseCheck
 from jaxdcop.engine.method import Method, Outcome
 from jaxdcop.engine.methods import NewRuns, first_state
 from jaxdcop.engine.solver import is_built_in
 from jaxdcop.engine.watching import Watcher
-from jaxdcop.model.schedule import length_of
+from jaxdcop.model.schedule import first_shapes, length_of, on_host
 from jaxdcop.model.status import Status
 
 
@@ -36,18 +38,23 @@ def run_schedule(
 
     `state` may be `NewRuns`. With `runs`, the state and `sequence.previous` may have a leading axis of runs.
     """
-    cache = ExecutableCache()
-    runner = _PythonRunner(cache, method, runs)
-    problem = jax.device_put(sequence.problem)
+    black_box = sequence.problem.black_box
+    if black_box is None:
+        return _run_schedule(_PythonRunner(method, runs, sequence), state, after_environment, watcher)
+    with black_box.started() as workers:
+        return _run_schedule(_BlackBoxRunner(method, runs, sequence, workers), state, after_environment, watcher)
+
+
+def _run_schedule(
+    runner: "_PythonRunner", state: Any, after_environment: Callable[[], Any] | None, watcher: Watcher | None
+) -> tuple[Any, Outcome]:
+    runs = runner.runs
+    sequence = runner.sequence
     schedule = sequence.schedule
-
-    def environment(t: int) -> Environment:
-        return Environment(problem, jax.device_put(jax.tree.map(lambda leaf: leaf[t, ...], schedule)))
-
     repeats = _repeats(schedule, sequence.previous, runs)
     # A pass on shapes alone finds every executable, so that they compile in parallel.
-    runner.environment = environment(0)
-    with cache.in_parallel():
+    runner.enter(0)
+    with runner.cache.in_parallel():
         _run_environment(runner, runner.packed(state), repeats[0], watcher)
     runner.shapes_only = False
     if watcher is not None:
@@ -57,7 +64,7 @@ def run_schedule(
     outcomes = []
     stopped = []
     for t in range(length_of(schedule)):
-        runner.environment = environment(t)
+        runner.enter(t)
         if watcher is not None:
             watcher.start_environment(t)
         state, outcome, was_stopped = _run_environment(runner, state, repeats[t], watcher)
@@ -130,26 +137,24 @@ def _repeats(schedule: Any, previous: Any, runs: int | None) -> list[np.ndarray]
 
 
 class _PythonRunner:
-    def __init__(self, cache: ExecutableCache, method: Method, runs: int | None) -> None:
+    def __init__(self, method: Method, runs: int | None, sequence: ProblemSequence) -> None:
         self.method = jax.device_put(jax.tree.map(lambda leaf: np.asarray(leaf, working_dtype(leaf)), method))
+        self.runs = runs
+        self.sequence = sequence
+        self.cache = ExecutableCache()
         self.shapes_only = True  # nothing runs, and each call gives the shapes of its results
-        self._cache = cache
-        self._runs = runs
+        self._problem = jax.device_put(sequence.problem)
         self._method_leaves = jax.tree.leaves(self.method)
         self._executables: dict[Callable[..., Any], Executable] = {}
 
-    @property
-    def environment(self) -> Environment:
-        return self._environment
-
-    @environment.setter
-    def environment(self, environment: Environment) -> None:
-        self._environment = environment
-        self._environment_leaves = jax.tree.leaves(environment)
+    def enter(self, t: int) -> None:
+        """Make environment t the current one."""
+        self.environment = Environment(self._problem, jax.device_put(on_host(self.sequence.schedule, t)))
+        self._environment_leaves = jax.tree.leaves(self.environment)
 
     def solver_part(self, function: Callable[..., Any], *values: Any) -> Any:
         if self.shapes_only:
-            self._executables[function] = self._of_solver(_for_each_run, (function, self._runs), (self.method,), values)
+            self._executables[function] = self._of_solver(_for_each_run, (function, self.runs), (self.method,), values)
         return self._call(function, self._method_leaves, values)
 
     def problem_part(self, function: Callable[..., Any], *values: Any, shared: Any = None) -> Any:
@@ -157,8 +162,8 @@ class _PythonRunner:
             on_disk = not self.environment.problem.calls_python
             if self.method.solver.optimizer.calls_problem:
                 on_disk &= is_built_in(self.method.solver)
-            self._executables[function] = self._cache.get(
-                _for_each_run, (self.environment, shared), values, static=(function, self._runs), on_disk=on_disk
+            self._executables[function] = self.cache.get(
+                _for_each_run, (self.environment, shared), values, static=(function, self.runs), on_disk=on_disk
             )
         return self._call(function, self._environment_leaves + jax.tree.leaves(shared), values)
 
@@ -170,14 +175,16 @@ class _PythonRunner:
         """The state to start from."""
         if not isinstance(state, NewRuns):
             return self._once(self._of_solver(pack, (), state), state)
-        on_disk = not self.environment.problem.calls_python
-        space = self._once(self._cache.get(_space, self.environment, on_disk=on_disk), self.environment)
-        arguments = (self.method, state, space)
+        arguments = (self.method, state, self._first_space())
         return self._once(self._of_solver(_first_state, (), *arguments), *arguments)
+
+    def _first_space(self) -> Packed:
+        on_disk = not self.environment.problem.calls_python
+        return self._once(self.cache.get(_space, self.environment, on_disk=on_disk), self.environment)
 
     def _of_solver(self, function: Callable[..., Any], static: tuple[Any, ...], *arguments: Any) -> Executable:
         on_disk = is_built_in(self.method.solver)
-        return self._cache.get(function, *arguments, static=static, on_disk=on_disk, fast_compile=True)
+        return self.cache.get(function, *arguments, static=static, on_disk=on_disk, fast_compile=True)
 
     def _once(self, executable: Executable, *arguments: Any) -> Any:
         return executable.result if self.shapes_only else executable(*arguments)
@@ -192,6 +199,45 @@ class _PythonRunner:
         if type(shapes) is not tuple:
             return Packed(words[0], shapes.layout)
         return tuple([Packed(each, like.layout) for each, like in zip(words, shapes, strict=True)])
+
+
+class _BlackBoxRunner(_PythonRunner):
+    """The problem's parts are not compiled. They run here, on the caller's thread, for one run after another."""
+
+    def __init__(self, method: Method, runs: int | None, sequence: ProblemSequence, workers: Workers) -> None:
+        super().__init__(method, runs, sequence)
+        self._workers = workers
+        detector = method.solver.detector
+        expects_noise = detector.learns_noise or np.any(np.asarray(detector.tolerance) > 0)
+        self._noise_check = None if expects_noise else NoiseCheck()
+        self._result_shapes: dict[Callable[..., Any], Any] = {}
+
+    def enter(self, t: int) -> None:
+        if self._noise_check is not None:
+            self._noise_check.start_environment()
+        params = on_host(self.sequence.schedule, t)
+        self._host = HostEnvironment(self._problem, params, self._workers, self._noise_check)
+        self.environment = Environment(self._problem, first_shapes(self.sequence.schedule))
+
+    def problem_part(self, function: Callable[..., Any], *values: Any, shared: Any = None) -> Any:
+        if self.shapes_only:
+            in_compiled_form = partial(_for_each_run, function, self.runs)
+            self._result_shapes[function] = jax.eval_shape(in_compiled_form, (self.environment, shared), values)
+            return self._result_shapes[function]
+        arguments = [_on_host(value) for value in values]
+        if self.runs is None:
+            results = function(self._host, shared, *arguments)
+        else:
+            each = [function(self._host, shared, *take(arguments, run)) for run in range(self.runs)]
+            results = jax.tree.map(lambda *leaves: np.stack(leaves), *each)
+        shapes = self._result_shapes[function]
+        if type(shapes) is not tuple:
+            return pack_on_host(results, shapes.layout)
+        return tuple(pack_on_host(result, like.layout) for result, like in zip(results, shapes, strict=True))
+
+    def _first_space(self) -> Packed:
+        shapes = jax.eval_shape(_space, self.environment)
+        return shapes if self.shapes_only else pack_on_host(self._host.space(), shapes.layout)
 
 
 def _for_each_run(function: Callable[..., Any], runs: int | None, shared: tuple[Any, ...], values: Any) -> Any:

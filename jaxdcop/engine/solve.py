@@ -21,7 +21,8 @@ from jaxdcop.engine.methods import NewRuns, method_for
 from jaxdcop.engine.solver import Solver, as_solver, ready_to_trace
 from jaxdcop.engine.watching import Step, WatchOptions, checked_options
 from jaxdcop.kkt.implicit import differentiable
-from jaxdcop.model.black_box import checked_workers, original_exceptions
+from jaxdcop.model.black_box import checked_workers
+from jaxdcop.model.black_box_callback import original_exceptions
 from jaxdcop.model.bounds import checked_starts
 from jaxdcop.model.parameters import by_name, index_of
 from jaxdcop.model.per_constraint import structured
@@ -73,7 +74,8 @@ def solve(
         announced: if false, the solver is not told when an environment ends, and has to detect it.
         history: at how many moments of each environment to record the best point's values.
         progress: whether to show a progress bar. It has no effect under `jit`, `vmap` or `scan`.
-        workers: how many points of a black box to evaluate at a time, in threads; or an `Executor` of your own.
+        workers: how many points of a black box to evaluate at a time, in threads, or with a `timeout` in
+            processes; or an `Executor` of your own. With 1 and no `timeout`, it runs on the caller's thread.
         verbose: whether to print a line for each step: f, the violation, the optimality error, the step length and
             the evaluations so far. It also works under `jit`.
         callback: a function that is called after each step. Its argument has `environment`, `step`, and the `x`, `f`,
@@ -97,7 +99,6 @@ def solve(
     watch = checked_options(verbose, callback, time_limit)
     index = index_of(schedule)
     schedule, _ = checked_schedule(by_name(schedule, getattr(problem, "parameters", None)))
-    schedule = in_working_precision(schedule)
     runs = None if runs is None else checked_integer("runs", runs, 1, MOST_RUNS)
     if state is not None and x0 is not None:
         raise InputError("give either x0, to start, or state, to go on, but not both")
@@ -169,7 +170,7 @@ def solve_prepared(
         jax.block_until_ready(outcome)  # so that an exception of the black box is raised here
     result = outcome.result
     if is_traced((problem, schedule)):
-        x, f, violation = _with_derivatives(with_sparsity(problem, params), schedule, outcome)
+        x, f, violation = _with_derivatives(with_sparsity(problem, params), in_working_precision(schedule), outcome)
         result = result._replace(x=x, f=f, violation=violation)
     multipliers = structured(result.multipliers, problem)
     return result._replace(x=problem.variables.unravel(result.x), multipliers=multipliers, state=checkpoint)

@@ -1,6 +1,7 @@
 """Calling a problem's functions, which may be three parts of one, and reading the structure of its constraints."""
 
 import dataclasses
+import operator
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
@@ -68,12 +69,15 @@ def parts_of(whole: Function) -> list[Function]:
 
 
 class Caller:
-    """Calls a problem's functions at one point. The parts of one function share one call of it."""
+    """Calls a problem's functions at one point. The parts of one function share one call of it.
 
-    def __init__(self, x: PyTree, params: PyTree, black_box: bool = False) -> None:
+    Each call is made by `invoke(function, x, params)`.
+    """
+
+    def __init__(self, x: PyTree, params: PyTree, invoke: Callable[..., Any] = operator.call) -> None:
         self._x = x
         self._params = params
-        self._black_box = black_box
+        self._invoke = invoke
         self._outputs: dict[FunctionKey, Sequence[PyTree]] = {}
 
     def __call__(self, function: Function | None) -> PyTree:
@@ -87,8 +91,12 @@ class Caller:
         return self._outputs[function.whole][function.index]
 
     def _call(self, function: Any) -> PyTree:
-        # A black box may write into its argument.
-        return function(jax.tree.map(np.copy, self._x) if self._black_box else self._x, self._params)
+        return self._invoke(function, self._x, self._params)
+
+
+def users_functions(functions: Functions) -> list[Any]:
+    """The functions that a `Caller` invokes for these."""
+    return [each.whole.function if isinstance(each, Part) else each for each in functions if each is not None]
 
 
 def _three_outputs(output: object) -> Sequence[PyTree]:

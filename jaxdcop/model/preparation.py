@@ -1,6 +1,7 @@
 """From a user's `Problem` to a `PreparedProblem`. Each call of the library does this afresh, so it sees any edit."""
 
 import contextlib
+import copy
 import re
 from collections.abc import Hashable, Iterator
 from functools import partial
@@ -17,7 +18,8 @@ from jaxdcop._support.compilation.snapshot import Code, Snapshot, take_snapshot
 from jaxdcop._support.errors import InputError, InputTypeError
 from jaxdcop._support.settings import is_traced
 from jaxdcop._support.trees import real_dtype, working_dtype
-from jaxdcop.model import black_box
+from jaxdcop.model.black_box import BlackBox
+from jaxdcop.model.black_box_callback import bounds_by_callback, values_by_callback
 from jaxdcop.model.bounds import (
     check_integer_bounds,
     checked_bounds,
@@ -208,27 +210,24 @@ def _prepare_black_box(
         return (np.ones(leaf.shape, leaf.dtype) if has_no_value else np.array(leaf))[()]
 
     params = jax.tree.map(concrete, params)
-    first_bounds = problem.bounds(params) if callable(problem.bounds) else problem.bounds
+    first_bounds = problem.bounds(copy.deepcopy(params)) if callable(problem.bounds) else problem.bounds
     variables, bounds = _sized(problem, first_bounds, x0, variables)
     fields = _common_fields(problem, variables)
-    functions = functions_of(problem)
-    trees = black_box.find_constraint_trees(
-        functions,
+    bounds_key = identity_of(problem.bounds if bounds is None else None)
+    box = BlackBox(tuple(map(identity_of, functions_of(problem))), bounds_key, variables, workers, problem.timeout)
+    trees = box.constraint_trees(
         params,
-        variables,
         bounds or checked_bounds(first_bounds, variables),
         problem.integers,
         fields["starts"] if x0 is None else variables.ravel(x0, "x0", batch=True),
     )
-    values = partial(black_box.values_on_host, functions, variables, trees, workers)
-    moving_bounds = partial(black_box.bounds_on_host, problem.bounds, variables)
     return PreparedProblem(
         data=None,
-        code=Code(values, "black box", (*map(identity_of, functions), workers)),
+        code=Code(partial(values_by_callback, box, trees), "black box", (box,)),
         bounds=_copied(bounds),
-        bounds_code=None if bounds else Code(moving_bounds, "black box", (identity_of(problem.bounds),)),
+        bounds_code=None if bounds else Code(partial(bounds_by_callback, box), "black box", (box,)),
         constraints=trees,
         differentiability=Differentiability(0, False, False, False),
-        black_box=True,
+        black_box=box,
         **fields,
     )

@@ -10,6 +10,7 @@ from jaxdcop._support import loops
 from jaxdcop._support.compilation import memory
 from jaxdcop._support.compilation.snapshot import Code
 from jaxdcop._support.sparse import Pattern
+from jaxdcop.model.black_box import BlackBox
 from jaxdcop.model.functions import ConstraintTrees
 from jaxdcop.model.ranking import Values, with_finite_slacks
 from jaxdcop.model.space import Space, make_space
@@ -52,7 +53,7 @@ class PreparedProblem:
     constraints: ConstraintTrees = field(metadata=_STATIC)
     unbounded: bool = field(metadata=_STATIC)  # false if all bounds are known to be finite
     differentiability: Differentiability = field(metadata=_STATIC)
-    black_box: bool = field(default=False, metadata=_STATIC)
+    black_box: BlackBox | None = field(default=None, metadata=_STATIC)
     operations: int = field(default=0, metadata=_STATIC)  # about how many one evaluation takes
     sparsity: Sparsity | None = field(default=None, metadata=_STATIC)  # None if it is dense, or has not been looked for
     # The axes of a `shard_map` over which x and params vary.

@@ -1,6 +1,7 @@
 """`Problem`: the functions and bounds that a user defines, checked, and registered as a pytree."""
 
 import dataclasses
+import threading
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
@@ -12,7 +13,8 @@ from jax.tree_util import Partial
 from jaxdcop._support.errors import InputError, InputTypeError
 from jaxdcop._support.settings import check_number, is_traced
 from jaxdcop._support.trees import PyTree
-from jaxdcop.model import black_box
+from jaxdcop.model import black_box_outputs
+from jaxdcop.model.black_box import caller_of
 from jaxdcop.model.bounds import (
     IntegerMask,
     check_integer_bounds,
@@ -91,6 +93,8 @@ class Problem:
         parameters: names for the columns of a schedule that is a table. `params` is then a dict.
         black_box: if true, the functions are plain Python. They get NumPy arrays, once for each point, and are never
             traced. NaN or None marks a failed evaluation.
+        timeout: for a black box, the seconds that one call may take. Each call of a solve then runs in a worker
+            process, and one that overruns or kills its process is a failed evaluation.
 
     Example:
         Minimise (x − 2)² subject to x ≤ p, first for p = 1 and then for p = 3.
@@ -112,6 +116,7 @@ class Problem:
     x0: PyTree = None
     parameters: Sequence[str] | None = None
     black_box: bool = False
+    timeout: float | None = None
 
     def __post_init__(self) -> None:
         for field in FUNCTION_FIELDS:
@@ -122,6 +127,7 @@ class Problem:
         check_number("equality_tolerance", self.equality_tolerance, 0)
         if not isinstance(self.black_box, bool):
             raise InputTypeError(f"black_box must be true or false, got {self.black_box!r}")
+        _check_timeout(self.timeout, self.black_box)
 
         x0 = _checked_x0(self.x0)
         variables = None if x0 is None else Variables.like(x0)
@@ -206,16 +212,16 @@ class Problem:
 
 
 def _evaluate_black_box(problem: Problem, x: PyTree, params: PyTree) -> Values:
-    call = Caller(x, params, black_box=True)
+    call = caller_of(x, params)
 
     def constraints(field: str) -> PyTree:
         output = call(getattr(problem, field))
-        tree = black_box.tree_of(field, output)
+        tree = black_box_outputs.tree_of(field, output)
         if tree is None:
             return jnp.full(1, jnp.nan)
-        return _as_returned(jnp.asarray(black_box.constraints_of(field, output, tree)), tree)
+        return _as_returned(jnp.asarray(black_box_outputs.constraints_of(field, output, tree)), tree)
 
-    f = jnp.asarray(black_box.objective_of(call(problem.objective))[0])
+    f = jnp.asarray(black_box_outputs.objective_of(call(problem.objective))[0])
     return Values(f, constraints("inequalities"), constraints("equalities"))
 
 
@@ -223,6 +229,16 @@ def _as_returned(vector: jax.Array, tree: Variables) -> PyTree:
     """g or h for `Problem.evaluate`, which has always given a vector for a named tuple of scalars."""
     structured = tree.unravel(vector)
     return vector if is_sequence_of_scalars(structured) else structured
+
+
+def _check_timeout(timeout: float | None, black_box: bool) -> None:
+    if timeout is None:
+        return
+    if not black_box:
+        raise InputError("timeout is for a Problem with black_box=True. To limit a search, give solve a time_limit.")
+    check_number("timeout", timeout, 0, threading.TIMEOUT_MAX)
+    if timeout == 0:
+        raise InputError("timeout must be more than 0 seconds, or None")
 
 
 def _checked_x0(x0: PyTree) -> PyTree:
@@ -289,6 +305,7 @@ class _StaticFields(NamedTuple):
     name: str | None
     parameters: Sequence[str] | None
     black_box: bool
+    timeout: float | None
     metadata: Metadata
 
 
@@ -309,6 +326,7 @@ def _flatten(problem: Problem) -> tuple[list[PyTree], _StaticFields]:
         name=problem.name,
         parameters=problem.parameters,
         black_box=problem.black_box,
+        timeout=problem.timeout,
         metadata=metadata_of(problem),
     )
 
@@ -323,6 +341,7 @@ def _unflatten(static: _StaticFields, children: Sequence[PyTree]) -> Problem:
         name=static.name,
         parameters=static.parameters,
         black_box=static.black_box,
+        timeout=static.timeout,
         _metadata=static.metadata,
     )
     return problem

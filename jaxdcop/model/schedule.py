@@ -1,15 +1,17 @@
 """Checking a schedule: a pytree whose leaves have a leading axis of environments."""
 
 import numbers
+import warnings
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxdcop._support.compilation import memory
+from jaxdcop._support.compilation.jaxprs import is_key
 from jaxdcop._support.errors import InputError, InputTypeError
 from jaxdcop._support.settings import is_traced
-from jaxdcop._support.trees import AnyArray, PyTree, working_dtype
+from jaxdcop._support.trees import AnyArray, PyTree, real_dtype, working_dtype
 from jaxdcop.model.bounds import Bounds, check_integer_bounds, checked_bounds
 from jaxdcop.model.prepared import PreparedProblem, bounds_at
 from jaxdcop.model.problem import Problem
@@ -63,6 +65,26 @@ def in_working_precision(schedule: PyTree) -> PyTree:
     return jax.tree.map(cast, schedule)
 
 
+def warn_if_integers_wrap(schedule: PyTree) -> None:
+    """For a schedule that is about to be converted to the working precision."""
+    for path, leaf in jax.tree.leaves_with_path(schedule):
+        if (
+            isinstance(leaf, np.ndarray)
+            and leaf.dtype.kind in "iu"
+            and np.any(leaf.astype(working_dtype(leaf)) != leaf)
+        ):
+            warnings.warn(
+                f"schedule{jax.tree_util.keystr(path)} has integers beyond 32 bits, which JAX turns into wrong ones. "
+                'Subtract an offset, or call jax.config.update("jax_enable_x64", True).',
+                stacklevel=2,
+            )
+
+
+def on_host(schedule: PyTree, t: int) -> PyTree:
+    """Environment t for a black box: NumPy arrays, in the dtypes that the user gave."""
+    return jax.tree.map(lambda leaf: leaf[t] if is_key(leaf) else np.asarray(leaf)[t, ...], schedule)
+
+
 @memory.jit
 def _all_bounds(problem: PreparedProblem, schedule: PyTree) -> Bounds:
     return jax.vmap(lambda params: bounds_at(problem, params))(schedule)
@@ -72,7 +94,11 @@ def first_bounds(problem: PreparedProblem, schedule: PyTree) -> Bounds:
     """The first environment's bounds. Moving bounds are checked in every environment, unless they are traced."""
     if problem.bounds_code is None:
         return problem.bounds
-    lower, upper = _all_bounds(problem, schedule)
+    if problem.black_box and not is_traced(schedule):
+        each = [problem.black_box.bounds_at(on_host(schedule, t)) for t in range(length_of(schedule))]
+        lower, upper = (np.array(side, real_dtype()) for side in zip(*each, strict=True))
+    else:
+        lower, upper = _all_bounds(problem, in_working_precision(schedule))
     if not is_traced((lower, upper)):
         for t, bounds in enumerate(zip(np.asarray(lower), np.asarray(upper), strict=True)):
             where = f" in environment {t}"
@@ -82,8 +108,8 @@ def first_bounds(problem: PreparedProblem, schedule: PyTree) -> Bounds:
 
 
 def first_shapes(schedule: PyTree) -> PyTree:
-    """The shapes and dtypes of one environment."""
-    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), schedule)
+    """The shapes of one environment, in the working precision."""
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], working_dtype(leaf)), schedule)
 
 
 def first_environment(problem: Problem, schedule: PyTree) -> PyTree:

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import ArrayLike
 
 from jaxdcop.engine import compiled_loop
 from jaxdcop.engine.environment import Answers, Environment, ProblemSequence, Query, with_unevaluated
@@ -47,7 +48,7 @@ def shape_of(problem: PreparedProblem) -> Shape:
     return Shape(problem.dimension, problem.inequalities, problem.equalities)
 
 
-def run_key(seed: jax.Array, tag: jax.Array, run: jax.Array) -> jax.Array:
+def run_key(seed: ArrayLike, tag: ArrayLike, run: ArrayLike) -> jax.Array:
     """The key of one run of one problem, whatever else is in the batch."""
     return jax.random.fold_in(jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), tag), run)
 
@@ -70,7 +71,7 @@ def size_classes(solver: Solver, sequences: Sequence[ProblemSequence], announced
         if optimizer.uses_derivatives:
             key.append(problem.differentiability.order)
             key.append(((shape.inequalities + shape.equalities) // _FEW_CONSTRAINTS).bit_length())
-        # One is compiled with its problem, and the other must not be called during another problem's steps.
+        # One is compiled with its problem, and the other is called from Python.
         if optimizer.calls_problem or problem.black_box:
             key.append(("alone", index))
         classes[tuple(key)].append(index)

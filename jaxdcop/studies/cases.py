@@ -20,7 +20,7 @@ from jaxdcop.model.black_box import checked_workers
 from jaxdcop.model.parameters import by_name
 from jaxdcop.model.preparation import prepare
 from jaxdcop.model.problem import Problem
-from jaxdcop.model.schedule import checked_schedule, first_bounds, first_environment, in_working_precision
+from jaxdcop.model.schedule import checked_schedule, first_bounds, first_environment
 from jaxdcop.studies.tables import read_schedule
 from jaxdcop.studies.user_code import load_object, names_a_file
 
@@ -103,7 +103,7 @@ def _prepared_case(case: Case, environments: int | None, workers: int | Executor
         raise InputError(f"environments is {environments}, but the schedule of {case.name!r} has {length}")
     schedule = jax.tree.map(np.asarray, schedule)
     prepared = prepare(case.problem, first_environment(case.problem, schedule), workers=workers)
-    first_bounds(prepared, in_working_precision(schedule))  # raises if the bounds are invalid
+    first_bounds(prepared, schedule)  # raises if the bounds are invalid
     return case._replace(schedule=schedule, prepared=prepared)
 
 

@@ -21,13 +21,16 @@ from jaxdcop._support.errors import InputError, checked_integer, one_of
 from jaxdcop._support.progress import progress_bar
 from jaxdcop._support.trees import PRECISIONS, PyTree, take, working_dtype
 from jaxdcop.engine.budget import Plan, make_plan
+from jaxdcop.engine.dispatch import run_call
 from jaxdcop.engine.environment import ProblemSequence
 from jaxdcop.engine.method import Outcome
-from jaxdcop.engine.methods import method_for
+from jaxdcop.engine.methods import NewRuns, method_for
 from jaxdcop.engine.solver import is_built_in, ready_to_trace
-from jaxdcop.model.black_box import original_exceptions
+from jaxdcop.engine.watching import WatchOptions
+from jaxdcop.model.black_box_callback import original_exceptions
+from jaxdcop.model.schedule import first_shapes, in_working_precision
 from jaxdcop.studies import hosts
-from jaxdcop.studies.batch import Shape, shape_of, size_classes, unpadded
+from jaxdcop.studies.batch import Shape, run_key, shape_of, size_classes, unpadded
 from jaxdcop.studies.cases import ProblemSpecs, make_cases
 from jaxdcop.studies.description import SolverSpecs, Study, check_options, make_solvers, make_study
 from jaxdcop.studies.devices import (
@@ -106,7 +109,8 @@ def run(
         chunk: about how many runs to compute and save at a time; by default what fits.
         wide: vectorise over problems of similar size, as well as over runs. This is the default on a GPU.
         progress: show a progress bar.
-        workers: how many points of a black box to evaluate at a time, in threads; or an `Executor` of your own.
+        workers: how many points of a black box to evaluate at a time, in threads, or with a `timeout` in
+            processes; or an `Executor` of your own.
 
     Returns:
         The `Results` of the requested solvers, budgets and runs, including any that were already in `out`.
@@ -273,6 +277,8 @@ class _Job:
         cache = ExecutableCache(self.devices)
         started = time.perf_counter()
         classes = size_classes(solver, self.sequences, self.study.announced)
+        black_boxes = [i for i, sequence in enumerate(self.sequences) if sequence.problem.black_box]
+        classes = [indices for indices in classes if indices[0] not in black_boxes]
         # The largest class starts compiling first, so that the cores finish at about the same time.
         classes.sort(key=lambda indices: -sum(sum(self.shapes[i]) for i in indices))
         with cache.in_parallel():
@@ -281,7 +287,7 @@ class _Job:
             executable.check_memory()
         compiled = time.perf_counter()
 
-        outcomes: dict[int, Outcome] = {}
+        outcomes = {i: self._black_box_outcomes(label, budget, i, runs) for i in black_boxes}
         for indices, executable in zip(classes, executables, strict=True):
             padded = executable(runs)
             for index_in_class, i in enumerate(indices):
@@ -290,6 +296,21 @@ class _Job:
         self.seconds["run"] += time.perf_counter() - compiled
         arrays = {f"{i}.{name}": array for i in sorted(outcomes) for name, array in stored_fields(outcomes[i]).items()}
         return Chunk(solver=label, evaluations=budget, runs=runs, source=arrays)
+
+    def _black_box_outcomes(self, label: str, budget: int, index: int, runs: range) -> Outcome:
+        """Those of one problem, with the axes (run, environment). It is called from Python, as by `solve`."""
+        problem, schedule, _ = self.sequences[index]
+        solver = ready_to_trace(self.study.solvers[label])
+        method, problem = method_for(solver, self.plans[label, budget][index], problem, first_shapes(schedule))
+        tag = np.uint32(name_tag(self.study.cases[index].name))
+
+        def outcome(run: int) -> Outcome:
+            key = run_key(np.uint32(self.study.seed), tag, np.uint32(run))
+            start = NewRuns(key, in_working_precision(problem.starts), runs=None)
+            return run_call(method, problem, schedule, start, progress=False, watch=WatchOptions())[1]
+
+        with jax.default_device(self.devices[0]):
+            return jax.tree.map(lambda *leaves: np.stack(leaves), *map(outcome, runs))
 
     def _executable(self, cache: ExecutableCache, label: str, budget: int, indices: list[int]) -> ClassExecutable:
         """The executable of the problems with these indices, which form one size class."""

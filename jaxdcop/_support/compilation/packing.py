@@ -59,6 +59,16 @@ def pack(tree: PyTree) -> Packed:
     return Packed(lax.concatenate(words, 0), Layout(tree))
 
 
+def pack_on_host(tree: PyTree, layout: Layout) -> Packed:
+    """`pack` in NumPy, for a tree that is known to have this layout."""
+    word = np.dtype(f"u{real_dtype().itemsize}")
+    pairs = zip(layout.structure.flatten_up_to(tree), layout.leaves, strict=True)
+    words = [
+        np.asarray(leaf, _widened(dtype, word)).reshape(shape).ravel().view(word) for leaf, (shape, dtype) in pairs
+    ]
+    return Packed(np.concatenate([np.zeros(0, word), *words]), layout)
+
+
 def unpack(packed: Packed) -> PyTree:
     """The inverse of `pack`. NumPy words give NumPy leaves, and each leaf gets any leading axes of the words."""
     words = packed.words
