@@ -89,6 +89,42 @@ def detection(noise: float, losses: float, runs: int = 20, changes: int = 25, be
     return {"noise": noise, "lost": losses, "batches": alarms.size, "false alarms": false, "found in 3": found.mean()}
 
 
+def noisy_constraints(runs: int = 200) -> dict[str, Any]:
+    """A bowl in 2 or 5 variables under two constraints that are active at its minimum. f and g have Gaussian noise."""
+
+    def truth(x: np.ndarray) -> tuple[float, np.ndarray]:
+        return np.sum((x - 2) ** 2), np.array([x[0] - 1, x[0] + x[1] - 2.5])
+
+    rows = []
+    for run in range(runs):
+        rng = np.random.default_rng(run)
+        deviation = (0.3, 0.05)[run // 2 % 2]
+
+        def simulator(x: np.ndarray, _: Any, rng: Any = rng, deviation: float = deviation) -> Any:
+            f, g = truth(x)
+            return f + deviation * rng.normal(), g + deviation * rng.normal(size=2), None
+
+        problem = jd.Problem.from_function(simulator, bounds=(-5, [5] * (2, 5)[run % 2]), black_box=True)
+        result = jd.solve(problem, np.zeros(1), key=jax.random.key(run), solver="niching[tolerance=auto]")
+        f, g = truth(np.asarray(result.x[0]))
+        rows.append(
+            {
+                "reported": bool(result.feasible[0]),
+                "wrong": g.max() > 0,
+                "error": float(result.f[0]) - f,
+                "gap": f - 1.25,
+            }
+        )
+    table = pd.DataFrame(rows)
+    return {
+        "report feasible": table.reported.mean(),
+        "of those, infeasible": table.wrong[table.reported].mean(),
+        "bias of f": table.error.mean(),
+        "its s.e.": table.error.sem(),
+        "median gap": table.gap.median(),
+    }
+
+
 def calls(dimension: int, environments: int = 25) -> dict[str, Any]:
     """A chain of quartic valleys within a ball whose radius drifts. Both start warm, with finite differences."""
     radii, seen = dimension * (0.5 + 0.1 * np.sin(np.arange(environments) / 8)), set()

@@ -286,11 +286,36 @@ def simulators() -> None:
         rows = [black_boxes.detection(*case) for case in ((0, 0.1), (0.01, 0), (0.01, 0.1))]
         show("detection (targets: under 0.001, and 0.99)", rows)
         show("calls an environment of hybrid[local=true] (target: fewer)", list(map(black_boxes.calls, (2, 5, 10, 20))))
+        show("noisy constraints (targets: 0.9, 0.05, within its s.e.)", [black_boxes.noisy_constraints()])
         show("4 workers (target: 3)", [{"speed-up": black_boxes.workers()}])
         show("moving peaks, D = 10, 5,000 evaluations (target: niching's is least)", black_boxes.constrained_peaks())
 
 
-_ALL = (mode, hybrid, rugged, static, float32, references, certificate, cutest, multipliers, gmpb, simulators)
+def valleys() -> None:
+    import landscapes
+
+    with jax.enable_x64(True):
+        table = landscapes.comparison()
+    show("offline errors on moving landscapes", table)
+    by_kind = np.exp(np.log(table.ratio).groupby([table["shape"], table.variant]).mean()).reset_index()
+    mean = np.exp(np.log(table.ratio).mean())
+    show(f"niching over CMA-ES: geometric mean {mean:.2f} (targets: 0.8, and 1.5 for each kind)", by_kind)
+
+
+_ALL = (
+    mode,
+    hybrid,
+    rugged,
+    static,
+    float32,
+    references,
+    certificate,
+    cutest,
+    multipliers,
+    gmpb,
+    simulators,
+    valleys,
+)
 PARTS = {part.__name__: part for part in _ALL}
 
 if __name__ == "__main__":
