@@ -97,7 +97,7 @@ def products_with(function: Callable[..., Any], x: jax.Array, directions: jax.Ar
 
 def jacobian_at(problem: PreparedProblem, params: Any, x: jax.Array) -> tuple[jax.Array, jax.Array]:
     """f, g and h as one vector, and its Jacobian."""
-    if problem.differentiability[1:3] == (True, True) and len(x) >= _MANY_VARIABLES:
+    if problem.differentiability.both_modes and len(x) >= _MANY_VARIABLES:
         # One reverse pass gives the gradient. XLA then drops f from the passes for the constraints.
         gradient = jax.grad(lambda x: values_at(problem, x, params).f)(x)
 
@@ -122,6 +122,6 @@ def hessian_at(problem: PreparedProblem, params: Any, x: jax.Array, weights: jax
     """The Hessian of the weighted sum of f, g and h."""
     if problem.differentiability.order < 2:
         raise NotImplementedError("JAX cannot take second derivatives of this problem's functions")
-    if problem.differentiability.forward and problem.differentiability.reverse and len(x) >= _MANY_DIRECTIONS:
+    if problem.differentiability.both_modes and len(x) >= _MANY_DIRECTIONS:
         return products_with(lambda x: gradient_at(problem, params, x, weights), x, jnp.eye(len(x), dtype=x.dtype))[2].T
     return _hessian(lambda x: jnp.sum(weights * vector_at(problem, params, x)), problem.differentiability)(x)

@@ -25,6 +25,10 @@ class Differentiability(NamedTuple):
     reverse: bool
     smooth: bool  # true only if the functions can have no kink
 
+    @property
+    def both_modes(self) -> bool:
+        return self.forward and self.reverse
+
 
 class Sparsity(NamedTuple):
     """Where the derivatives may be nonzero, for any x and in any environment."""

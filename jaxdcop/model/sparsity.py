@@ -34,7 +34,8 @@ _found: LRUCache[Sparsity | None] = LRUCache(most_entries=32)
 
 def with_sparsity(problem: PreparedProblem, params: Any) -> PreparedProblem:
     """The problem with its sparsity, unless it is small or dense. Only the shapes of `params` matter."""
-    if problem.dimension < FEWEST_VARIABLES or problem.differentiability[:3] != (2, True, True) or problem.sparsity:
+    has_all_derivatives = problem.differentiability.order == 2 and problem.differentiability.both_modes
+    if problem.dimension < FEWEST_VARIABLES or not has_all_derivatives or problem.sparsity:
         return problem
     # Captured data takes part: it may hold indices, masks, or matrices with zeros.
     data = tuple(None if is_traced(leaf) else data_digest([leaf]) for leaf in jax.tree.leaves(problem.data))
