@@ -16,11 +16,11 @@ import jaxdcop as jd
 LOCAL = "hybrid[local=true]"
 CASES = [  # solver, constraints, variables, precision, transformation
     ("newton", "none", 1, 32, "plain"),
-    ("newton", "bounds", 24, 64, "vmap"),  # the last size for the null-space method
+    ("newton", "bounds", 24, 64, "vmap"),  # the last size for the null-space method, and that is always dense
     ("newton", "inequalities", 25, 32, "jit"),
-    ("newton", "equalities", 59, 64, "plain"),  # the last size that is always dense
+    ("newton", "equalities", 59, 64, "plain"),
     ("newton", "inequalities", 60, 64, "grad"),
-    ("newton", "none", 300, 32, "plain"),  # a band of blocks
+    ("newton", "none", 300, 32, "plain"),  # a chain
     ("hybrid", "none", 2, 32, "plain"),
     ("hybrid", "equalities", 3, 64, "vmap"),
     ("hybrid", "bounds", 24, 32, "plain"),  # the first size with more trials in a step

@@ -40,7 +40,7 @@ The phases
 3. The optimality check (`check.py`) tests the second-order sufficient conditions, when the main iteration has
    converged or has stalled at a feasible point. If it fails, the main iteration resumes with a smaller μ.
 
-If a phase ends at a saddle or a maximum, it starts again from a point nearby (`restart.py`).
+If a phase ends at a saddle, a maximum or an inflection, it starts again from a point nearby (`restart.py`).
 
 Sources, and departures from them
 ---------------------------------
