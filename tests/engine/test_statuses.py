@@ -312,9 +312,10 @@ def test_the_table_has_the_index_of_the_schedule():
 @pytest.mark.slow
 def test_newton_passes_a_point_of_inflection():
     problem = jd.Problem(lambda x, p: (x[0] - 2) ** 3 + x[1] ** 2, bounds=([0.0, -1.0], [np.inf, 1.0]), x0=[3.0, 0.5])
-    result = solve(problem)
-    assert result.converged[0]
-    close(result.f, -8, atol=1e-6)
+    for start in (3.0, 2.1, 4.7, 30.0):
+        result = solve(problem, x0=[start, 0.5])
+        assert result.converged[0]
+        close(result.f, -8, atol=1e-6)
 
 
 @pytest.mark.slow

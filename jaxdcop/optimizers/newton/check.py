@@ -69,7 +69,9 @@ def check_optimality(state: IterationState, oracle: Oracle, space: Space) -> Ite
     )
     perturbs = ~certified & derivatives_match & _should_perturb(state, examination, is_last)
     # The steps shrink as slowly towards the inflection of x³ as towards the minimum of x⁴. Only the far side differs.
-    may_be_inflection = degenerate & ~examination.negligible_step & ~state.started_warm & (state.perturbations == 0)
+    # Once they are negligible, what shows such a point is that the probes do not confirm its positive curvature.
+    approaches_slowly = ~examination.negligible_step | examination.sufficient
+    may_be_inflection = degenerate & approaches_slowly & ~state.started_warm & (state.perturbations == 0)
     direction = finite(examination.step / relative_length(examination.step, examination.scaling))
     start = point.x + jnp.where(may_be_inflection, tuning.BEYOND_INFLECTION * direction, 0)
     restart = restarted(checked, start, examination.scaling.reference, space)
