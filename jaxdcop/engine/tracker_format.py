@@ -43,6 +43,7 @@ _NEW_IN_VERSION_3 = tuple(
         "niches.shape",
         "niches.multipliers",
         "niches.previous_f",
+        "niches.at_boundary",
         "height_change",
     )
 )

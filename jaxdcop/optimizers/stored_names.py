@@ -31,6 +31,7 @@ STORED_NAMES: dict[type, dict[str, str]] = {
         "violation": "violation",
         "slopes": "relative_spreads",
         "previous_f": "previous_f",
+        "at_boundary": "at_boundary",
         "anchor": "previous_mean",
         "anchored": "previous_mean_accurate",
         "alive": "in_use",

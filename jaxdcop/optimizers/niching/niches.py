@@ -59,6 +59,7 @@ class Niche(NamedTuple):
     previous_mean_accurate: jax.Array  # whether that was accurate enough to measure a shift from
     in_use: jax.Array  # false for an empty slot
     on_peak: jax.Array  # its step size has once been below `tuning.ON_PEAK_STEP_SIZE`
+    at_boundary: jax.Array  # one of its trials has failed or been infeasible in this environment
     stale: jax.Array  # its values are of an earlier environment
     generations: jax.Array  # in this environment
 
@@ -80,6 +81,7 @@ def new_niche(point: Population, space: Space) -> Niche:
         previous_mean_accurate=false,
         in_use=~false,
         on_peak=false,
+        at_boundary=false,
         stale=false,
         generations=jnp.int32(0),
     )
@@ -133,6 +135,7 @@ def evolve(niche: Niche, evaluated: Evaluated, space: Space) -> Niche:
         f=tree_where(improved, best.f, niche.f),
         violation=tree_where(improved, best.violation, niche.violation),
         relative_spreads=_averaged_spreads(niche, trials),
+        at_boundary=jnp.any(trials.violation > 0) | (niche.at_boundary & (niche.generations > 0)),
         generations=niche.generations + 1,
     )
 

@@ -78,7 +78,8 @@ def schedule_next_step(state: NichingState, space: Space) -> NichingState:
     priority = promising & ~exhausted & (inaccurate | infeasible) & (niches.on_peak | is_best)
 
     at_resolution = step_size < tuning.RESOLUTION_ROUNDINGS * jnp.finfo(step_size.dtype).eps
-    refinement = is_best & up_to_date & ~at_resolution & (state.step % tuning.REFINE_EVERY == 1)
+    period = jnp.where(best.at_boundary, tuning.REFINE_AT_BOUNDARY_EVERY, tuning.REFINE_EVERY)
+    refinement = is_best & up_to_date & ~at_resolution & (state.step % period == 1)
 
     tracking = up_to_date & can_match_violation & ~exhausted & (step_size > tuning.TRACKING_STEP_SIZE * state.shift)
     tracking &= state.step % tuning.TRACK_EVERY == 0

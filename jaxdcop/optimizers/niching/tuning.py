@@ -54,7 +54,8 @@ TARGET_STEP_SIZE = 15.0
 MAX_TARGET_STEP_SIZE = 0.5  # in shifts, for a short environment
 MAX_GENERATIONS = 24  # times √D: in one environment; after that, a niche evolves only to refine the best
 REFINE_EVERY = 6  # of the steps that no niche has priority for, one in this many refines the best niche
-TRACK_EVERY = 2  # and one in this many follows the other peaks
+REFINE_AT_BOUNDARY_EVERY = 2  # more often at a constraint or a region that fails, where a niche converges more slowly
+TRACK_EVERY = 2  # one in this many follows the other peaks
 TRACKING_STEP_SIZE = 1.0  # in shifts: how closely those are followed
 
 # Error analysis: a step size below this many machine epsilons no longer changes x.
