@@ -30,7 +30,10 @@ def ranked(trials: Evaluated, multipliers: jax.Array, space: Space) -> tuple[jax
     g_means = jnp.mean(g, axis=0, where=usable[:, None])
     g_spreads = jnp.std(g, axis=0, where=usable[:, None])
     lagrangian = trials.f + jnp.sum(jnp.where(multipliers[None] > 0, multipliers[None] * g, 0), axis=1)
-    penalties = safe_divide(tuning.PENALTY_RATIO * jnp.std(lagrangian, where=usable), g_spreads**2)
+    # With few variables the step size grows quickly, and a weak penalty lets the mean swing across the constraint.
+    free_count = jnp.maximum(jnp.sum(space.width > 0), 1)
+    stiffening = jnp.clip(tuning.FEW_VARIABLES / free_count, 1, tuning.MAX_STIFFENING)
+    penalties = safe_divide(stiffening**2 * tuning.PENALTY_RATIO * jnp.std(lagrangian, where=usable), g_spreads**2)
 
     shifted = jnp.maximum(multipliers[None] + penalties[None] * g, 0)
     merits = trials.f + jnp.sum(safe_divide(shifted**2, 2 * penalties[None]), axis=1)
@@ -40,8 +43,8 @@ def ranked(trials: Evaluated, multipliers: jax.Array, space: Space) -> tuple[jax
     keys = jax.tree.map(lambda near, far: jnp.where(is_near, near, far), by_merit, trials.population)
 
     limit = tuning.MAX_MULTIPLIER_STEP * g_spreads
-    excess = jnp.clip(g_means + tuning.MARGIN * g_spreads, -limit, limit)
-    updated = jnp.maximum(multipliers + tuning.MULTIPLIER_LEARNING_RATE * penalties * excess, 0)
+    excess = jnp.clip(g_means + jnp.sqrt(stiffening) * tuning.MARGIN * g_spreads, -limit, limit)
+    updated = jnp.maximum(multipliers + tuning.MULTIPLIER_LEARNING_RATE / stiffening * penalties * excess, 0)
     return keys.order(), jnp.where(is_near & jnp.isfinite(updated), updated, multipliers)
 
 

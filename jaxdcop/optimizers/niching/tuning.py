@@ -29,6 +29,9 @@ MAX_KEPT_RATIO = 4.0  # of the root mean square of A's axes to the shortest one,
 # Inequalities.
 PENALTY_RATIO = 0.15  # ω times the variance of g, over the standard deviation of the Lagrangian
 MULTIPLIER_LEARNING_RATE = 0.5
+# With r = max(1, FEW_VARIABLES / D), ω grows by r² and the margin by √r, and the learning rate falls by r.
+FEW_VARIABLES = 10
+MAX_STIFFENING = 4.0  # the largest r
 MAX_MULTIPLIER_STEP = 2.0  # in standard deviations of g
 MARGIN = 0.4  # how far inside an active inequality the mean stays, in the same unit
 
