@@ -180,14 +180,21 @@ class TooLarge(Exception):
 def with_less_memory(chunking: Chunking, memory_ratio: float, device_count: int) -> Chunking:
     """A chunking that needs about `memory_ratio` times less memory.
 
-    It vectorises fewer runs. Once that is down to one, it takes one problem at a time.
+    It vectorises fewer runs. Once that is down to one, it takes one problem at a time, and then fewer runs in a chunk.
     """
     vectorised = chunking.layout.runs
     wide = chunking.layout.wide
+    per_device = chunking.runs // device_count
+    if vectorised == 1 and not wide and per_device > 1:
+        return Chunking(runs=device_count * _fewer(per_device, memory_ratio), layout=chunking.layout)
     if vectorised == 1 and not wide:
         raise InputError("one run of one problem does not fit the device's memory. Lower population_size.")
-    fewer = max(1, min(vectorised - 1, int(vectorised / memory_ratio)))
+    fewer = _fewer(vectorised, memory_ratio)
     return Chunking(runs=device_count * fewer, layout=Layout(fewer, wide and vectorised > 1))
+
+
+def _fewer(count: int, ratio: float) -> int:
+    return max(1, min(count - 1, int(count / ratio)))
 
 
 def with_less_time(chunking: Chunking, time_ratio: float, device_count: int) -> Chunking:
