@@ -50,7 +50,8 @@ _OUTLIER_PASSES = 3  # of dropping outliers and taking the mean again
 _FREEDOM_PER_SAMPLE = 0.7  # below 1, since successive differences share an evaluation
 _SELECTION_BIAS = 4.0  # times σ: by how much the best of many evaluations may be too good
 _CONFIRMATIONS = 3  # new evaluations of the best point before it becomes the reference
-_MAX_CONFIRMATIONS = 36  # after which it is given up. They resolve σ / 3 with confidence
+_MAX_CONFIRMATIONS = 36  # after which it is given up. They resolve σ / 2 with confidence
+_ADMISSION_CONFIDENCE = 3.0  # above `CONFIDENCE`, so that a new reference point stays feasible as its means move
 _OPTIMISM = 0.7  # standard errors by which a mean may yet improve
 
 # These keep t finite when there are few samples.
@@ -147,13 +148,13 @@ def deviations(noise: Noise) -> jax.Array:
     return as_vector(jax.tree.map(_standard_deviation, noise.variance_samples))
 
 
-def at_bound(point: Evaluated, samples: jax.Array, noise: Noise, space: Space) -> Evaluated:
+def at_bound(point: Evaluated, samples: jax.Array, noise: Noise, space: Space, z: float = CONFIDENCE) -> Evaluated:
     """A point whose values are means, with the violation at their confidence bounds.
 
     A point that has only the evaluation that selected it ranks last, unless there is no noise.
     """
     sigma = deviations(noise)
-    bound = tightened(point.x, as_vector(point.values), CONFIDENCE * sigma / jnp.sqrt(jnp.maximum(samples, 1)), space)
+    bound = tightened(point.x, as_vector(point.values), z * sigma / jnp.sqrt(jnp.maximum(samples, 1)), space)
     is_known = (samples > 0) | jnp.all(sigma == 0)
     return point._replace(violation=jnp.where(is_known, bound.violation, jnp.inf))
 
@@ -174,7 +175,7 @@ def is_still_testing(monitor: Monitor, best: Evaluated, samples: jax.Array, nois
     sigma = deviations(noise)
     # Its means may still improve by their error, and it has to pass its test by its last evaluation.
     optimistic = tightened(
-        best.x, as_vector(best.values), (CONFIDENCE / _MAX_CONFIRMATIONS**0.5 - error) * sigma, space
+        best.x, as_vector(best.values), (_ADMISSION_CONFIDENCE / _MAX_CONFIRMATIONS**0.5 - error) * sigma, space
     )
     optimistic = optimistic._replace(f=best.f - error * sigma[0])
     is_open = (samples < _MAX_CONFIRMATIONS) & jnp.any(best.x != reference.x) & better(optimistic, reference)
@@ -239,7 +240,8 @@ def update_with_noise(
     # The best point takes over once it is confirmed, or if the reference point has no values.
     best_as_reference = _Reference(best, best_samples, first.values)
     is_confirmed = (best_samples >= _CONFIRMATIONS) & jnp.any(best.x != mean.x) & ~has_failed(last.values)
-    is_confirmed &= better(at_bound(best, best_samples, noise, space), at_bound(mean, samples, noise, space))
+    challenger = at_bound(best, best_samples, noise, space, _ADMISSION_CONFIDENCE)
+    is_confirmed &= better(challenger, at_bound(mean, samples, noise, space))
     reference = tree_where(is_confirmed, best_as_reference, reference)
     reference = tree_where(has_failed(reference.point.values), best_as_reference, reference)
 
