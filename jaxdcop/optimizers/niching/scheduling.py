@@ -78,7 +78,9 @@ def schedule_next_step(state: NichingState, space: Space) -> NichingState:
     priority = promising & ~exhausted & (inaccurate | infeasible) & (niches.on_peak | is_best)
 
     at_resolution = step_size < tuning.RESOLUTION_ROUNDINGS * jnp.finfo(step_size.dtype).eps
-    period = jnp.where(best.at_boundary, tuning.REFINE_AT_BOUNDARY_EVERY, tuning.REFINE_EVERY)
+    # On an equality, a narrow niche hardly moves. It is new niches that find the better points there.
+    refines_often = best.at_boundary & (space.equalities == 0)
+    period = jnp.where(refines_often, tuning.REFINE_AT_BOUNDARY_EVERY, tuning.REFINE_EVERY)
     refinement = is_best & up_to_date & ~at_resolution & (state.step % period == 1)
 
     tracking = up_to_date & can_match_violation & ~exhausted & (step_size > tuning.TRACKING_STEP_SIZE * state.shift)
