@@ -211,3 +211,8 @@ def make_space(
         equalities=equalities,
         unbounded=unbounded,
     )
+
+
+def free_count(space: Space) -> jax.Array:
+    """The number of variables that are not fixed. It is at least 1, so that it can divide."""
+    return jnp.maximum(jnp.sum(space.width > 0), 1)

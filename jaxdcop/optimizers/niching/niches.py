@@ -36,7 +36,7 @@ from jaxdcop._support.draws import Draws
 from jaxdcop._support.trees import safe_divide, tree_where
 from jaxdcop.model.evaluation import Evaluated
 from jaxdcop.model.ranking import Population, best_of, better
-from jaxdcop.model.space import Space
+from jaxdcop.model.space import Space, free_count
 from jaxdcop.optimizers.niching import tuning
 from jaxdcop.optimizers.niching.ranking import ranked, ranks
 from jaxdcop.optimizers.niching.shape import adapted, correlated, decorrelated, first_shape
@@ -98,7 +98,7 @@ def evolve(niche: Niche, evaluated: Evaluated, space: Space) -> Niche:
     """The niche after a generation with these trials."""
     trials = evaluated.population
     free = space.width > 0
-    n = jnp.maximum(jnp.sum(free), 1)
+    n = free_count(space)
     order, multipliers = ranked(evaluated, niche.multipliers, space)
     signed_weights = _weights(trials, order)
     weights = jnp.maximum(signed_weights, 0)[:, None]
@@ -116,7 +116,7 @@ def evolve(niche: Niche, evaluated: Evaluated, space: Space) -> Niche:
     excess_length = jnp.sqrt(jnp.sum(evolution_path**2) / (n - 0.5)) - 1
     excess_length /= jnp.where(excess_length < 0, tuning.EQUALITY_DAMPING, 1) if space.equalities else 1
     step_size = niche.step_size * jnp.exp(jnp.minimum(c_sigma / d_sigma * excess_length, tuning.MAX_LOG_GROWTH))
-    shape = adapted(niche.shape, z, signed_weights, evolution_path, free)
+    shape = adapted(niche.shape, z, signed_weights, evolution_path, space)
     least_step_size = jnp.finfo(evolution_path.dtype).eps ** 2  # far below the resolution of x, but never 0
 
     variances = jnp.sum(weights * z**2, axis=0) + evolution_path**2 / 2

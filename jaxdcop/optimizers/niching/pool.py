@@ -5,7 +5,7 @@ import jax.numpy as jnp
 
 from jaxdcop._support.trees import safe_divide, take, take_rows, tree_where
 from jaxdcop.model.ranking import Population, better
-from jaxdcop.model.space import Space
+from jaxdcop.model.space import Space, free_count
 from jaxdcop.optimizers.niching import tuning
 from jaxdcop.optimizers.niching.niches import Niche
 
@@ -14,8 +14,7 @@ def distances(a: jax.Array, b: jax.Array, space: Space) -> jax.Array:
     """The root mean square of a − b over the free variables, as a share of the box."""
     differences = a - b
     squares = safe_divide(differences, jnp.broadcast_to(space.width, differences.shape)) ** 2
-    free_count = jnp.maximum(jnp.sum(space.width > 0), 1)
-    return jnp.sqrt(jnp.sum(squares, axis=-1) / free_count)
+    return jnp.sqrt(jnp.sum(squares, axis=-1) / free_count(space))
 
 
 def for_ranking(niches: Niche) -> Niche:

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jaxdcop._support.trees import safe_divide
 from jaxdcop.model.evaluation import Evaluated
 from jaxdcop.model.ranking import Population
-from jaxdcop.model.space import Space
+from jaxdcop.model.space import Space, free_count
 from jaxdcop.optimizers.niching import tuning
 
 
@@ -31,8 +31,7 @@ def ranked(trials: Evaluated, multipliers: jax.Array, space: Space) -> tuple[jax
     g_spreads = jnp.std(g, axis=0, where=usable[:, None])
     lagrangian = trials.f + jnp.sum(jnp.where(multipliers[None] > 0, multipliers[None] * g, 0), axis=1)
     # With few variables the step size grows quickly, and a weak penalty lets the mean swing across the constraint.
-    free_count = jnp.maximum(jnp.sum(space.width > 0), 1)
-    stiffening = jnp.clip(tuning.FEW_VARIABLES / free_count, 1, tuning.MAX_STIFFENING)
+    stiffening = jnp.clip(tuning.FEW_VARIABLES / free_count(space), 1, tuning.MAX_STIFFENING)
     penalties = safe_divide(stiffening**2 * tuning.PENALTY_RATIO * jnp.std(lagrangian, where=usable), g_spreads**2)
 
     shifted = jnp.maximum(multipliers[None] + penalties[None] * g, 0)

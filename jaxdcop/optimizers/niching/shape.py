@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxdcop._support.sparse import matmul
-from jaxdcop.model.space import Space
+from jaxdcop.model.space import Space, free_count
 from jaxdcop.optimizers.niching import tuning
 
 
@@ -34,11 +34,12 @@ def decorrelated(shape: jax.Array, steps: jax.Array) -> jax.Array:
     return lax.linalg.triangular_solve(shape, steps, lower=True, transpose_a=True) if shape.size else steps
 
 
-def adapted(shape: jax.Array, z: jax.Array, weights: jax.Array, path: jax.Array, free: jax.Array) -> jax.Array:
+def adapted(shape: jax.Array, z: jax.Array, weights: jax.Array, path: jax.Array, space: Space) -> jax.Array:
     """The next A. The positive `weights` sum to 1, and the others to −1."""
     if not shape.size:
         return shape
-    n = jnp.maximum(jnp.sum(free), 1)
+    free = space.width > 0
+    n = free_count(space)
     mu_eff = 1 / jnp.sum(jnp.maximum(weights, 0) ** 2)
     c_1 = 2 / ((n + 1.3) ** 2 + mu_eff)
     c_mu = 2 * (mu_eff - 1.75 + 1 / mu_eff) / ((n + 2) ** 2 + mu_eff)
