@@ -79,7 +79,7 @@ class NoisyChanges(AnnouncedChanges):
         asked, query = super().ask(run)
         run = tree_where(stage.searching, asked, run)
         # Until the selection starts, every candidate may still be replaced.
-        estimate = self.solver.optimizer.estimate(run.search.optimizer_state, run.search.population)
+        estimate = self.solver.optimizer.estimate_under_noise(run.search.optimizer_state, run.search.population)
         completed = selection.completed(run.candidates, estimate, run.search.space)
         starts_selection = ~stage.measuring & ~stage.searching & (run.repeated_steps == 0)
         run = run._replace(candidates=tree_where(starts_selection, completed, run.candidates))

@@ -166,7 +166,7 @@ class Optimizer(Settings):
         """The point to report, given the `best` one that was evaluated; its `Status`; and what is known of it."""
         return best.population, jnp.int32(Status.OUT_OF_BUDGET), no_findings(space, Cause.NO_OPTIMALITY_TEST)
 
-    def estimate(self, memory: Any, population: Population) -> jax.Array:
+    def estimate_under_noise(self, memory: Any, population: Population) -> jax.Array:
         """Where the minimum is, if the values are noisy. It need not have been evaluated."""
         better_half = population.order()[: max(len(population.x) // 2, 1)]
         return jnp.mean(population.x[better_half], axis=0)

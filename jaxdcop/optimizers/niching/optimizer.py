@@ -129,7 +129,7 @@ class Niching(Optimizer):
             key, population, memory, Evaluated(*trials, as_one, no_equalities), Derivatives(), space
         )
 
-    def estimate(self, memory: NichingState, population: Population) -> jax.Array:
+    def estimate_under_noise(self, memory: NichingState, population: Population) -> jax.Array:
         """The best niche's mean, which averages over the noise."""
         niches = memory.niches
         return take(niches.mean, best_index(pool.for_ranking(niches), ~niches.stale))
