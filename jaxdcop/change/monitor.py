@@ -44,14 +44,15 @@ _MIN_STREAK = 4  # the probes of two batches
 _PRIOR_PROBES = 10  # the estimate of q starts as if 1 of this many probes had failed
 
 # Heuristics for noise.
+_TOWARD_REFERENCE = 0.4  # the share of the way from the optimizer's estimate
 _VARIANCE_SAMPLES = 64  # how many of the latest samples give the estimate of σ²
 _OUTLIER_RATIO = 12.0  # a sample above this many times the mean comes from a change that went unnoticed
 _OUTLIER_PASSES = 3  # of dropping outliers and taking the mean again
 _FREEDOM_PER_SAMPLE = 0.7  # below 1, since successive differences share an evaluation
 _SELECTION_BIAS = 4.0  # times σ: by how much the best of many evaluations may be too good
 _CONFIRMATIONS = 3  # new evaluations of the best point before it becomes the reference
-_MAX_CONFIRMATIONS = 36  # after which it is given up. They resolve σ / 2 with confidence
-_ADMISSION_CONFIDENCE = 3.0  # above `CONFIDENCE`, so that a new reference point stays feasible as its means move
+_MAX_CONFIRMATIONS = 36  # after which it is given up. They resolve 0.6 σ with confidence
+_ADMISSION_CONFIDENCE = 3.5  # above `CONFIDENCE`, so that a new reference point stays feasible as its means move
 _OPTIMISM = 0.7  # standard errors by which a mean may yet improve
 
 # These keep t finite when there are few samples.
@@ -180,6 +181,15 @@ def is_still_testing(monitor: Monitor, best: Evaluated, samples: jax.Array, nois
     optimistic = optimistic._replace(f=best.f - error * sigma[0])
     is_open = (samples < _MAX_CONFIRMATIONS) & jnp.any(best.x != reference.x) & better(optimistic, reference)
     return is_open & jnp.isfinite(best.violation)
+
+
+def cautious_challenger(estimate: jax.Array, reference: Evaluated, batch_index: jax.Array) -> jax.Array:
+    """The optimizer's estimate of the minimum, or in every second batch a point between it and a feasible reference.
+
+    An estimate on a constraint's boundary can never be shown to be feasible, but such a point can.
+    """
+    is_cautious = (batch_index % 2 == 1) & (reference.violation == 0)
+    return jnp.where(is_cautious, estimate + _TOWARD_REFERENCE * (reference.x - estimate), estimate)
 
 
 def selection_bias(noise: Noise, batch_size: int) -> jax.Array:

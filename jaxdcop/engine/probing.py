@@ -292,9 +292,8 @@ def _challenger(
     trial_is_better = better(unbiased, reference)
 
     # No single evaluation can show a gain that is below the noise. The optimizer's estimate may have one.
-    x = space.project(
-        state.solver.optimizer.estimate_under_noise(state.search.optimizer_state, state.search.population)
-    )
+    x = state.solver.optimizer.estimate_under_noise(state.search.optimizer_state, state.search.population)
+    x = space.project(monitoring.cautious_challenger(x, reference, state.batches_since_change))
     no_values = jax.tree.map(lambda leaf: jnp.full_like(leaf, jnp.nan), incumbent.values)
     estimate = evaluated(x, no_values, space.equality_tolerance)
     is_noisy = jnp.any(sigma > 0)
