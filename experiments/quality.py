@@ -272,13 +272,20 @@ def multipliers() -> None:
     show("multipliers against IPOPT's, over the largest (target: 1e-5)", rows)
 
 
-def gmpb() -> None:
-    """The competition has 31 runs. Set GMPB_RUNS for more or fewer than 8."""
+def _gmpb(runs: int, through_tracker: bool) -> None:
     with jax.enable_x64(True):
-        for through_tracker, runs in ((False, int(os.environ.get("GMPB_RUNS", 8))), (True, 1)):
-            table = black_boxes.gmpb(runs, through_tracker)
-            mean, how = np.exp(np.log(table.ratio).mean()), "Tracker" if through_tracker else "a study"
-            show(f"niching on GMPB through {how}, {runs} runs: geometric mean {mean:.2f} (target: at most 1.15)", table)
+        table = black_boxes.gmpb(runs, through_tracker)
+    mean, how = np.exp(np.log(table.ratio).mean()), "Tracker" if through_tracker else "a study"
+    show(f"niching on GMPB through {how}, {runs} runs: geometric mean {mean:.3f} (target: at most 1.15)", table)
+
+
+def gmpb() -> None:
+    """The competition has 31 runs. Set GMPB_RUNS for more or fewer than 5."""
+    _gmpb(int(os.environ.get("GMPB_RUNS", 5)), through_tracker=False)
+
+
+def gmpb_tracker() -> None:
+    _gmpb(1, through_tracker=True)
 
 
 def simulators() -> None:
@@ -313,6 +320,7 @@ _ALL = (
     cutest,
     multipliers,
     gmpb,
+    gmpb_tracker,
     simulators,
     valleys,
 )
