@@ -7,7 +7,7 @@ field of the state. The stored names are fixed for good, so renaming a field cha
 |---|---|---|
 | 1 | 0.1 | |
 | 2 | 0.2 | the centre of the search space, the reference point of the change detector, and a new state of `hybrid` |
-| 3 | 0.3 | `accuracy`; `hybrid`'s findings, escapes and noise; `niching`'s correlations and multipliers |
+| 3 | 0.3 | `accuracy`; `hybrid`'s findings, escapes and noise; `niching`'s correlations, multipliers, surrogate |
 """
 
 import os
@@ -40,6 +40,7 @@ _NEW_IN_VERSION_3 = tuple(
         "escapes",
         "basins.findings.",
         "noise.",
+        "surrogate.",
         "niches.shape",
         "niches.multipliers",
         "niches.previous_f",

@@ -6,6 +6,7 @@ from jaxdcop.optimizers.dycode import DycodeState
 from jaxdcop.optimizers.mode import ModeState
 from jaxdcop.optimizers.niching.niches import Niche
 from jaxdcop.optimizers.niching.scheduling import NichingState
+from jaxdcop.optimizers.niching.surrogate import Surrogate
 from jaxdcop.optimizers.operators import Archive
 from jaxdcop.optimizers.shade import ShadeState
 
@@ -13,6 +14,7 @@ from jaxdcop.optimizers.shade import ShadeState
 STORED_NAMES: dict[type, dict[str, str]] = {
     NichingState: {
         "niches": "niches",
+        "surrogate": "surrogate",
         "task": "task",
         "current": "current",
         "shift": "shift",
@@ -39,6 +41,7 @@ STORED_NAMES: dict[type, dict[str, str]] = {
         "stale": "stale",
         "generations": "generations",
     },
+    Surrogate: {"x": "x", "f": "f", "constraints": "constraints", "hessian": "hessian", "ridge": "ridge"},
     ModeState: {
         "archive": "archive",
         "history": "history",

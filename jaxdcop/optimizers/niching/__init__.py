@@ -3,7 +3,7 @@
 As is usual in dynamic optimization, a local optimum is called a peak, although f is minimised. A niche is the evolution
 strategy that tracks one peak. Each step of the optimizer does one of three tasks:
 
-- Evolve: run one generation of one niche (`niches.py`).
+- Evolve: run one generation of one niche (`niches.py`). A surrogate proposes two of its trials (`surrogate.py`).
 - Re-evaluate: after a change, evaluate the means of the niches whose values are out of date.
 - Explore: sample the box, and start a niche at the point that is likeliest to lie on an unknown peak.
 

@@ -22,7 +22,8 @@ Evolutionary Computation, 2001, in the notation of Hansen's CMA-ES tutorial (201
 - Every second zᵢ is the negative of the one before (Brockhoff et al. 2010), which follows a moved peak sooner.
 - The damping is d_σ = 1 + c_σ, without Hansen's term for a large μ_eff.
 - Trials are ranked with their constraints, by `ranking.py`.
-- zᵢ is recovered from the point that was evaluated, which may have been projected or rounded, and is clipped.
+- zᵢ is recovered from the point that was evaluated, which may have been projected, rounded or proposed by the
+  surrogate. So it is clipped.
 - The growth of σ is limited, and with equalities its fall is damped.
 """
 
@@ -39,7 +40,7 @@ from jaxdcop.model.ranking import Population, best_of, better
 from jaxdcop.model.space import Space, free_count
 from jaxdcop.optimizers.niching import tuning
 from jaxdcop.optimizers.niching.ranking import ranked, ranks
-from jaxdcop.optimizers.niching.shape import adapted, correlated, decorrelated, first_shape
+from jaxdcop.optimizers.niching.shape import adapted, after_change, correlated, decorrelated, first_shape
 
 
 class Niche(NamedTuple):
@@ -87,11 +88,17 @@ def new_niche(point: Population, space: Space) -> Niche:
     )
 
 
-def sample_trials(draws: Draws, niche: Niche, count: int, space: Space) -> jax.Array:
+def sample_trials(draws: Draws, niche: Niche, count: int, space: Space, mirrored: bool = True) -> jax.Array:
     z = draws.normal(count, space.dimension) * (space.width > 0)[None]
-    is_mirror_image = jnp.arange(count) % 2 == 1
+    is_mirror_image = (jnp.arange(count) % 2 == 1) & mirrored
     z = tree_where(is_mirror_image, -jnp.roll(z, 1, axis=0), z)
-    return niche.mean[None] + _standard_deviations(niche, space)[None] * correlated(niche.shape, z)
+    return niche.mean[None] + standard_deviations(niche, space)[None] * correlated(niche.shape, z)
+
+
+def widened(niche: Niche, shift: jax.Array) -> Niche:
+    """The niche with a distribution that covers a peak which has moved by about `shift`."""
+    step_size = jnp.hypot(niche.step_size, tuning.STEP_SIZE_PER_SHIFT * shift)
+    return niche._replace(step_size=step_size, shape=after_change(niche.shape))
 
 
 def evolve(niche: Niche, evaluated: Evaluated, space: Space) -> Niche:
@@ -107,8 +114,10 @@ def evolve(niche: Niche, evaluated: Evaluated, space: Space) -> Niche:
     d_sigma = 1 + c_sigma
 
     steps = trials.x - niche.mean[None]
-    z = decorrelated(niche.shape, safe_divide(steps, _standard_deviations(niche, space)[None]))
+    z = decorrelated(niche.shape, safe_divide(steps, standard_deviations(niche, space)[None]))
     z = jnp.clip(z, -tuning.MAX_NORMALISED_STEP, tuning.MAX_NORMALISED_STEP)
+    longest = tuning.MAX_STEP_LENGTH * (jnp.sqrt(n) + 2 * n / (n + 2))
+    z *= jnp.minimum(1, safe_divide(longest, jnp.linalg.norm(z, axis=1, keepdims=True), 1.0))
     normalisation = jnp.sqrt(c_sigma * (2 - c_sigma) * mu_eff)
     evolution_path = (1 - c_sigma) * niche.evolution_path + normalisation * jnp.sum(weights * z, axis=0)
 
@@ -140,7 +149,8 @@ def evolve(niche: Niche, evaluated: Evaluated, space: Space) -> Niche:
     )
 
 
-def _standard_deviations(niche: Niche, space: Space) -> jax.Array:
+def standard_deviations(niche: Niche, space: Space) -> jax.Array:
+    """σ d, with a lower limit for integer variables."""
     deviations = niche.step_size * jnp.where(niche.scales > 0, niche.scales, space.width)
     if space.integers is not None:
         least = max(tuning.INTEGER_DEVIATION / space.dimension**0.5, tuning.MIN_INTEGER_DEVIATION)

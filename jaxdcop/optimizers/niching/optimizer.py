@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from jaxdcop._support import loops
 from jaxdcop._support.draws import Draws
 from jaxdcop._support.errors import checked_integer
 from jaxdcop._support.trees import as_batch, take, tree_where
@@ -12,9 +13,16 @@ from jaxdcop.model.ranking import Population, best_index, best_of, better, order
 from jaxdcop.model.space import Space
 from jaxdcop.optimizers.base import Optimizer
 from jaxdcop.optimizers.niching import pool, tuning
-from jaxdcop.optimizers.niching.niches import Niche, evolve, new_niche, sample_trials
+from jaxdcop.optimizers.niching.niches import Niche, evolve, new_niche, sample_trials, widened
 from jaxdcop.optimizers.niching.scheduling import EVOLVE, EXPLORE, REEVALUATE, NichingState, schedule_next_step
-from jaxdcop.optimizers.niching.shape import after_change
+from jaxdcop.optimizers.niching.surrogate import (
+    Surrogate,
+    first_surrogate,
+    has_surrogate,
+    in_new_environment,
+    with_points,
+)
+from jaxdcop.optimizers.niching.surrogate_step import PROPOSALS, with_proposals
 
 
 class Niching(Optimizer):
@@ -55,6 +63,7 @@ class Niching(Optimizer):
         empty = new_niche(take(population, 0), space)._replace(in_use=jnp.bool(False))
         return NichingState(
             niches=jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (self.niches, *leaf.shape)), empty),
+            surrogate=first_surrogate(space),
             task=jnp.int32(EVOLVE),
             current=jnp.int32(0),
             shift=jnp.asarray(tuning.FIRST_SHIFT, float),
@@ -66,13 +75,17 @@ class Niching(Optimizer):
     def respond_to_change(
         self, key: jax.Array, population: Population, memory: NichingState, space: Space
     ) -> tuple[jax.Array, NichingState]:
-        """Sort the niches, and start from the best point and the means of the next best niches."""
+        """Sort the niches. Start from the best point, the means of the other peaks, and trials of the best niche."""
         ranked = take(memory.niches, order(pool.for_ranking(memory.niches)))
         best_x = best_of(population).x
         # On a peak, the best point replaces the niche's mean. Any other niche keeps its mean, and stays stale for now.
         first_mean = jnp.where(ranked.on_peak[0], best_x, ranked.mean[0])
         ranked = ranked._replace(mean=ranked.mean.at[0].set(first_mean))
-        x = pool.means_or_samples(key, ranked, ranked.in_use, len(population.x), space)
+        count = len(population.x)
+        chosen = (ranked.in_use & ranked.on_peak).at[0].set(True)
+        # Not mirrored, so that each tells the surrogate of a new direction.
+        trials = sample_trials(Draws(key), widened(take(ranked, 0), memory.shift), count, space, mirrored=False)
+        x = pool.means_and_then(trials, ranked, chosen)
         return x.at[0].set(best_x), memory._replace(niches=ranked)
 
     def begin_environment(
@@ -88,10 +101,8 @@ class Niching(Optimizer):
         niches = memory.niches
         accurate = _has_accurate_mean(niches, memory.shift)
         shift = _updated_shift(niches, accurate, memory.shift, space)
-        widened = niches._replace(
+        renewed = jax.vmap(widened, (0, None))(niches, shift)._replace(
             mean=jnp.clip(niches.mean, space.lower[None], space.upper[None]),
-            step_size=jnp.hypot(niches.step_size, tuning.STEP_SIZE_PER_SHIFT * shift),
-            shape=jax.vmap(after_change)(niches.shape),
             evolution_path=0 * niches.evolution_path,
             previous_f=jnp.where(niches.on_peak & (niches.violation == 0), niches.f, -jnp.inf),
             previous_mean=niches.mean,
@@ -99,12 +110,15 @@ class Niching(Optimizer):
             stale=niches.in_use,
             generations=0 * niches.generations,
         )
-        widened = pool.refresh_stale(widened, population, space)
+        renewed = pool.refresh_stale(renewed, population, space)
         only_first = pool.put(niches, pool.slot_for_new_niche(niches), new_niche(best_of(population), space))
-        niches = tree_where(jnp.any(niches.in_use), widened, only_first)
-        memory = tree_where(
-            fresh, memory._replace(niches=niches, shift=shift, height_change=_updated_height_change(memory)), memory
+        after_change = memory._replace(
+            niches=tree_where(jnp.any(niches.in_use), renewed, only_first),
+            surrogate=in_new_environment(memory.surrogate, population.x, population.f, space),
+            shift=shift,
+            height_change=_updated_height_change(memory),
         )
+        memory = tree_where(fresh, after_change, memory)
         return schedule_next_step(memory._replace(expected_steps=jnp.asarray(steps, jnp.int32)), space)
 
     def ask(
@@ -113,9 +127,17 @@ class Niching(Optimizer):
         """The current niche's trials; or the means of any stale niches, and random points."""
         count = self.rows(space.dimension)
         niches = memory.niches
-        trials = sample_trials(Draws(key), take(niches, memory.current), count, space)
-        means_or_samples = pool.means_or_samples(key, niches, niches.stale, count, space)
-        return jnp.where(memory.task == EVOLVE, trials, means_or_samples), memory
+        niche = take(niches, memory.current)
+        trials = sample_trials(Draws(key), niche, count, space)
+        means_or_samples = pool.means_and_then(space.sample(key, count), niches, niches.stale)
+
+        def to_evolve() -> tuple[Surrogate, jax.Array]:
+            if not has_surrogate(space):
+                return memory.surrogate, trials
+            return with_proposals(memory.surrogate, niche, trials, space)
+
+        surrogate, x = loops.cond(memory.task == EVOLVE, to_evolve, lambda: (memory.surrogate, means_or_samples))
+        return x, memory._replace(surrogate=surrogate)
 
     def tell(
         self, key: jax.Array, population: Population, memory: NichingState, trials: Population, space: Space
@@ -148,14 +170,26 @@ class Niching(Optimizer):
         best = best_of(trials.population)
         replaced = (jnp.arange(len(population.f)) == 0) & better(best, take(population, 0))
         population = tree_where(replaced, as_batch(best), population)
-        return population, schedule_next_step(memory._replace(niches=niches, step=memory.step + 1), space)
+        constraints = jnp.concatenate([trials.inequalities, trials.equalities], axis=1)
+        extended = with_points(
+            memory.surrogate, trials.x, jnp.where(jnp.isfinite(trials.violation), trials.f, jnp.nan), constraints
+        )
+        surrogate = tree_where(memory.task == EVOLVE, extended, memory.surrogate)
+        memory = memory._replace(niches=niches, surrogate=surrogate, step=memory.step + 1)
+        return population, schedule_next_step(memory, space)
 
 
 def _complete_task(state: NichingState, evaluated: Evaluated, space: Space) -> Niche:
     """The niches after the step that has evaluated these points."""
     trials = evaluated.population
     niches = state.niches
-    evolved = evolve(take(niches, state.current), evaluated, space)
+    niche = take(niches, state.current)
+    evolved = evolve(niche, evaluated, space)
+    if has_surrogate(space):
+        # The weighted mean of the trials would take many generations to reach a good proposal.
+        winner = best_index(trials)
+        proposal_wins = (winner < PROPOSALS) & better(take(trials, winner), niche)
+        evolved = evolved._replace(mean=jnp.where(proposal_wins, take(trials.x, winner), evolved.mean))
     evolved = evolved._replace(on_peak=evolved.on_peak | (evolved.step_size < tuning.ON_PEAK_STEP_SIZE))
     started = new_niche(take(trials, pool.likeliest_on_new_peak(niches, trials, space)), space)
 

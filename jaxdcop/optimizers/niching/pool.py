@@ -32,12 +32,12 @@ def slot_for_new_niche(niches: Niche) -> jax.Array:
     return jnp.where(jnp.max(violation) > 0, jnp.argmax(violation), jnp.argmax(niches.f)).astype(jnp.int32)
 
 
-def means_or_samples(key: jax.Array, niches: Niche, chosen: jax.Array, count: int, space: Space) -> jax.Array:
-    """`count` points: the means of the first `chosen` niches, and then random points."""
+def means_and_then(points: jax.Array, niches: Niche, chosen: jax.Array) -> jax.Array:
+    """The points, with the first ones replaced by the means of the `chosen` niches."""
     # The slot of the i-th chosen niche, or the number of slots if there is none.
-    slots = jnp.sum(jnp.cumsum(chosen)[None] <= jnp.arange(count)[:, None], axis=1)
+    slots = jnp.sum(jnp.cumsum(chosen)[None] <= jnp.arange(len(points))[:, None], axis=1)
     means = take_rows(niches.mean, jnp.minimum(slots, len(chosen) - 1))
-    return tree_where(slots < len(chosen), means, space.sample(key, count))
+    return tree_where(slots < len(chosen), means, points)
 
 
 def refresh_stale(niches: Niche, points: Population, space: Space) -> Niche:

@@ -29,6 +29,7 @@ from jaxdcop.model.space import Space
 from jaxdcop.optimizers.niching import tuning
 from jaxdcop.optimizers.niching.niches import Niche
 from jaxdcop.optimizers.niching.pool import for_ranking
+from jaxdcop.optimizers.niching.surrogate import Surrogate
 
 # The tasks of a step. A saved tracker holds these numbers.
 EVOLVE = 0
@@ -37,9 +38,10 @@ EXPLORE = 2
 
 
 class NichingState(NamedTuple):
-    """All but `niches` are scalars."""
+    """All but `niches` and `surrogate` are scalars."""
 
     niches: Niche  # with a leading axis over the slots
+    surrogate: Surrogate  # one for all niches, which evolve one at a time
     task: jax.Array  # of the next step
     current: jax.Array  # the slot of the niche that evolves next
     shift: jax.Array  # the estimated distance that a peak moves at a change

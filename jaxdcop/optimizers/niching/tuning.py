@@ -16,6 +16,7 @@ MAX_LOG_GROWTH = 0.5  # of the step size in one generation
 EQUALITY_DAMPING = 4.0  # slows the step size's fall, or it reaches the equality tolerance before the niche has moved
 SCALE_LEARNING_RATE = 0.1  # over D
 MAX_NORMALISED_STEP = 4.0  # in standard deviations; rounding or projection may make a step seem longer
+MAX_STEP_LENGTH = 0.7  # of z, over Hansen's limit for injected points (2011), which is √D + 2D / (D + 2)
 MAX_VARIANCE_ESTIMATE = 4.0  # limits what one generation does to a variable's scale
 SPREAD_LEARNING_RATE = 0.4  # of the moving average of the trials' spread
 INTEGER_DEVIATION = 0.5  # over √D: an integer variable's least standard deviation, so that it still moves
@@ -24,7 +25,24 @@ MIN_INTEGER_DEVIATION = 0.2  # the same, for large D
 # Correlations.
 MAX_CORRELATED_VARIABLES = 100  # beyond this, a matrix for each niche is too large, and too slow to learn
 MAX_SHAPE_LEARNING_RATE = 0.4
-MAX_KEPT_RATIO = 4.0  # of the root mean square of A's axes to the shortest one, after a change
+MAX_KEPT_RATIO = 2.0  # of the root mean square of A's axes to the shortest one, after a change
+
+# The surrogate. Its lengths are in the niche's coordinates u, where a trial has a length of about 1.
+MAX_SURROGATE_VARIABLES = 30  # a fit takes time in proportion to D³, about 2 ms at this size
+MAX_SURROGATE_CONSTRAINTS = 50  # the same for the steps
+SURROGATE_POINTS_PER_VARIABLE = 8  # times D + 1
+SURROGATE_RADIUS = 10.0  # points that are farther from the mean are left out
+RESCALING_WEIGHT = 10.0  # κ
+FIRST_RIDGE = 1e-2  # ρ at the start of an environment
+MIN_RIDGE = 1e-6
+MAX_RIDGE = 100.0
+RIDGE_ROUNDINGS = 4  # error analysis: a ridge must exceed the rounding errors of its matrix, or Cholesky's method fails
+TRUST_RADII = (3.0, 0.6)  # an even number of them, so that the other trials stay in mirrored pairs
+DAMPINGS = 12
+DAMPING_RATIO = 0.4  # of each damping to the one before
+ACTIVE_SET_ITERATIONS = 2
+BACK_OFF_PER_ERROR = 0.5  # how far inside an inequality a step aims, over the error of its linear model
+LEAST_BACK_OFF = 1e-3  # a distance that is added to this
 
 # Inequalities.
 PENALTY_RATIO = 0.15  # ω times the variance of g, over the standard deviation of the Lagrangian
@@ -46,7 +64,7 @@ FIRST_SHIFT = 0.005
 MIN_MEASURED_SHIFT = 1e-4  # keeps the logarithm finite for a peak that has not moved
 SHIFT_LEARNING_RATE = 0.3  # of the moving average of its logarithm
 SHIFT_GENERATIONS = 3  # a niche's mean measures the shift only after more generations than this
-STEP_SIZE_PER_SHIFT = 0.9  # after a change, this many shifts are added to each step size, in quadrature
+STEP_SIZE_PER_SHIFT = 0.7  # after a change, this many shifts are added to each step size, in quadrature
 
 # Which niche evolves next.
 GAIN_PER_SPREAD = 1.5  # times √D: a niche may still gain this many spreads of its trials
