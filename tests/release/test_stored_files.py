@@ -12,6 +12,7 @@ import pytest
 from support import ROOT
 
 import jaxdcop as jd
+from jaxdcop.studies.manifest import warn_if_algorithm_changed
 
 FOLDER, FOLDER_02 = ROOT / "tests/data/format-1", ROOT / "tests/data/release-0.2"
 SAID = {
@@ -145,3 +146,11 @@ def test_a_study_of_a_users_own_problem_is_extended(release, tmp_path):
     stored = jd.load(folder).arrays("own")["f"]
     extended = jd.run(f"{release}/own_model.py:own", runs=3, evaluations=200, out=folder).arrays("own")["f"]
     assert len(extended) == 3 and np.array_equal(extended[:2], stored)
+
+
+@pytest.mark.parametrize("solver", ["newton", "niching"])
+def test_stored_runs_of_a_solver_that_has_changed_since_0_2_get_a_warning(solver):
+    stored = jd.load(FOLDER.parent / "release-0.2/newton-study").manifest
+    label = next(label for label in stored["solvers"] if label.startswith(solver))
+    with pytest.warns(UserWarning, match=r"has changed since release 0\.2"):
+        warn_if_algorithm_changed(stored, label)
