@@ -200,6 +200,7 @@ class Tracker:
     def best(self) -> Best:
         """The best point since the last change: `x`, `f`, `violation` and `feasible`.
 
+        With `tolerance="auto"` and noisy values, it is the best point that repeated evaluations have confirmed.
         Before the first `tell`, and from `announce` to the next, `f` and `violation` are infinite.
         """
         space = self._state.space

@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 class History(NamedTuple):
     """The best point so far, at H evenly spaced moments of an environment. Each field has a last axis of length H.
 
+    For `newton`, the moments are the ends of its first H − 1 iterations, and of its last.
+
     Attributes:
         f: its objective value.
         violation: its violation.
@@ -47,7 +49,8 @@ class Result(NamedTuple):
             `sensitive_constraints`.
         alarms: how many changes were detected. It is above 1 only with `announced=False`.
         delay: the evaluations spent up to the first detection, or -1 without one.
-        history: the best point so far at H moments of each environment, with fields of shape (T, H).
+        history: the best point so far at H moments of each environment, with fields of shape (T, H). They are
+            evenly spaced, except that those of `newton` are the ends of its first H − 1 iterations and of its last.
         status: why the search ended, as the integer of a `Status`.
         success: whether x is feasible and satisfies the first-order conditions, with no direction of descent found.
             It is always false for a solver that uses no derivatives, since such a solver cannot tell.
