@@ -14,8 +14,8 @@ gain in the first of these classes that has any:
 3. Tracking, in some steps: its step size exceeds the distance that peaks move at a change.
 4. New: it may become the best, and has not reached a peak.
 
-If all are empty, the step explores. Re-evaluating stale niches comes before any of this, except for the best niche's
-first generation after a change.
+If all are empty, the step explores. Re-evaluating a stale niche that is on a peak comes before any of this, except for the
+best niche's first generation after a change. Other stale niches wait until no niche has priority.
 """
 
 from typing import NamedTuple
@@ -95,9 +95,10 @@ def schedule_next_step(state: NichingState, space: Space) -> NichingState:
     gain = jnp.nan_to_num(gain, nan=-tuning.HUGE, neginf=-tuning.HUGE)
     current = jnp.argmax(jnp.where(candidates, gain, -jnp.inf))
 
-    # The best niches are re-evaluated first, so the rest can wait for the best one's first generation.
+    # The best niches are re-evaluated first, so the other peaks can wait for the best one's first generation.
     stale = niches.stale & niches.in_use
-    reevaluates = jnp.any(stale) & ((best.generations > 0) | ~jnp.any(priority))
+    is_urgent = jnp.any(stale & niches.on_peak) & (best.generations > 0)
+    reevaluates = jnp.any(stale) & (is_urgent | ~jnp.any(priority))
     task = jnp.where(reevaluates, REEVALUATE, jnp.where(jnp.any(candidates), EVOLVE, EXPLORE))
     return state._replace(
         niches=niches._replace(stale=stale),
