@@ -4,7 +4,7 @@ Let σ be the standard deviation of a value's noise, and let a point have the me
 is an upper confidence bound of the true value. A point counts as feasible only if its constraints hold at that bound.
 
 The candidates are the search's best points under constraints that are tightened by several multiples of σ, the
-optimizer's own estimate of the minimum, and two points between that estimate and the safest of the others.
+optimizer's own estimate of the minimum, and points between that estimate and the safest of the others.
 """
 
 from typing import NamedTuple
@@ -23,8 +23,8 @@ from jaxdcop.model.space import Space
 CONFIDENCE = 2.0
 _SELECTION_CONFIDENCE = 2.5  # stricter, so that the selected point still passes after further evaluations
 # Heuristics. The best of a thousand evaluations is too good by about 3σ.
-_TIGHTENINGS = (0.0, 1.0, 2.0, 3.0, 4.0)  # in σ
-_TOWARD_SAFEST = (0.0, 0.1, 0.3)  # shares of the way from the optimizer's estimate
+_TIGHTENINGS = (2.0, 3.0, 4.0, 6.0)  # in σ
+_TOWARD_SAFEST = (0.0, 0.1, 0.2, 0.35, 0.55)  # shares of the way from the optimizer's estimate
 CANDIDATES = len(_TIGHTENINGS) + len(_TOWARD_SAFEST)
 
 
@@ -129,6 +129,12 @@ def _best_with_counts(candidates: Candidates, counts: jax.Array, space: Space) -
 def best_confirmed(candidates: Candidates, space: Space) -> jax.Array:
     """The index of the best candidate, by the confidence bounds of its constraints."""
     return _best_with_counts(candidates, candidates.tallies.samples, space)
+
+
+def passes(candidates: Candidates, index: jax.Array, space: Space) -> jax.Array:
+    """Whether this candidate would be reported as feasible."""
+    x, tally = take((candidates.points.x, candidates.tallies), index)
+    return with_confidence(x, tally, deviations(candidates), space).violation == 0
 
 
 def most_promising(candidates: Candidates, evaluations_left: ArrayLike, space: Space) -> jax.Array:

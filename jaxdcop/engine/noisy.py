@@ -101,11 +101,15 @@ class NoisyChanges(AnnouncedChanges):
             indices = self._repeated_candidates(run, stage, len(query.x))
             candidates = selection.with_repeats(run.candidates, indices, points)
             is_final = jnp.isfinite(points.violation) & stage.estimating
+            final_f = selection.added(run.final_f, as_vector(points.values)[:, :1], is_final)
+            # The last stage may show that the selected candidate was only lucky. Another that passes then takes over.
+            best = selection.best_confirmed(candidates, space)
+            takes_over = ~selection.passes(candidates, run.selected, space) & selection.passes(candidates, best, space)
             return run._replace(
                 candidates=candidates,
                 repeated_steps=run.repeated_steps + ~stage.measuring,
-                selected=jnp.where(stage.estimating, run.selected, selection.best_confirmed(candidates, space)),
-                final_f=selection.added(run.final_f, as_vector(points.values)[:, :1], is_final),
+                selected=jnp.where(stage.estimating & ~takes_over, run.selected, best),
+                final_f=tree_where(takes_over, selection.empty_tally(1), final_f),
             )
 
         advanced = loops.cond(stage.searching, after_search, after_repeats)
