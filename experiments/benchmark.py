@@ -1,4 +1,4 @@
-"""Speed, as ratios to peers in one run: the figures of docs/speed.md.
+"""Speed, as ratios to peers in one run: the figures of docs/methods/speed.md.
 
 python experiments/benchmark.py [waiting|standard|scaling|tracker|newton|composing ...]
 

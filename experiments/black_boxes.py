@@ -1,4 +1,4 @@
-"""The measurements of black boxes in docs/quality.md: GMPB, detection among noise and losses, and calls."""
+"""The measurements of black boxes in docs/methods/quality.md: GMPB, detection among noise and losses, and calls."""
 
 import time
 from typing import Any
@@ -11,7 +11,7 @@ from scipy import optimize
 
 import jaxdcop as jd
 
-# The best of seven entries to the CEC 2025 competition: see docs/quality.md for their source.
+# The best of seven entries to the CEC 2025 competition: see docs/methods/quality.md for their source.
 BEST_PUBLISHED = (1.102, 1.274, 1.769, 1.962, 2.165, 1.850, 3.355, 5.612, 4.183, 16.376, 2.140, 4.093)
 FIRST_UNTUNED_SEED = 1000
 

@@ -33,9 +33,10 @@ UNBOUNDED_BELOW = -1e12  # a feasible point with such an f shows that a problem 
 class Case(NamedTuple):
     name: str
     problem: jd.Problem
+    half: str
 
 
-def _case(source: Any) -> Case:
+def _case(source: Any, half: str) -> Case:
     x0, unravel = ravel_pytree(source.y0)
 
     def part(index: int, sign: int) -> Callable[..., Any] | None:
@@ -51,7 +52,7 @@ def _case(source: Any) -> Case:
         bounds=bounds,
         x0=np.clip(np.array(x0, float), *(bounds or (-np.inf, np.inf))),
     )
-    return Case(source.name, problem)
+    return Case(source.name, problem, half)
 
 
 def cases() -> list[Case]:
@@ -59,7 +60,8 @@ def cases() -> list[Case]:
     import sif2jax
 
     sources = {source.name: source for source in sif2jax.constrained_minimisation_problems}
-    return [_case(source) for _, source in sorted(sources.items()) if _size(source) <= MOST_VARIABLES]
+    small = [source for _, source in sorted(sources.items()) if _size(source) <= MOST_VARIABLES]
+    return [_case(source, ("tuned on", "held out")[index % 2]) for index, source in enumerate(small)]
 
 
 def _size(source: Any) -> int:
@@ -191,18 +193,17 @@ def outcomes(case: Case, solvers: list[str]) -> dict[str, Outcome]:
 
 
 def verdicts(found: dict[str, dict[str, Any]]) -> pd.DataFrame:
-    """For each problem that is bounded below, its half, and whether each solver is feasible with the best f of any.
+    """For each problem that is bounded below, whether each solver is feasible with the best f of any.
 
     `sif2jax` defines some problems otherwise than their sources, so the published optima cannot serve.
     An answer that is feasible only within the tolerance sets the mark only if no exact one does.
     """
     rows = {}
-    for index, (name, answers) in enumerate(found.items()):
+    for name, answers in found.items():
         feasible = {solver: f for solver, (f, worst, *_) in answers.items() if worst <= TOLERANCE * (1 + 1e-9)}
         exact = [f for f, worst, *_ in answers.values() if worst <= 1e-7]
         best = min(exact or feasible.values() or [np.inf])
         if answers and not min(feasible.values(), default=0) < UNBOUNDED_BELOW:
             bar = best + TOLERANCE * max(1, abs(best))
-            rows[name] = {"half": ("tuned on", "held out")[index % 2]}
-            rows[name] |= {solver: feasible.get(solver, np.nan) <= bar for solver in answers}
+            rows[name] = {solver: feasible.get(solver, np.nan) <= bar for solver in answers}
     return pd.DataFrame.from_dict(rows, orient="index")

@@ -1,4 +1,4 @@
-"""Compile every solver for an A100 without one, and print what a step costs: the figures of docs/hardware.md.
+"""Compile every solver for an A100 without one, and print what a step costs.
 
 Nothing runs. A wait is a loop or a branch whose course depends on data, so that the host has to ask
 the device which way to go. Each is counted once, with the kernels inside it, however often it turns.

@@ -1,4 +1,4 @@
-"""Solution quality: the figures of docs/quality.md, each beside its target.
+"""Solution quality: the figures of docs/methods/quality.md, each beside its target.
 
 python experiments/quality.py [mode|hybrid|rugged|static|float32|references|certificate|cutest|multipliers|gmpb|...]
 """
@@ -243,12 +243,15 @@ def certificate() -> None:
 
 
 def cutest() -> None:
+    """Only the half of the problems that no constant was tuned on, unless CUTEST_ALL is set."""
     import cutest
 
     with jax.enable_x64(True):
-        found = {case.name: cutest.outcomes(case, [*LOCAL_SOLVERS, "SLSQP", "IPOPT"]) for case in cutest.cases()}
-    table = cutest.verdicts(found).assign(problems=1)
-    for solver in table.columns[1:-1]:
+        cases = [case for case in cutest.cases() if case.half == "held out" or "CUTEST_ALL" in os.environ]
+        found = {case.name: cutest.outcomes(case, [*LOCAL_SOLVERS, "SLSQP", "IPOPT"]) for case in cases}
+    table = cutest.verdicts(found)
+    table = table.assign(problems=1, half=pd.Series({case.name: case.half for case in cases}))
+    for solver in table.columns[:-2]:
         print(solver, "misses", *table.index[~table[solver]])
     print("unbounded or too long:", *(name for name in found if name not in table.index))
     show("CUTEst problems solved", table.groupby("half").sum().reset_index())
@@ -309,7 +312,15 @@ def valleys() -> None:
     show(f"niching over CMA-ES: geometric mean {mean:.2f} (targets: 0.8, and 1.5 for each kind)", by_kind)
 
 
+def solvers() -> None:
+    import four_solvers
+
+    with jax.enable_x64(True):
+        show("the median error of each solver on the same problems", four_solvers.comparison())
+
+
 _ALL = (
+    solvers,
     mode,
     hybrid,
     rugged,
