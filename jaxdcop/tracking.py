@@ -3,7 +3,7 @@
 `init` makes a state, `ask` gives the points to evaluate, and `tell` takes their values. `announce` reports a change
 that you know of. `jaxdcop.Tracker` does the same from plain NumPy.
 
-Example:
+Examples:
     The minimum of (x − target)² moves from 1 to 3 after 20 batches.
 
     >>> import jax, jax.numpy as jnp

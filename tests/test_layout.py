@@ -33,7 +33,9 @@ def test_imports_go_one_way_and_only_the_solvers_use_jax():
 def test_the_subpackages_are_those_of_the_architecture_page_and_of_the_tests():
     assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(SUBPACKAGES)
     assert {path.stem for path in PACKAGE.glob("*.py")} == set(IMPORT_ORDER) - set(SUBPACKAGES)
-    assert re.findall(r"^\| `(\w+)/` \|", (ROOT / "docs/architecture.md").read_text(), re.MULTILINE) == SUBPACKAGES
+    assert (
+        re.findall(r"^\| `(\w+)/` \|", (ROOT / "docs/methods/architecture.md").read_text(), re.MULTILINE) == SUBPACKAGES
+    )
     for subpackage in SUBPACKAGES:
         assert ast.get_docstring(ast.parse((PACKAGE / subpackage / "__init__.py").read_text()))
         assert list((ROOT / "tests" / subpackage).glob("test_*.py"))

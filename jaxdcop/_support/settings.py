@@ -69,7 +69,7 @@ class Settings:
         Returns:
             The copy, which has been checked.
 
-        Example:
+        Examples:
             >>> import jaxdcop as jd
             >>> jd.Detector().replace(tolerance=0.1)
             Detector(tolerance=0.1, inequalities_only=False)

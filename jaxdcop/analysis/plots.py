@@ -84,7 +84,7 @@ def plot_convergence(
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> import jaxdcop as jd
         >>> import matplotlib.pyplot as plt
         >>> results = jd.run("g06,g24", runs=5, evaluations=200, chunk=2, progress=False)
@@ -165,7 +165,7 @@ def plot_move(
     Returns:
         The two axes: before the change, and after the change and the solver's response.
 
-    Example:
+    Examples:
         >>> import jaxdcop as jd
         >>> import matplotlib.pyplot as plt
         >>> schedule = np.array([[0.0, 0.0], [-0.5, -0.5]])
@@ -222,7 +222,7 @@ def plot_ranks(ranking: Ranking, *, ax: Axes | None = None) -> Axes:
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> import jaxdcop as jd
         >>> import matplotlib.pyplot as plt
         >>> import pandas as pd

@@ -49,7 +49,7 @@ def report(results: Results, folder: str | os.PathLike[str]) -> Path:
     Returns:
         The path of `report.html`.
 
-    Example:
+    Examples:
         >>> import tempfile
         >>> import jaxdcop as jd
         >>> results = jd.run("g06,g24", runs=5, evaluations=200, chunk=2, progress=False)

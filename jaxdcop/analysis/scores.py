@@ -85,7 +85,7 @@ def measures(results: Results) -> pd.DataFrame:
         - left out: the number of environments with no f*, which the errors and `solved` leave out.
         - beat reference: how often a run was better than the reference of an environment.
 
-    Example:
+    Examples:
         >>> import jaxdcop as jd
         >>> results = jd.run("g06,g24", runs=5, evaluations=200, chunk=2, progress=False)
         >>> measures(results).loc[("mode", 200), "ceiling"].to_dict()
@@ -141,7 +141,7 @@ def normalised_score(errors: pd.DataFrame | Mapping[str, Sequence[float]] | np.n
     Returns:
         The score of each solver: 1 if it has the least error on every problem, and 0 if it has the greatest.
 
-    Example:
+    Examples:
         >>> normalised_score(pd.DataFrame({"a": [1.0, 5.0], "b": [2.0, 1.0], "c": [3.0, 9.0]})).tolist()
         [0.75, 0.75, 0.0]
     """
@@ -164,7 +164,7 @@ def detection(results: Results) -> pd.DataFrame:
         For each solver, budget and problem: `misses`, the fraction of changes that were not detected;
         `false alarms` per environment; and the mean `delay` of the detected changes, in evaluations.
 
-    Example:
+    Examples:
         >>> import jaxdcop as jd
         >>> results = jd.run("g06,g24", runs=5, evaluations=200, chunk=2, progress=False)
         >>> detection(results)["misses"].tolist()

@@ -110,7 +110,7 @@ def compare(
     Returns:
         The numbers of environments in which `first` is `better`, `equal` and `worse`, the test's `p`, and a `decision`.
 
-    Example:
+    Examples:
         >>> f = pd.DataFrame({"a": range(10), "b": range(1, 11)}).reset_index(names="problem")
         >>> table = f.melt("problem", var_name="solver", value_name="f").assign(violation=0.0)
         >>> compare(table, "a", "b")
@@ -149,7 +149,7 @@ def friedman(
     Returns:
         The `mean_ranks`, Friedman's `statistic` and `p`, and Nemenyi's `post_hoc` p-values and `critical_difference`.
 
-    Example:
+    Examples:
         >>> f = pd.DataFrame({"a": range(10), "b": range(1, 11), "c": range(2, 12)}).reset_index(names="problem")
         >>> table = f.melt("problem", var_name="solver", value_name="f").assign(violation=0.0)
         >>> ranking = friedman(table)

@@ -72,7 +72,7 @@ def gmpb(instance: int = 2, environments: int = ENVIRONMENTS, seed: int = 0) -> 
         The `problem`, whose f is the negated height, its `schedule`, the exact optimum `x` and `f` of each
         environment, and the competition's budget of `evaluations`.
 
-    Example:
+    Examples:
         >>> benchmark = gmpb(9, environments=3)
         >>> benchmark.x.shape, benchmark.evaluations
         ((3, 10), 5000)

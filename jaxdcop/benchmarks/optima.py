@@ -74,7 +74,7 @@ def reference_optima(problem: Problem, schedule: PyTree, *, cache: bool = True) 
         For each environment, `x`, `f`, `violation` and a `status`: `"feasible"`, `"none-found"` or `"unbounded"`.
         `f` is NaN unless the status is feasible.
 
-    Example:
+    Examples:
         >>> import jaxdcop as jd
         >>> problem = jd.benchmarks.cec2006("g24")
         >>> optima = reference_optima(problem, jd.benchmarks.random_schedule(problem, environments=2))

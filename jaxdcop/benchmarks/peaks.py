@@ -74,7 +74,7 @@ def moving_peaks(
     Returns:
         The `problem`, its `schedule`, and the exact optimum `x` and `f` of each environment.
 
-    Example:
+    Examples:
         >>> benchmark = moving_peaks(dimension=30)
         >>> benchmark.x.shape, benchmark.f.shape
         ((7, 30), (7,))

@@ -57,7 +57,7 @@ def random_schedule(
     Returns:
         The matrix b, of shape (environments, K).
 
-    Example:
+    Examples:
         >>> random_schedule(2, environments=3, moving=[1])[:, 0].tolist()
         [0.0, 0.0, 0.0]
     """

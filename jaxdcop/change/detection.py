@@ -58,7 +58,7 @@ def detect_change(before: PyTree, after: PyTree, *, tolerance: ArrayLike = 0.0) 
     Returns:
         A boolean scalar, which is true if any value differs by more than the tolerance. NaN equals NaN.
 
-    Example:
+    Examples:
         >>> bool(detect_change(jnp.array([0.0, -2.0]), jnp.array([0.0, -1.5])))
         True
     """
@@ -86,7 +86,7 @@ def sensitive_constraints(
     Returns:
         A mask of the sensitive inequalities, shape (K,).
 
-    Example:
+    Examples:
         >>> sensitive_constraints(jnp.array([-3.0, 0.0, 0.2])).tolist()
         [False, True, True]
     """
@@ -117,7 +117,7 @@ class Change(NamedTuple):
             where the difference is within the detector's tolerance.
         beyond_inequalities: a boolean scalar: whether the objective, an equality or a bound changed.
 
-    Example:
+    Examples:
         The second of two inequalities becomes tighter by 0.5, and nothing else changes.
 
         >>> before = Values(f=jnp.array(1.0), inequalities=jnp.array([-2.0, 0.0]), equalities=jnp.zeros(0))
@@ -144,7 +144,7 @@ class Detector(Settings):
             the noise of each of f, g and h is estimated from repeated evaluations.
         inequalities_only: compare only g, as Hamza, Sarker and Essam (2020) do, and not f and h as well.
 
-    Example:
+    Examples:
         >>> import jaxdcop as jd
         >>> jd.Solver("mode", detector=jd.Detector(tolerance=0.01))
         Solver('mode[tolerance=0.01]')

@@ -102,7 +102,7 @@ def sensitivity_move(
     Returns:
         The new points, shape (NP, D).
 
-    Example:
+    Examples:
         The best two of four members move by 0.25 × |−2|, and the worst becomes a copy of the best.
 
         >>> x = jnp.array([[1.0], [2.0], [3.0], [4.0]])

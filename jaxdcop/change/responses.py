@@ -28,7 +28,7 @@ class Response(Settings):
     Attributes:
         forgets: set it to true on the class to reset the optimizer's state at each change.
 
-    Example:
+    Examples:
         >>> import jaxdcop as jd
         >>> class Immigrants(jd.Response):
         ...     kept: int = 10
@@ -73,7 +73,7 @@ class Response(Settings):
 class Carry(Response):
     """Keep the population as it is.
 
-    Example:
+    Examples:
         >>> import jaxdcop as jd
         >>> jd.Solver("mode", jd.responses.Carry())
         Solver('mode:carry')
@@ -88,7 +88,7 @@ class Carry(Response):
 class Restart(Response):
     """Start again from random points, and reset the optimizer's state.
 
-    Example:
+    Examples:
         >>> import jaxdcop as jd
         >>> jd.Solver("mode", jd.responses.Restart())
         Solver('mode:restart')
@@ -117,7 +117,7 @@ class Sensitivity(Response):
         rank_by: how the sensitive inequalities are found, `"distance"` or `"change"`: see `sensitive_constraints`.
         tie: an inequality is sensitive if its slack is within this of the least.
 
-    Example:
+    Examples:
         >>> import jaxdcop as jd
         >>> jd.Solver("mode", jd.responses.Sensitivity(step=0.1, copies=5))
         Solver('mode[step=0.1, copies=5]')

@@ -90,7 +90,7 @@ def solve(
     Raises:
         ValueError: if an argument has a wrong shape or value. A search that fails raises nothing: see its `status`.
 
-    Example:
+    Examples:
         >>> problem = Problem(lambda x, p: (x[0] - 2) ** 2, inequalities=lambda x, p: x - p, bounds=([-5.0], [5.0]))
         >>> solve(problem, jnp.array([1.0, 3.0]), key=jax.random.key(0)).x.round(3).tolist()
         [[1.0], [2.0]]

@@ -32,7 +32,7 @@ class Solver(Settings):
             change, such as `hybrid`, `dycode` or `cpso`, takes none.
         detector: a `Detector`.
 
-    Example:
+    Examples:
         >>> solver = Solver("mode:carry[population_size=50]")
         >>> solver.response, solver.settings["population_size"]
         (Carry(), 50)
@@ -71,7 +71,7 @@ class Solver(Settings):
         Returns:
             The new solver.
 
-        Example:
+        Examples:
             >>> Solver("mode").replace(population_size=50, step=0.1)
             Solver('mode[population_size=50, step=0.1]')
         """

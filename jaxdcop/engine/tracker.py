@@ -44,7 +44,7 @@ class Tracker:
         equality_tolerance: an equality holds where `|h|` is at most this.
         precision: `"float64"` or `"float32"`, whatever JAX's own setting is.
 
-    Example:
+    Examples:
         Minimise (x − 2)² subject to x ≤ limit, where the limit drops from 1 to 0.
 
         >>> tracker = Tracker(bounds=([-5.0], [5.0]), solver="mode", seed=0)
@@ -111,7 +111,7 @@ class Tracker:
             A NumPy array of N points in D variables, shape (N, D); or if `x0` is a pytree, such a tree with a leading
             axis of length N in each leaf. N never changes.
 
-        Example:
+        Examples:
             >>> Tracker(([-5.0], [5.0]), "mode").ask().shape
             (102, 1)
         """
@@ -132,7 +132,7 @@ class Tracker:
                 also be a dict of arrays with a leading axis of length N, with the same keys each time.
             equalities: the same for the E equalities h = 0.
 
-        Example:
+        Examples:
             >>> tracker = Tracker(([-5.0], [5.0]), "mode")
             >>> x = tracker.ask()
             >>> tracker.tell((x[:, 0] - 2) ** 2, inequalities=x - 1)
@@ -169,7 +169,7 @@ class Tracker:
         Args:
             bounds: the new `(lower, upper)`, if the bounds have moved.
 
-        Example:
+        Examples:
             >>> tracker = Tracker(([-5.0], [5.0]), "mode")
             >>> tracker.announce(bounds=([0.0], [1.0]))
             >>> bool(tracker.ask().min() >= 0)
@@ -237,7 +237,7 @@ class Tracker:
         Args:
             path: the file, which is replaced if it exists.
 
-        Example:
+        Examples:
             >>> import tempfile
             >>> with tempfile.TemporaryDirectory() as folder:
             ...     Tracker(([-5.0], [5.0]), "mode").save(f"{folder}/tracker.npz")
@@ -271,7 +271,7 @@ class Tracker:
         Returns:
             A tracker that goes on where the saved one was.
 
-        Example:
+        Examples:
             >>> import tempfile
             >>> tracker = Tracker(([-5.0], [5.0]), "mode")
             >>> x = tracker.ask()

@@ -53,7 +53,7 @@ def init(
         The state, a pytree. Its `best` has the `x`, `f`, `violation` and `feasible` of the best point since the last
         change, and its `changes` counts the changes. The rest is private.
 
-    Example:
+    Examples:
         >>> state = init("mode", jax.random.key(0), bounds=([-5.0], [5.0]))
         >>> int(state.changes), float(state.best.f)
         (0, inf)
@@ -94,7 +94,7 @@ def ask(state: TrackingState) -> PyTree:
         N points in D variables, shape (N, D); or if `x0` is a pytree, such a tree with a leading axis of length N in
         each leaf. N never changes.
 
-    Example:
+    Examples:
         The 100 members of the population come between two evaluations of a known point.
 
         >>> ask(init("mode", jax.random.key(0), bounds=([-5.0], [5.0]))).shape
@@ -117,7 +117,7 @@ def tell(state: TrackingState, f: ArrayLike, inequalities: PyTree = None, equali
     Returns:
         The next state.
 
-    Example:
+    Examples:
         >>> state = init("mode", jax.random.key(0), bounds=([-5.0], [5.0]))
         >>> f = (ask(state)[:, 0] - 2) ** 2
         >>> bool(tell(state, f).best.f == f.min())
@@ -177,7 +177,7 @@ def announce(state: TrackingState, bounds: tuple[PyTree, PyTree] | None = None) 
     Returns:
         A state whose next `tell` responds to the change. Until then its `best.f` is infinite.
 
-    Example:
+    Examples:
         >>> state = init("mode", jax.random.key(0), bounds=([-5.0], [5.0]))
         >>> state = announce(state, bounds=([0.0], [1.0]))
         >>> bool(ask(state).min() >= 0)

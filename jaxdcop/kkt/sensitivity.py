@@ -60,7 +60,7 @@ def sensitivity(problem: Problem, params: PyTree, x: PyTree, *, tolerance: float
     Raises:
         ValueError: if JAX cannot differentiate the problem, x has the wrong shape, or `tolerance` is out of range.
 
-    Example:
+    Examples:
         The minimum of (x - 2)² subject to x ≤ p is (p - 2)², which at p = 1 falls by 2 for each unit of p.
 
         >>> import jaxdcop as jd

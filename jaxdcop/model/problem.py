@@ -96,7 +96,7 @@ class Problem:
         timeout: for a black box, the seconds that one call may take. Each call of a solve then runs in a worker
             process, and one that overruns or kills its process is a failed evaluation.
 
-    Example:
+    Examples:
         Minimise (x − 2)² subject to x ≤ p, first for p = 1 and then for p = 3.
 
         >>> import jaxdcop as jd
@@ -149,7 +149,7 @@ class Problem:
         Returns:
             The problem.
 
-        Example:
+        Examples:
             >>> def model(x, limit):
             ...     return (x[0] - 2) ** 2, {"capacity": x[0] - limit}, None
             >>> problem = Problem.from_function(model, bounds=([-5.0], [5.0]))
@@ -173,7 +173,7 @@ class Problem:
             A named tuple of the scalar `f`, the `inequalities` of shape (K,), and the `equalities` of shape (E,).
             Constraints that are a pytree keep their structure, except that a tuple of scalars becomes a vector.
 
-        Example:
+        Examples:
             >>> problem = Problem(lambda x, p: (x[0] - 2) ** 2, inequalities=lambda x, p: x - p)
             >>> values = problem.evaluate([0.0], 1.0)
             >>> float(values.f), values.inequalities.tolist()

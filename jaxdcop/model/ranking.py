@@ -73,7 +73,7 @@ class Population(NamedTuple):
         violation: their total constraint violations, shape (N,). It is 0 for a feasible point, and infinite for one
             that has not been evaluated or has a value that is not finite.
 
-    Example:
+    Examples:
         >>> population = Population(
         ...     x=jnp.array([[0.0], [1.0], [2.0]]), f=jnp.array([5.0, 1.0, 3.0]), violation=jnp.array([0.0, 0.5, 0.0])
         ... )
@@ -92,7 +92,7 @@ class Population(NamedTuple):
         Returns:
             Their indices from best to worst, shape (N,). Ties keep their order.
 
-        Example:
+        Examples:
             >>> f = jnp.array([5.0, 1.0, 3.0])
             >>> Population(jnp.zeros((3, 1)), f, violation=jnp.array([0.0, 0.5, 0.0])).order().tolist()
             [2, 0, 1]
@@ -108,7 +108,7 @@ class Population(NamedTuple):
         Returns:
             A population whose member i is trial i if that is strictly better, and otherwise the old member i.
 
-        Example:
+        Examples:
             >>> members = Population(jnp.zeros((2, 1)), f=jnp.array([1.0, 4.0]), violation=jnp.zeros(2))
             >>> trials = Population(jnp.ones((2, 1)), f=jnp.array([2.0, 3.0]), violation=jnp.zeros(2))
             >>> members.keep_better(trials).f.tolist()

@@ -60,7 +60,7 @@ class Result(NamedTuple):
         diagnosis: what `explain` reads. Its contents are private.
         state: pass it to `solve` to go on with more environments. Its contents are private.
 
-    Example:
+    Examples:
         >>> import jaxdcop as jd
         >>> problem = jd.Problem(lambda x, p: (x[0] - 2) ** 2, inequalities=lambda x, p: x - p, bounds=([-5.0], [5.0]))
         >>> result = jd.solve(problem, [1.0, 3.0], key=jax.random.key(0))
@@ -91,7 +91,7 @@ class Result(NamedTuple):
         Returns:
             Text that names the condition that failed, the constraints or variables involved, and what to try.
 
-        Example:
+        Examples:
             >>> import jaxdcop as jd
             >>> problem = jd.Problem(
             ...     lambda x, p: (x[0] - 2) ** 2, inequalities=lambda x, p: x - p, bounds=([-5.0], [5.0])
@@ -112,7 +112,7 @@ class Result(NamedTuple):
             A DataFrame with a row for each run and environment, the status by name, and a column for each variable.
             If the schedule was a DataFrame, the table has its index.
 
-        Example:
+        Examples:
             >>> import jaxdcop as jd
             >>> problem = jd.Problem(
             ...     lambda x, p: (x[0] - 2) ** 2, inequalities=lambda x, p: x - p, bounds=([-5.0], [5.0])
@@ -132,7 +132,7 @@ class Result(NamedTuple):
         Returns:
             The two axes.
 
-        Example:
+        Examples:
             >>> import jaxdcop as jd
             >>> problem = jd.Problem(
             ...     lambda x, p: (x[0] - 2) ** 2, inequalities=lambda x, p: x - p, bounds=([-5.0], [5.0])

@@ -39,7 +39,7 @@ class Space:
         unbounded: a Python bool, which is false if all bounds are known to be finite.
         unpadded: the problem's own number of variables, if a study has padded it with fixed ones; otherwise None.
 
-    Example:
+    Examples:
         >>> space = make_space(([0.0, 1.0], [4.0, jnp.inf]), (True, False), 1e-4, 0, 0, unbounded=True)
         >>> space.dimension, space.boxed.tolist()
         (2, [True, False])

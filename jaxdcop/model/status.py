@@ -19,7 +19,7 @@ class Status(enum.IntEnum):
         STOPPED: a `callback` or a `time_limit` ended the search.
         ACCEPTABLE: f is within the solver's `accuracy` of a local minimum, by its estimate. x is not certified.
 
-    Example:
+    Examples:
         A result holds each status as an integer.
 
         >>> import jax.numpy as jnp

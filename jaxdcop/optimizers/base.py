@@ -29,7 +29,7 @@ class Optimizer(Settings):
     Args:
         population_size: how many members the population has, at least 4.
 
-    Example:
+    Examples:
         >>> import jaxdcop as jd
         >>> class RandomSearch(jd.Optimizer):
         ...     def ask(self, key, population, memory, space):

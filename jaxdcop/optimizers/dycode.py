@@ -63,7 +63,7 @@ class DyCODE(Optimizer):
         crossover_rate: the probability that a trial's coordinate comes from the mutant.
         feasible_share: the groups merge when this share of all members is feasible.
 
-    Example:
+    Examples:
         >>> import jaxdcop as jd
         >>> jd.Solver(jd.optimizers.DyCODE(scale=0.7)).name
         'dycode[scale=0.7]'

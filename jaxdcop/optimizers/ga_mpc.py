@@ -42,7 +42,7 @@ class GAMPC(Optimizer):
         population_size: the number of members, at least 4.
         diversity_rate: the probability that a child's coordinate is copied from a random member of the better half.
 
-    Example:
+    Examples:
         >>> import jaxdcop as jd
         >>> jd.Solver(jd.optimizers.GAMPC(diversity_rate=0.2)).name
         'ga-mpc[diversity_rate=0.2]'

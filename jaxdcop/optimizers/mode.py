@@ -64,7 +64,7 @@ class MODE(Optimizer):
         archive_share: the capacity of the archive of replaced parents, as a multiple of `population_size`, at least 1.
         memory_slots: for how many past generations the successful scale factors and crossover rates are remembered.
 
-    Example:
+    Examples:
         >>> import jaxdcop as jd
         >>> jd.Solver(jd.optimizers.MODE(population_size=50)).name
         'mode[population_size=50]'
@@ -140,7 +140,7 @@ class DE1(MODE):
         archive_share: the capacity of the archive of replaced parents, as a multiple of `population_size`.
         memory_slots: for how many past generations the successful scale factors and crossover rates are remembered.
 
-    Example:
+    Examples:
         >>> import jaxdcop as jd
         >>> jd.Solver(jd.optimizers.DE1(elite_share=0.2)).name
         'de1[elite_share=0.2]'
@@ -164,7 +164,7 @@ class DE2(DE1):
         archive_share: the capacity of the archive of replaced parents, as a multiple of `population_size`.
         memory_slots: for how many past generations the successful scale factors and crossover rates are remembered.
 
-    Example:
+    Examples:
         >>> import jaxdcop as jd
         >>> jd.Solver(jd.optimizers.DE2(memory_slots=10)).name
         'de2[memory_slots=10]'

@@ -50,7 +50,7 @@ class SHADE(Optimizer):
         population_size: the number of members, at least 4. The archive of replaced parents has the same capacity.
         memory_slots: for how many past generations the successful scale factors and crossover rates are remembered.
 
-    Example:
+    Examples:
         >>> import jaxdcop as jd
         >>> jd.Solver(jd.optimizers.SHADE(population_size=50)).name
         'shade[population_size=50]'

@@ -77,7 +77,7 @@ class Results:
         references: by problem, the `status`, `f` and `violation` of each environment's reference optimum.
         seconds: the time that this call spent to `"compile"` and to `"run"`.
 
-    Example:
+    Examples:
         >>> import jaxdcop as jd
         >>> results = jd.run("g06,g24", runs=5, evaluations=200, chunk=2, progress=False)
         >>> results.solvers, results.problems, results.evaluations
@@ -121,7 +121,7 @@ class Results:
             and `delay` are as in `Result`, and so are `status`, by its name, and `success`. Releases 0.1 and 0.2
             did not store these two. If they cannot be derived, `status` is "UNKNOWN" and `success` is missing.
 
-        Example:
+        Examples:
             >>> import jaxdcop as jd
             >>> results = jd.run("g06,g24", runs=5, evaluations=200, chunk=2, progress=False)
             >>> len(results.to_frame())  # 2 problems × 5 runs × 7 environments
@@ -151,7 +151,7 @@ class Results:
             `history_f`, `history_violation` and `history_evaluations`. `status` is the integer of a `Status`. Where it
             is unknown it is -1, and `success` is false.
 
-        Example:
+        Examples:
             >>> import jaxdcop as jd
             >>> results = jd.run("g06,g24", runs=5, evaluations=200, chunk=2, progress=False)
             >>> results.arrays("g24")["x"].shape
@@ -181,7 +181,7 @@ class Results:
             the share of each status that occurs, under its name. `mean f` leaves out the environments in which f has
             no minimum. If there are any, a column `left out` counts them. `success rate` is NaN if any is unknown.
 
-        Example:
+        Examples:
             >>> import jaxdcop as jd
             >>> results = jd.run("g06,g24", runs=5, evaluations=200, chunk=2, progress=False)
             >>> results.summary().columns.tolist()

@@ -115,7 +115,7 @@ def run(
     Returns:
         The `Results` of the requested solvers, budgets and runs, including any that were already in `out`.
 
-    Example:
+    Examples:
         >>> import jaxdcop as jd
         >>> results = jd.run("g06,g24", runs=5, evaluations=200, chunk=2, progress=False)
         >>> results.summary().index.tolist()

@@ -1,7 +1,8 @@
 """A study's folder: written chunk by chunk, atomically, by one writer at a time.
 
 The chunk files themselves record which runs are done. The manifest lists them only when the folder is opened or
-finished, so a process can be killed at any moment without losing a finished chunk. docs/studies.md has the formats.
+finished, so a process can be killed at any moment without losing a finished chunk.
+docs/reference/formats.md has the formats.
 """
 
 import csv
@@ -56,7 +57,7 @@ def load(folder: str | os.PathLike[str]) -> Results:
     Returns:
         All `Results` in the folder. For an unfinished study these are the finished runs, and there is a warning.
 
-    Example:
+    Examples:
         >>> import tempfile
         >>> import jaxdcop as jd
         >>> with tempfile.TemporaryDirectory() as folder:

@@ -84,7 +84,7 @@ def cec2006(name: str) -> Problem:
     Returns:
         The problem. `random_schedule` makes a schedule for it.
 
-    Example:
+    Examples:
         >>> cec2006("g06")
         Problem('g06', 2 variables, inequalities)
     """

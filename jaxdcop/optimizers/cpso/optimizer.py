@@ -61,7 +61,7 @@ class CPSO(Optimizer):
         converged_radius: a swarm is removed when the mean distance of its particles from its centre is at most this.
             Its best point is kept as a start for the next environment.
 
-    Example:
+    Examples:
         >>> import jaxdcop as jd
         >>> jd.Solver(jd.optimizers.CPSO(largest_swarm=3)).name
         'cpso[largest_swarm=3]'

@@ -69,7 +69,7 @@ class Hybrid(Optimizer):
         accuracy: the error in f, relative to max(|f|, `accuracy`), at which a local search may stop with the status
             `ACCEPTABLE`. With 0 it goes on until it can certify the point.
 
-    Example:
+    Examples:
         >>> import jaxdcop as jd
         >>> problem = jd.Problem(lambda x, p: (x[0] - 2) ** 2, inequalities=lambda x, p: x - p, bounds=([-5.0], [5.0]))
         >>> result = jd.solve(problem, [1.0, 3.0], key=jax.random.key(0), solver=jd.optimizers.Hybrid())
@@ -105,7 +105,7 @@ class Hybrid(Optimizer):
         Returns:
             1 + D for the local search, plus max(2, D // 8) for the population unless `local` is set.
 
-        Example:
+        Examples:
             >>> Hybrid().rows(10), Hybrid().rows(40), Hybrid(local=True).rows(10)
             (13, 46, 11)
         """
@@ -126,7 +126,7 @@ class Hybrid(Optimizer):
         Returns:
             `population_size`, or 1 with `local`; but at least `starts`.
 
-        Example:
+        Examples:
             >>> Hybrid().members(3, starts=1), Hybrid().members(3, starts=20)
             (16, 20)
         """

@@ -4,7 +4,7 @@ A constant marked [literature] has the value that is usual in the source named. 
 of floating-point error: its form comes from error analysis, and any factor in it is a safety factor of our choice.
 
 **All others are empirical.** The set was chosen as a whole, at 500 evaluations, on the check schedule and nine others,
-on ten landscapes of moving peaks, and on half of the CUTEst problems (see docs/algorithms.md).
+on ten landscapes of moving peaks, and on half of the CUTEst problems (see docs/methods/solvers.md).
 
 Lengths are in scaled variables (see `scaling`) and in the maximum norm, unless stated. eps is the machine epsilon.
 """

@@ -58,7 +58,7 @@ class Newton(Optimizer):
         accuracy: the error in f, relative to max(|f|, `accuracy`), at which it may stop with the status `ACCEPTABLE`.
             With 0 it goes on until it can certify the point.
 
-    Example:
+    Examples:
         >>> import jaxdcop as jd
         >>> problem = jd.Problem(lambda x, p: (x[0] - 2) ** 2, inequalities=lambda x, p: x - p, bounds=([-5.0], [5.0]))
         >>> result = jd.solve(problem, [1.0, 3.0], solver=jd.optimizers.Newton(iterations=50))

@@ -5,8 +5,8 @@ Each group says where its values come from:
 - Literature: Wächter and Biegler (2006), unless another source is named.
 - Error analysis: a multiple of the machine epsilon ε, or of a tolerance of the optimality check. The order of
   magnitude follows from the reason given, and the factor is a safety margin.
-- Heuristic: our own choice, with no derivation and no record of how each value was found. docs/quality.md measures
-  the method with these values, also on CUTEst problems that were held out from tuning.
+- Heuristic: our own choice, with no derivation and no record of how each value was found.
+  docs/methods/quality.md measures the method with these values, also on CUTEst problems that were held out from tuning.
 
 The "objective scale" and the "variable scales" are those of `kkt.linearisation.Scaling`.
 """

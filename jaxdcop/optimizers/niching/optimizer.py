@@ -36,7 +36,7 @@ class Niching(Optimizer):
             5.5 √D if that is more.
         niches: the largest number of local optima to track, from 2 to 1,000.
 
-    Example:
+    Examples:
         >>> import jaxdcop as jd
         >>> problem = jd.Problem(lambda x, p: (x[0] - 2) ** 2, inequalities=lambda x, p: x - p, bounds=([-5.0], [5.0]))
         >>> result = jd.solve(problem, [1.0, 3.0], key=jax.random.key(0), solver=jd.optimizers.Niching(niches=8))

@@ -14,8 +14,8 @@ gain in the first of these classes that has any:
 3. Tracking, in some steps: its step size exceeds the distance that peaks move at a change.
 4. New: it may become the best, and has not reached a peak.
 
-If all are empty, the step explores. Re-evaluating a stale niche that is on a peak comes before any of this, except for the
-best niche's first generation after a change. Other stale niches wait until no niche has priority.
+If all are empty, the step explores. Re-evaluating a stale niche that is on a peak comes before any of this, except
+for the best niche's first generation after a change. Other stale niches wait until no niche has priority.
 """
 
 from typing import NamedTuple

@@ -1,7 +1,7 @@
 """The constants of `Niching`. D is the number of variables, and lengths are shares of the box's width.
 
 Unless a source or an error analysis is named, a value was chosen by measurement. There is one set for all problems,
-which was checked on landscapes other than those that docs/quality.md reports on.
+which was checked on landscapes other than those that docs/methods/quality.md reports on.
 """
 
 # Selection and step-size adaptation. These three are from Hansen, "The CMA Evolution Strategy: A Tutorial", 2016.
