@@ -1,5 +1,6 @@
 """Small operations on pytrees of arrays."""
 
+from collections.abc import Sequence
 from typing import Any, TypeAlias, TypeVar
 
 import jax
@@ -83,3 +84,13 @@ def signature(tree: PyTree) -> PyTree:
         return f"{dtype}{list(shape)}"
 
     return jax.tree.map(describe, tree)
+
+
+def concatenate(parts: Sequence[jax.Array], axis: int = 0) -> jax.Array:
+    """`jnp.concatenate`, for parts that may be empty and a result that may be split again.
+
+    One of XLA's passes fails silently on an empty slice at the end of a concatenation whose last part is empty. It then
+    skips other functions of the program, whose LAPACK calls no longer compile. On one core that happens every time.
+    """
+    nonempty = [part for part in parts if part.shape[axis]] or parts[:1]
+    return jnp.concatenate(nonempty, axis=axis, dtype=jnp.result_type(*parts))

@@ -29,7 +29,7 @@ from jaxdcop.kkt.structure import Structure, structure
 _WOODBURY_EXPONENT = 0.75
 
 
-# In an executable with empty arrays, XLA may lose the calling convention of a LAPACK call that is not under `jit`.
+# Under `jit`, a LAPACK call is in a function of its own, and less exposed to the fault described at `concatenate`.
 @jax.jit
 def _dense_cholesky(matrix: jax.Array) -> jax.Array:
     """It reads only the lower triangle."""

@@ -13,6 +13,7 @@ from jaxdcop._support.compilation.jaxprs import is_smooth, primitive_names
 from jaxdcop._support.compilation.memory import LRUCache
 from jaxdcop._support.compilation.rewriting import with_finite_derivatives, with_sines_computed_once
 from jaxdcop._support.compilation.snapshot import Code, Snapshot
+from jaxdcop._support.trees import concatenate
 from jaxdcop.model.prepared import Differentiability, PreparedProblem, values_at
 from jaxdcop.model.ranking import Values
 
@@ -27,7 +28,7 @@ _known: LRUCache[Differentiability] = LRUCache(most_entries=256)
 
 def as_vector(values: Values) -> jax.Array:
     """f, g and h side by side along the last axis."""
-    return jnp.concatenate([values.f[..., None], values.inequalities, values.equalities], axis=-1)
+    return concatenate([values.f[..., None], values.inequalities, values.equalities], axis=-1)
 
 
 def vector_at(problem: PreparedProblem, params: Any, x: jax.Array) -> jax.Array:
