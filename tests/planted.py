@@ -151,7 +151,8 @@ def polished(z, p):
             options={"ftol": 1e-15, "maxiter": 200},
         ).x
     rows = in_z(np, z + root @ w, p)[1] - np.append(np.zeros(INEQUALITIES), level)
-    return z + root @ w if rows[:-1].max() < 1e-9 and abs(rows[-1]) < 1e-9 else z
+    outside = np.max(box[1] - box[0] @ (z + root @ w), initial=0)  # a failed SLSQP may end beyond its bounds
+    return z + root @ w if rows[:-1].max() < 1e-9 and abs(rows[-1]) < 1e-9 and outside < SAME_BASIN else z
 
 
 def true_derivatives(z, p):
