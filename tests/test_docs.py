@@ -1,7 +1,8 @@
-"""The code in the README, the docs and the examples runs, and the docs list what is public."""
+"""Every example of the README and the manual runs, and the manual covers what is public."""
 
 import re
 import shlex
+import sys
 
 import jax
 import numpy as np
@@ -12,48 +13,75 @@ from support import ROOT
 import jaxdcop as jd
 from jaxdcop import cli
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+NEEDS_OTHER_HARDWARE = {"--device", "--distributed", "--coordinator"}  # tests/cli and tests/studies cover these
 
 
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+def name_of(page):
+    return str(page.relative_to(ROOT))
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.stem)
+def blocks(page):
+    """Each code block's language and text, and the prose before it."""
+    found = re.findall(r"(.*?)^```(\w*)\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+    return [(language, text, prose) for prose, language, text in found]
+
+
+def run_command(line):
+    words = shlex.split(line.removeprefix("srun "), comments=True)
+    if words[0] == "jaxdcop":
+        only_parsed = NEEDS_OTHER_HARDWARE & set(words)
+        assert cli.main(words[1:] + ["--help"] * bool(only_parsed)) == 0
+    else:
+        assert words in (["pip", "install", "."], ["make", "test"])  # which .ci/run does
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=name_of)
 @pytest.mark.slow
-def test_python_blocks_run_in_jaxs_default_precision(page, tmp_path, monkeypatch):
+def test_examples_run_in_jaxs_default_precision(page, tmp_path, monkeypatch, capsys):
+    """A `text` block has lines that the block before it prints. A file's block follows its name."""
     monkeypatch.chdir(tmp_path)
+    namespace, printed = {"__name__": "__main__"}, ""
     with jax.enable_x64(False), jax.numpy_rank_promotion("allow"):
-        exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), {"__name__": "__main__"})
+        for language, text, prose in blocks(page):
+            if language == "text":
+                assert text in printed
+            elif language == "sh":
+                for line in text.splitlines():
+                    run_command(line)
+            elif language in ("csv", "toml"):
+                (tmp_path / re.findall(rf"`(\w+\.{language})`", prose)[-1]).write_text(text)
+            elif file := re.match(r"# (\w+\.py)\n", text):
+                (tmp_path / file[1]).write_text(text)
+            else:
+                assert language == "python"
+                exec(compile(text, page.name, "exec"), namespace)
+            printed = capsys.readouterr().out
 
 
-@pytest.mark.slow
-def test_commands_have_real_flags_and_the_study_file_runs(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    lines = [line for page in PAGES for block in blocks(page, "sh") for line in block.splitlines()]
-    commands = [
-        shlex.split(found[1], comments=True)
-        for line in lines
-        if (found := re.search(r"jaxdcop ((run|report).*)", line))
-    ]
-    assert len(commands) > 5 and all(cli.main([*command, "--help"]) == 0 for command in commands)
-    (tmp_path / "study.toml").write_text(*blocks(ROOT / "docs/studies.md", "toml"))
-    assert cli.main(["run", "study.toml", "--runs", "4"]) == 0 and len(jd.load("results").solvers) == 8
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
+def test_links_lead_somewhere_in_the_repository(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        path = page.parent / target if target else page
+        assert path.is_file(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
-def test_links_lead_somewhere(page):
-    for target, anchor in re.findall(r"\]\((?!http)([^)#]+)#?([^)]*)\)", page.read_text()):
-        headings = re.findall(r"^#+ (.*)", (page.parent / target).read_text(), re.MULTILINE)
-        assert not anchor or anchor in [
-            re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings
-        ]
+def test_the_api_page_and_the_reference_have_every_public_name(monkeypatch):
+    monkeypatch.setattr(sys, "path", [*sys.path, str(ROOT / "tools")])
+    import site_reference
 
-
-def test_the_api_page_has_every_public_name():
-    listed = set(re.findall(r"`(?:jd\.)?(\w+)`", (ROOT / "docs/api.md").read_text()))
+    listed = set(re.findall(r"`(?:jaxdcop\.)?(\w+)`", (ROOT / "docs/api.md").read_text()))
+    described = [each for _, objects in site_reference.PAGES.values() for each in objects.values()]
     for module in (jd, jd.optimizers, jd.responses, jd.benchmarks, jd.tracking, jd.analysis):
         assert listed >= set(module.__all__)
+        assert all(each in described for each in map(vars(module).get, module.__all__) if callable(each))
+
+
+def test_the_citation_has_this_version():
+    assert f"\nversion: {jd.__version__}\n" in (ROOT / "CITATION.cff").read_text()
 
 
 @pytest.mark.slow
