@@ -9,7 +9,7 @@ OLDEST_PYTHON ?= $(firstword $(PYTHONS))
 OLDEST_JAX := jax==0.10.1 jaxlib==0.10.1
 BIN := $(VENV)/bin
 
-.PHONY: run quick quick-oldest test test-oldest smoke smoke-oldest lint paper notebooks wheel benchmark quality gpu-check
+.PHONY: run quick quick-oldest test test-oldest smoke smoke-oldest lint paper notebooks docs pictures wheel benchmark quality gpu-check
 
 run: $(VENV)/.core
 	$(BIN)/jaxdcop run $(ARGS)
@@ -32,6 +32,7 @@ smoke smoke-oldest: wheel
 	$(PYTHON) -m venv venv; venv/bin/pip install -q "$(CURDIR)"/dist/jaxdcop-*.whl $(PINS); \
 	test -e venv/lib/python*/site-packages/jaxdcop/py.typed; \
 	venv/bin/jaxdcop run --problems g06,g24 --runs 3; venv/bin/jaxdcop report results; test -s results/report.html; \
+	sed -n '/^```python/,/^```$$/{/^```/!p;}' "$(CURDIR)/README.md" > readme.py; grep -q jd.solve readme.py; venv/bin/python readme.py; \
 	venv/bin/python "$(CURDIR)/tests/smoke/run_installed.py"
 
 lint: $(VENV)/.extra-lint
@@ -48,6 +49,13 @@ notebooks: $(VENV)/.extra-notebooks
 		--Exporter.preprocessors=nbconvert.preprocessors.CoalesceStreamsPreprocessor \
 		--ExecutePreprocessor.record_timing=False --ExecutePreprocessor.kernel_name=python3 \
 		$(or $(ARGS),--inplace) notebooks/*.ipynb
+
+# The manual, in site/. Any warning or broken link is an error.
+docs: $(VENV)/.extra-docs
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build $(ARGS)
+
+pictures: $(VENV)/.extra-benchmark
+	$(BIN)/python experiments/pictures.py $(ARGS)
 
 wheel: $(VENV)/.extra-lint
 	rm -rf dist
