@@ -14,7 +14,7 @@ import jaxdcop as jd
 SOLVERS = ("hybrid", "newton", "niching", "mode")
 ENVIRONMENTS = 7
 EVALUATIONS = 2000
-RUNS = 9
+RUNS = 5
 UNTUNED_SEED = 3000
 
 
