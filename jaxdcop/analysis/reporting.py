@@ -28,7 +28,7 @@ RECONSTRUCTIONS = {
     "dycode": "dycode is a reconstruction from its paper's abstract, with unverified details.",
     "cpso": "cpso is a reconstruction: the constrained version that the paper ran was not available.",
     "ga-mpc": "ga-mpc is a reconstruction from two third-party ports.",
-    "mode": "mode, de1 and de2 are reconstructions from the same group's later EnMODE.",
+    "mode": "mode, de1 and de2 are reconstructions from EnMODE (Sallam et al. 2020).",
 }
 INFEASIBLE_RUNS = (
     "In counts, tests and ranks, the solver with more feasible runs in an environment is better; with equally "

@@ -199,6 +199,8 @@ def _infeasible(ending: _Ending) -> Iterator[str]:
         yield f"At their limits: {_listed(at_limit)}."
     if is_rounding_error(ending.violation, ending.x):
         yield "The violation is only a rounding error. If two inequalities fix one value, write an equality."
+    elif ending.cause == Cause.NO_OPTIMALITY_TEST:
+        yield "This solver cannot tell whether the constraints conflict. 'hybrid' can, and it suits equalities better."
     else:
         yield "Relax one of these. If the constraints are not convex, another x0 may lead to a feasible point."
 

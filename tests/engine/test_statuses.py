@@ -329,3 +329,10 @@ def test_newton_ends_inside_many_nearly_parallel_inequalities():
     result = solve(problem, name="newton[iterations=100]")
     assert result.success[0], result.explain()
     close(result.f, optimize.linprog([1, 0, 0], rows, limits, bounds=(None, None)).fun, rtol=1e-7)
+
+
+@pytest.mark.slow
+def test_a_population_that_misses_an_equality_does_not_blame_the_model():
+    problem = jd.Problem(lambda x, _: x @ x, equalities=lambda x, _: 1e6 * (x[0] - x[1] - 1), bounds=(-5, [5, 5]))
+    text = jd.solve(problem, np.zeros(1), key=jax.random.key(0), solver="mode", evaluations=200).explain()
+    assert "INFEASIBLE" in text and "'hybrid' can" in text and "Relax" not in text
