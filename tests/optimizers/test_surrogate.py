@@ -80,7 +80,6 @@ def test_a_step_solves_the_qp(seed):
 @pytest.mark.slow
 @pytest.mark.parametrize("x64", [False, True])
 def test_niching_follows_a_narrow_valley(x64):
-    """Sampling alone is still above 1 with this budget."""
     rng = np.random.default_rng(1)
     hessian, minima = rotated(rng, 1e4, 10), np.cumsum(rng.normal(size=(5, 10)) / 3, axis=0)
     problem = jd.Problem(lambda x, minimum: (x - minimum) @ hessian @ (x - minimum), bounds=(-10, np.full(10, 10)))

@@ -28,7 +28,7 @@ MAX_SHAPE_LEARNING_RATE = 0.4
 MAX_KEPT_RATIO = 2.0  # of the root mean square of A's axes to the shortest one, after a change
 
 # The surrogate. Its lengths are in the niche's coordinates u, where a trial has a length of about 1.
-MAX_SURROGATE_VARIABLES = 30  # a fit takes time in proportion to D³, about 2 ms at this size
+MAX_SURROGATE_VARIABLES = 30  # a fit takes time in proportion to D³
 MAX_SURROGATE_CONSTRAINTS = 50  # the same for the steps
 SURROGATE_POINTS_PER_VARIABLE = 8  # times D + 1
 SURROGATE_RADIUS = 5.0  # points that are farther from the mean are left out
