@@ -8,6 +8,7 @@ from jaxdcop._support import loops
 from jaxdcop._support.draws import Draws
 from jaxdcop._support.errors import checked_integer
 from jaxdcop._support.trees import as_batch, take, tree_where
+from jaxdcop.model.derivatives import as_vector
 from jaxdcop.model.evaluation import Derivatives, Evaluated
 from jaxdcop.model.ranking import Population, best_index, best_of, better, order
 from jaxdcop.model.space import Space
@@ -170,10 +171,8 @@ class Niching(Optimizer):
         best = best_of(trials.population)
         replaced = (jnp.arange(len(population.f)) == 0) & better(best, take(population, 0))
         population = tree_where(replaced, as_batch(best), population)
-        constraints = jnp.concatenate([trials.inequalities, trials.equalities], axis=1)
-        extended = with_points(
-            memory.surrogate, trials.x, jnp.where(jnp.isfinite(trials.violation), trials.f, jnp.nan), constraints
-        )
+        f_unless_failed = jnp.where(jnp.isfinite(trials.violation), trials.f, jnp.nan)
+        extended = with_points(memory.surrogate, trials.x, f_unless_failed, as_vector(trials.values)[:, 1:])
         surrogate = tree_where(memory.task == EVOLVE, extended, memory.surrogate)
         memory = memory._replace(niches=niches, surrogate=surrogate, step=memory.step + 1)
         return population, schedule_next_step(memory, space)
