@@ -8,6 +8,8 @@ The best of many noisy evaluations is too good, and is often infeasible in truth
 | search | most | the optimizer's trials. Meanwhile `change.selection` keeps some of them as candidates |
 | selection | the next | the candidates: first all in turn, and then the most promising one |
 | estimation | the last | the selected candidate. Only these evaluations give the reported f, so that it has no bias |
+
+If another candidate takes over in the very last step, its f is the mean of its evaluations in the selection.
 """
 
 import dataclasses

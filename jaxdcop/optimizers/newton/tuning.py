@@ -6,7 +6,7 @@ Each group says where its values come from:
 - Error analysis: a multiple of the machine epsilon ε, or of a tolerance of the optimality check. The order of
   magnitude follows from the reason given, and the factor is a safety margin.
 - Heuristic: our own choice, with no derivation and no record of how each value was found.
-  docs/methods/quality.md measures the method with these values, also on CUTEst problems that were held out from tuning.
+  docs/methods/quality.md measures the method with these values, on problems that were held out from tuning.
 
 The "objective scale" and the "variable scales" are those of `kkt.linearisation.Scaling`.
 """
