@@ -12,7 +12,8 @@ from jaxdcop.cli import app
 
 MODULES = ["jaxdcop", *(f"jaxdcop.{name}" for name in ("optimizers", "benchmarks", "tracking", "analysis"))]
 METHODS = {
-    "Problem": ["evaluate"],
+    "Problem": ["evaluate", "from_function"],
+    "Result": ["explain", "to_frame", "plot"],
     "Solver": ["replace"],
     "Optimizer": ["init", "ask", "tell", "members", "rows"],
     "Response": ["respond", "sensitive"],

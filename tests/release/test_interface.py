@@ -1,4 +1,4 @@
-"""What releases 0.1 (commit ce12893) and 0.2 (1960abd) promised in docs/api.md.
+"""What releases 0.1 (commit ce12893), 0.2 (1960abd) and 0.3 (62b9a99) promised in docs/api.md.
 
 Each `interface-*.json` is the output of `surface.py` at that commit. Never regenerate them.
 """
@@ -17,7 +17,9 @@ from support import BELOW, FAMILY, KEY, ROOT, schedule, solve
 import jaxdcop as jd
 from jaxdcop.cli import main
 
-RELEASED = {name: json.loads((ROOT / f"tests/data/interface-{name}.json").read_text()) for name in ("0.1", "0.2")}
+RELEASED = {
+    name: json.loads((ROOT / f"tests/data/interface-{name}.json").read_text()) for name in ("0.1", "0.2", "0.3")
+}
 STUDY = ["run", "--problems", "g06,g24", "--runs", "5", "--evaluations", "200", "--chunk", "2", "--out"]
 
 
@@ -75,9 +77,9 @@ def test_every_flag_and_setting_keeps_its_default(part, release):
 
 
 def test_every_status_keeps_its_number():
-    names = "CONVERGED DEGENERATE OUT_OF_BUDGET STALLED INFEASIBLE UNBOUNDED NOT_FINITE"
-    assert [jd.Status[name] for name in names.split()] == list(range(7))
-    assert [jd.Status(number).name for number in range(7)] == names.split()
+    names = "CONVERGED DEGENERATE OUT_OF_BUDGET STALLED INFEASIBLE UNBOUNDED NOT_FINITE STOPPED ACCEPTABLE"
+    assert [jd.Status[name] for name in names.split()] == list(range(9))
+    assert [jd.Status(number).name for number in range(9)] == names.split()
 
 
 def test_every_form_of_import_works_in_a_new_process():
@@ -97,7 +99,8 @@ def has(value, names):
 def test_results_have_their_fields():
     result = solve("mode", BELOW)
     assert has(result, "x f violation feasible converged evaluations changed sensitive alarms delay history state")
-    assert has(result, "status to_frame plot")
+    assert has(result, "status to_frame plot success multipliers explain")
+    assert has(result.multipliers, "inequalities equalities lower upper")
     columns = "environment f violation feasible converged status evaluations changed x[0] x[1]"
     assert set(result.to_frame()) >= set(columns.split())
     assert has(result.history, "f violation evaluations") and isinstance(result, jd.Result)
@@ -105,7 +108,7 @@ def test_results_have_their_fields():
     params = {name: leaf[0] for name, leaf in schedule(BELOW).items()}
     assert has(FAMILY.evaluate([1.0, 1.0], params), "f inequalities equalities")
     assert has(FAMILY, "objective inequalities equalities bounds integers equality_tolerance name")
-    assert has(FAMILY, "x0 parameters black_box")
+    assert has(FAMILY, "x0 parameters black_box timeout")
     point = jd.sensitivity(FAMILY, params, [1.0, 1.0])
     assert has(point, "active multipliers residual converged")
     assert all(has(part, "inequalities equalities lower upper") for part in (point.active, point.multipliers))

@@ -1,6 +1,7 @@
-"""Files that releases 0.1 (commit ce12893, in `format-1`) and 0.2 (1960abd) wrote. Never regenerate them.
+"""Files that releases 0.1 (commit ce12893, in `format-1`), 0.2 (1960abd) and 0.3 (62b9a99) wrote.
 
-Each tracker followed `simulate` through one change. `trackers.json` has what the release said of it.
+Never regenerate them. Each tracker followed `simulate` through one change. `trackers.json` has what the release
+said of it.
 """
 
 import json
@@ -14,13 +15,13 @@ from support import ROOT
 import jaxdcop as jd
 from jaxdcop.studies.manifest import warn_if_algorithm_changed
 
-FOLDER, FOLDER_02 = ROOT / "tests/data/format-1", ROOT / "tests/data/release-0.2"
+FOLDER, FOLDER_02, FOLDER_03 = (ROOT / "tests/data" / name for name in ("format-1", "release-0.2", "release-0.3"))
 SAID = {
     folder / f"tracker-{name}.npz": said
-    for folder in (FOLDER, FOLDER_02)
+    for folder in (FOLDER, FOLDER_02, FOLDER_03)
     for name, said in json.loads((folder / "trackers.json").read_text()).items()
 }
-STUDIES = [FOLDER / "study", FOLDER / "own-study", *sorted(FOLDER_02.glob("*study"))]
+STUDIES = [FOLDER / "study", FOLDER / "own-study", *sorted([*FOLDER_02.glob("*study"), *FOLDER_03.glob("*study")])]
 MIXING = np.array([[1e3, 1e3, 1e3], [0.3, -0.7, 0.1]])
 
 
@@ -67,7 +68,7 @@ def test_a_tracker_goes_on(path):
     assert tracker.changes == 1 and tracker.best.feasible and tracker.best.f == pytest.approx(4, abs=0.02)
 
 
-@pytest.mark.parametrize("path", sorted(FOLDER_02.glob("*.npz")), ids=short)
+@pytest.mark.parametrize("path", sorted([*FOLDER_02.glob("*.npz"), *FOLDER_03.glob("*.npz")]), ids=short)
 def test_a_tracker_is_saved_under_the_names_that_it_had(path, tmp_path):
     jd.Tracker.load(path).save(tmp_path / "again.npz")
     with np.load(path) as old, np.load(tmp_path / "again.npz") as new:
@@ -106,7 +107,7 @@ def test_a_study_opens_whole(path, tmp_path):
     if path.name == "study":
         assert results.arrays("g06", "hybrid")["history_f"].shape == (2, 7, 10)
         assert results.references["g24"]["status"][0] == "feasible"
-    if path == FOLDER_02 / "own-study":
+    if path in (FOLDER_02 / "own-study", FOLDER_03 / "own-study"):
         assert results.arrays("own")["x"]["flow"].shape == (2, 2, 2)
     if path.name == "peaks-study":
         assert results.arrays(*results.problems)["mean_best"].shape == (2, 2)
@@ -114,8 +115,9 @@ def test_a_study_opens_whole(path, tmp_path):
 
 @pytest.mark.xdist_group("command")
 @pytest.mark.slow
-def test_a_study_of_release_0_2_is_extended(tmp_path):
-    folder = shutil.copytree(FOLDER_02 / "study", tmp_path / "study")
+@pytest.mark.parametrize("release", [FOLDER_02, FOLDER_03], ids=["0.2", "0.3"])
+def test_a_study_of_a_later_release_is_extended(release, tmp_path):
+    folder = shutil.copytree(release / "study", tmp_path / "study")
     stored = jd.load(folder).arrays("g06", "mode")["f"]
     extended = jd.run("g06,g24", runs=3, evaluations=200, chunk=2, out=folder).arrays("g06")["f"]
     assert len(extended) == 3 and np.array_equal(extended[:2], stored) and jd.load(folder).solvers == ["mode", "hybrid"]
@@ -140,12 +142,31 @@ def test_a_study_is_extended_and_says_which_release_made_which_runs(tmp_path):
 
 @pytest.mark.filterwarnings("ignore:JAX's version differs")
 @pytest.mark.slow
-@pytest.mark.parametrize("release", [FOLDER, FOLDER_02], ids=["0.1", "0.2"])
+@pytest.mark.parametrize("release", [FOLDER, FOLDER_02, FOLDER_03], ids=["0.1", "0.2", "0.3"])
 def test_a_study_of_a_users_own_problem_is_extended(release, tmp_path):
     folder = shutil.copytree(release / "own-study", tmp_path / "study")
     stored = jd.load(folder).arrays("own")["f"]
     extended = jd.run(f"{release}/own_model.py:own", runs=3, evaluations=200, out=folder).arrays("own")["f"]
     assert len(extended) == 3 and np.array_equal(extended[:2], stored)
+
+
+@pytest.mark.filterwarnings("ignore:problem black_box calls plain Python")
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "problem", "options"),
+    [
+        ("rule-study", f"{FOLDER_03}/own_model.py:with_rule", {"evaluations": 200}),
+        ("black-box-study", f"{FOLDER_03}/own_model.py:black_box", {"evaluations": 200}),
+        ("peaks-study", "peaks2", {"evaluations": 200, "environments": 2}),
+        ("unannounced-study", "g24", {"evaluations": 400, "announced": False, "precision": "float32"}),
+    ],
+    ids=["rule", "black box", "peaks", "unannounced"],
+)
+def test_every_kind_of_study_of_release_0_3_is_extended(name, problem, options, tmp_path):
+    folder = shutil.copytree(FOLDER_03 / name, tmp_path / "study")
+    stored = jd.load(folder)
+    extended = jd.run(problem, runs=3, out=folder, **options).arrays(*stored.problems)["f"]
+    assert len(extended) == 3 and np.array_equal(extended[:2], stored.arrays(*stored.problems)["f"])
 
 
 @pytest.mark.parametrize("solver", ["newton", "niching"])
