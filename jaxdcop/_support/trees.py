@@ -1,6 +1,7 @@
 """Small operations on pytrees of arrays."""
 
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from typing import Any, TypeAlias, TypeVar
 
 import jax
@@ -21,6 +22,11 @@ PRECISIONS = ("float64", "float32")
 def real_dtype() -> np.dtype:
     """The working precision: float64 under `jax.enable_x64`, otherwise float32."""
     return jnp.result_type(float)
+
+
+def working_precision(precision: str) -> AbstractContextManager[None]:
+    """A scope in `"float32"` or `"float64"`, whatever the caller's precision is."""
+    return jax.enable_x64(precision == "float64")
 
 
 def working_dtype(leaf: ArrayLike) -> DTypeLike:

@@ -16,9 +16,8 @@ import numpy as np
 from jax import lax
 
 from jaxdcop._support.compilation.executables import ExecutableCache
-from jaxdcop._support.compilation.snapshot import working_precision
 from jaxdcop._support.files import cache_folder, write_json
-from jaxdcop._support.trees import PyTree, as_batch, take
+from jaxdcop._support.trees import PyTree, as_batch, take, working_precision
 from jaxdcop.engine.solve import solve_prepared
 from jaxdcop.engine.solver import Solver, ready_to_trace
 from jaxdcop.model.black_box_callback import original_exceptions
@@ -131,7 +130,7 @@ def _shipped() -> dict[str, Optimum]:
 def searched_optimum(problem: PreparedProblem, params: PyTree, cache: bool = True) -> Optimum:
     """Search for the optimum of one environment, and with `cache` save it."""
     with jax.enable_x64(True), original_exceptions():
-        found = ExecutableCache()(_search, problem, params, on_disk=not problem.calls_python)
+        found = ExecutableCache()(_search, problem, params, holds_python=problem.holds_python)
         best, typical_f = jax.device_get(found)
     status = _status(problem, params, best, float(typical_f))
     optimum = {

@@ -33,6 +33,7 @@ class Plan:
     announced: bool = dataclasses.field(metadata=_STATIC)
     averages_best: bool = dataclasses.field(default=False, metadata=_STATIC)  # see `Outcome.mean_best`
     is_watched: bool = dataclasses.field(default=False, metadata=_STATIC)  # each iteration must be a step of its own
+    members: int = dataclasses.field(default=0, metadata=_STATIC)  # of the population
     solver_code: SolverCode | None = None
 
     def batch_size(self, solver: Solver, dimension: Any) -> Any:
@@ -79,4 +80,5 @@ def make_plan(
         )
     if optimizer.uses_derivatives or remainder <= probes:
         remainder = 0
-    return Plan(for_steps, remainder, history, announced)
+    in_whole_batches = members if announced else members + -members % trials
+    return Plan(for_steps, remainder, history, announced, members=in_whole_batches)

@@ -66,8 +66,10 @@ def run_call(
             watcher = Watcher(watch, problem.variables, state.runs) if watch.is_used else None
             with jax.disable_jit(False):
                 return _in_python(method, problem, schedule, state, bar.update if progress else None, watcher)
-        on_disk = is_built_in(method.solver) and not problem.calls_python
-        compiled = partial(cache, _compiled, on_disk=on_disk, fast_compile=method.solver.optimizer.calls_problem)
+        holds_python = problem.holds_python or not is_built_in(method.solver)
+        compiled = partial(
+            cache, _compiled, holds_python=holds_python, fast_compile=method.solver.optimizer.calls_problem
+        )
         return _in_parts(compiled, bar.update, *arguments) if progress else compiled(*arguments)
 
 
@@ -82,7 +84,7 @@ def _needs_jit(arguments: Any, cache: ExecutableCache) -> bool:
         return True
     arrays = (leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, jax.Array))
     on_other_devices = any(array.devices() != set(cache.devices) for array in arrays)
-    return on_other_devices or (solver_code is not None and bool(solver_code.opaque))
+    return on_other_devices or (solver_code is not None and solver_code.captures_tracers)
 
 
 def _suits_python_loop(method: Method, problem: PreparedProblem, schedule: Any, runs: int | None) -> bool:

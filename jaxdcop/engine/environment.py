@@ -64,7 +64,7 @@ class Environment(NamedTuple):
             return self.evaluate(jnp.where(query.finished, jnp.nan, query.x)), Derivatives()
         if query.request is None:
             return self.evaluate(query.x), Derivatives()
-        order = self.problem.differentiability.order
+        order = self.problem.modes.order
         points, derivatives = evaluate_with_derivatives(self.problem, self.params, query.x, query.request, order)
         return answers_of(points), derivatives
 

@@ -13,7 +13,7 @@ from jaxdcop.engine.method import Method
 from jaxdcop.engine.noisy import NoisyChanges
 from jaxdcop.engine.oracle import OracleMethod, check_suitable
 from jaxdcop.engine.solver import Solver, is_built_in
-from jaxdcop.engine.solver_code import solver_code
+from jaxdcop.engine.solver_code import solver_code, unidentified_code
 from jaxdcop.model.prepared import PreparedProblem, space_at
 from jaxdcop.model.space import Space
 from jaxdcop.model.sparsity import with_sparsity
@@ -23,13 +23,15 @@ def method_for(solver: Solver, plan: Plan, problem: PreparedProblem, params: Any
     """The method, and the problem as that needs it. Only the shapes of `params`, one environment, matter."""
     optimizer = solver.optimizer
     if optimizer.calls_problem:
+        plan = dataclasses.replace(plan, solver_code=unidentified_code(solver))  # its methods need the problem
         check_suitable(solver, problem)
         return OracleMethod(solver, plan), with_sparsity(problem, params)
     if not is_built_in(solver):
-        plan = dataclasses.replace(plan, solver_code=solver_code(solver, jax.eval_shape(space_at, problem, params)))
+        space = jax.eval_shape(space_at, problem, params)
+        plan = dataclasses.replace(plan, solver_code=solver_code(solver, space, plan.members))
     if not plan.announced:
         return UnannouncedChanges(solver, plan), problem
-    order = problem.differentiability.order if optimizer.wants_exact_derivatives() else 0
+    order = problem.modes.order if optimizer.wants_exact_derivatives() else 0
     if solver.detector.learns_noise:
         return NoisyChanges(solver, plan, order), problem
     # An optimizer that uses derivatives evaluates its best member again anyway.

@@ -20,7 +20,7 @@ from jaxdcop.engine.environment import Environment
 from jaxdcop.engine.method import Detection, Outcome, Runner, detection_at_start
 from jaxdcop.engine.solver import Solver
 from jaxdcop.kkt.structure import structure
-from jaxdcop.model.derivatives import gradient_at, vector_at
+from jaxdcop.model.derivatives import check_second_derivatives, gradient_at, vector_at
 from jaxdcop.model.evaluation import Evaluated, evaluated_from_vector, unevaluated
 from jaxdcop.model.prepared import PreparedProblem
 from jaxdcop.model.ranking import Values
@@ -103,10 +103,7 @@ class OracleMethod:
 def check_suitable(solver: Solver, problem: PreparedProblem) -> None:
     if problem.integers is True or any(problem.integers or ()):
         raise InputError(f"{solver.name} does not take integer variables. Use the solver 'hybrid'.")
-    if problem.differentiability.order < 2:
-        raise InputError(
-            f"{solver.name} needs second derivatives, which JAX cannot take of this problem. Use the solver 'hybrid'."
-        )
+    check_second_derivatives(problem, solver.name, "Use the solver 'hybrid'.")
 
 
 def _describe_structure(problem: PreparedProblem) -> str:
@@ -133,7 +130,7 @@ def _oracle(environment: Environment, plan: Plan) -> Oracle:
     problem = environment.problem
     params = environment.params
     jacobian_cost, hessian_cost = derivative_costs(problem)
-    smooth = problem.differentiability.smooth
+    smooth = problem.smooth
     # One gradient beside the point, a second if there may be a kink, and a third to check a sparsity pattern.
     checking_gradients = 1 + (not smooth) + (problem.sparsity is not None)
     return Oracle(

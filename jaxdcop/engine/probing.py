@@ -29,7 +29,7 @@ from jaxdcop.change.selection import CONFIDENCE, tightened
 from jaxdcop.engine import search as searching
 from jaxdcop.engine.search import SearchState
 from jaxdcop.engine.solver import Solver
-from jaxdcop.engine.solver_code import SolverCode
+from jaxdcop.engine.solver_code import SolverCode, solver_code
 from jaxdcop.model.derivatives import as_vector
 from jaxdcop.model.evaluation import Evaluated, evaluated, unevaluated
 from jaxdcop.model.ranking import Values, best_index, better
@@ -117,6 +117,13 @@ def check_can_probe(solver: Solver) -> None:
             f"{solver.name} needs exact derivatives, and to be told of changes. "
             "For a black box or unannounced changes, use the solver 'hybrid'."
         )
+
+
+def code_of(solver: Solver, space: Space, starts: jax.Array | None) -> SolverCode | None:
+    """The `solver_code` for the population that `start` makes."""
+    check_can_probe(solver)
+    members = solver.optimizer.members(space.dimension, 0 if starts is None else len(starts))
+    return solver_code(solver, space, members + -members % solver.optimizer.rows(space.dimension))
 
 
 def start(

@@ -159,11 +159,15 @@ class _PythonRunner:
 
     def problem_part(self, function: Callable[..., Any], *values: Any, shared: Any = None) -> Any:
         if self.shapes_only:
-            on_disk = not self.environment.problem.calls_python
+            holds_python = self.environment.problem.holds_python
             if self.method.solver.optimizer.calls_problem:
-                on_disk &= is_built_in(self.method.solver)
+                holds_python |= not is_built_in(self.method.solver)
             self._executables[function] = self.cache.get(
-                _for_each_run, (self.environment, shared), values, static=(function, self.runs), on_disk=on_disk
+                _for_each_run,
+                (self.environment, shared),
+                values,
+                static=(function, self.runs),
+                holds_python=holds_python,
             )
         return self._call(function, self._environment_leaves + jax.tree.leaves(shared), values)
 
@@ -179,12 +183,12 @@ class _PythonRunner:
         return self._once(self._of_solver(_first_state, (), *arguments), *arguments)
 
     def _first_space(self) -> Packed:
-        on_disk = not self.environment.problem.calls_python
-        return self._once(self.cache.get(_space, self.environment, on_disk=on_disk), self.environment)
+        holds_python = self.environment.problem.holds_python
+        return self._once(self.cache.get(_space, self.environment, holds_python=holds_python), self.environment)
 
     def _of_solver(self, function: Callable[..., Any], static: tuple[Any, ...], *arguments: Any) -> Executable:
-        on_disk = is_built_in(self.method.solver)
-        return self.cache.get(function, *arguments, static=static, on_disk=on_disk, fast_compile=True)
+        holds_python = not is_built_in(self.method.solver)
+        return self.cache.get(function, *arguments, static=static, holds_python=holds_python, fast_compile=True)
 
     def _once(self, executable: Executable, *arguments: Any) -> Any:
         return executable.result if self.shapes_only else executable(*arguments)

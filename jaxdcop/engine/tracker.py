@@ -3,7 +3,6 @@
 import json
 import os
 from collections.abc import Callable
-from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any, Self
 
@@ -14,12 +13,12 @@ from numpy.typing import ArrayLike
 from jaxdcop._support.compilation.executables import ExecutableCache
 from jaxdcop._support.errors import InputError, InputTypeError, checked_integer, one_of
 from jaxdcop._support.files import check_format, read_arrays, write_arrays
-from jaxdcop._support.trees import PRECISIONS, PyTree
+from jaxdcop._support.trees import PRECISIONS, PyTree, working_precision
 from jaxdcop.change.monitor import confirmed_best
 from jaxdcop.engine import probing, tracker_format, tracker_functions
 from jaxdcop.engine.probing import Best, TrackingState
 from jaxdcop.engine.solver import Solver, as_solver, describe, from_description, is_built_in, ready_to_trace
-from jaxdcop.engine.solver_code import solver_code
+from jaxdcop.engine.solver_code import unidentified_code
 from jaxdcop.model.bounds import checked_bounds, checked_box
 from jaxdcop.model.problem import EQUALITY_TOLERANCE
 
@@ -84,21 +83,20 @@ class Tracker:
         self._stale = False  # a change has been announced since it gave them
         self._set_state(self._first_state(0, 0))  # the numbers of constraints come with the first `tell`
 
-    def _in_precision(self) -> AbstractContextManager[None]:
-        return jax.enable_x64(self._precision == "float64")
-
     def _call_compiled(self, function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
-        with self._in_precision():
-            return ExecutableCache()(function, *arguments, on_disk=is_built_in(self._solver), fast_compile=True)
+        with working_precision(self._precision):
+            return ExecutableCache()(
+                function, *arguments, holds_python=not is_built_in(self._solver), fast_compile=True
+            )
 
     def _first_state(self, inequalities: int, equalities: int) -> TrackingState:
-        with self._in_precision():
+        with working_precision(self._precision):
             solver = ready_to_trace(self._solver)
             key = jax.random.key(self._seed, impl="threefry2x32")
             space, starts, _ = tracker_functions.checked_start(
                 inequalities=inequalities, equalities=equalities, **self._options
             )
-            return self._call_compiled(probing.start, solver, key, space, starts, solver_code(solver, space))
+            return self._call_compiled(probing.start, solver, key, space, starts, unidentified_code(solver))
 
     def _set_state(self, state: TrackingState) -> None:
         self._points = self._call_compiled(_ask, state)
@@ -177,7 +175,7 @@ class Tracker:
         """
         if bounds is not None:
             bounds = checked_bounds(bounds, self._variables)
-        with self._in_precision():
+        with working_precision(self._precision):
             state = tracker_functions.announce(self._state, bounds)
         if self._evaluations == 0:
             # There is nothing to respond to yet, so start again within the new bounds.
@@ -204,11 +202,10 @@ class Tracker:
         Before the first `tell`, and from `announce` to the next, `f` and `violation` are infinite.
         """
         space = self._state.space
-        best = (
-            _confirmed_best(self._state.monitor, self._state.search.best, space)
-            if self._solver.detector.learns_noise
-            else self._state.search.best
-        )
+        best = self._state.search.best
+        if self._solver.detector.learns_noise:
+            with working_precision(self._precision):
+                best = _confirmed_best(self._state.monitor, best, space)
         x = np.clip(np.asarray(best.x), np.asarray(space.lower), np.asarray(space.upper))
         f = np.inf if self._state.announced else float(best.f)
         violation = np.inf if self._state.announced else float(best.violation)
@@ -288,13 +285,13 @@ class Tracker:
             tracker = cls(solver=solver, seed=header["seed"], precision=header["precision"], **header["options"])
             template = tracker._first_state(*header["constraints"])
             if header.get("unbounded"):  # bounds may have been removed since the start
-                with tracker._in_precision():
+                with working_precision(tracker._precision):
                     template = tracker_functions.announce(template, (None, None))
             tracker._variables = tracker_format.stored_variables(path, header, like, tracker._variables)
             tracker._evaluations, tracker._asked, tracker._stale = header["progress"]
         except (KeyError, json.JSONDecodeError) as error:
             raise InputError(f"{path}: damaged tracker file ({error!r})") from None
-        with tracker._in_precision():
+        with working_precision(tracker._precision):
             state = tracker_format.restored_state(path, arrays, header["format_version"], template, solver)
         tracker._set_state(state)
         return tracker

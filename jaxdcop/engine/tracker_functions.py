@@ -15,7 +15,6 @@ from jaxdcop._support.trees import AnyArray, PyTree
 from jaxdcop.engine import probing
 from jaxdcop.engine.probing import TrackingState
 from jaxdcop.engine.solver import Solver, as_solver, ready_to_trace
-from jaxdcop.engine.solver_code import solver_code
 from jaxdcop.model.bounds import check_integer_bounds, checked_bounds, checked_box, may_be_unbounded
 from jaxdcop.model.evaluation import evaluated
 from jaxdcop.model.problem import EQUALITY_TOLERANCE
@@ -61,7 +60,7 @@ def init(
     space, starts, variables = checked_start(bounds, inequalities, equalities, x0, integers, equality_tolerance)
     solver = ready_to_trace(as_solver(solver))
     with jax.numpy_dtype_promotion("standard"):
-        state = _start(solver, key, space, starts, solver_code(solver, space))
+        state = _start(solver, key, space, starts, probing.code_of(solver, space, starts))
     return state._replace(variables=variables)
 
 
@@ -103,7 +102,7 @@ def ask(state: TrackingState) -> PyTree:
     return state.variables.unravel(probing.points(state))
 
 
-@memory.jit
+@jax.jit
 def tell(state: TrackingState, f: ArrayLike, inequalities: PyTree = None, equalities: PyTree = None) -> TrackingState:
     """Report the values at the N points of `ask(state)`. NaN marks a failed evaluation.
 

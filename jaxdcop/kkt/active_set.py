@@ -183,7 +183,7 @@ def _iterate(
             guess = jnp.where(from_qp, qp.multipliers, guess)
 
         factorise = dense.factorise if uses_qp else condensed.factorise
-        examination = examine(point, guess, space, problem.differentiability.smooth, factorise=factorise)
+        examination = examine(point, guess, space, problem.smooth, factorise=factorise)
         multipliers = _release(
             ActiveSet(guess, examination.working_set),
             finite(examination.multipliers),

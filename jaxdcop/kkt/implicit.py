@@ -20,7 +20,8 @@ cost and memory do not depend on the budget. They are written in terms of the di
 so they can be differentiated again.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -29,14 +30,15 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxdcop._support import loops
+from jaxdcop._support.compilation.modes import Transform, reason_of
 from jaxdcop._support.errors import InputError
 from jaxdcop._support.sparse import Matrix, Sparse, finite, masked, matvec
-from jaxdcop._support.trees import PyTree
+from jaxdcop._support.trees import PyTree, as_batch, take
 from jaxdcop.kkt import dense
 from jaxdcop.kkt.active_set import find_active_set
 from jaxdcop.kkt.linearisation import linearise, scaling_at
 from jaxdcop.kkt.newton_step import Factors, factoriser
-from jaxdcop.model.derivatives import can_trace, gradient_at, guarded, has_every_mode, vector_at
+from jaxdcop.model.derivatives import check_second_derivatives, gradient_at, guarded, vector_at
 from jaxdcop.model.prepared import PreparedProblem, space_at
 from jaxdcop.model.sparsity import first_derivatives, matches_products, second_derivatives
 
@@ -76,6 +78,7 @@ def _solution_jvp(primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]) -> 
     problem, params, solution, converged, solver_multipliers = primals
     if problem.black_box:
         raise InputError("a black box has no derivatives, so neither has its solution")
+    check_second_derivatives(problem, "the derivative of a solution", "Take finite differences of whole solves.")
     x, _, violation = solution
     # The guarded problem has the same leaves, so `tangents` serves for it too.
     problem = guarded(problem)
@@ -189,7 +192,7 @@ def _tangents(
 
 def _partial_derivatives(
     inputs: tuple[PreparedProblem, PyTree], tangents: PyTree, x: jax.Array, weights: jax.Array, system: _KKTSystem
-) -> tuple[jax.Array, ...]:
+) -> list[jax.Array]:
     """The tangents along dθ, at fixed x and λ, of ∇ₓL, of f, g and h, and of the active bounds."""
     leaves, structure = jax.tree.flatten(inputs)
     directions = jax.tree.leaves(tangents)
@@ -197,20 +200,25 @@ def _partial_derivatives(
     m = len(weights) - 1
     free = ~system.working_set[m:]
 
-    def kkt_terms(*perturbed_leaves: jax.Array) -> tuple[jax.Array, ...]:
+    def with_leaves(perturbed_leaves: Sequence[jax.Array]) -> tuple[PreparedProblem, PyTree]:
         replaced = dict(zip(perturbed, perturbed_leaves, strict=True))
-        problem, params = jax.tree.unflatten(structure, [replaced.get(i, leaf) for i, leaf in enumerate(leaves)])
-        space = space_at(problem, params)
-        # Whatever is inactive is masked, since its derivative may not be finite.
+        return jax.tree.unflatten(structure, [replaced.get(i, leaf) for i, leaf in enumerate(leaves)])
+
+    # Whatever is inactive is masked, since its derivative may not be finite.
+    def gradient(*theta: jax.Array) -> jax.Array:
+        return jnp.where(free, gradient_at(*with_leaves(theta), x, weights), 0)
+
+    def values(*theta: jax.Array) -> jax.Array:
         needed = (weights != 0).at[0].set(True) | jnp.append(False, system.working_set[:m])
-        gradient = jnp.where(free, gradient_at(problem, params, x, weights), 0)
-        values = jnp.where(needed, vector_at(problem, params, x), 0)
-        bounds = jnp.where(free, 0, jnp.where(system.at_upper, space.upper, space.lower))
-        return gradient, values, bounds
+        return jnp.where(needed, vector_at(*with_leaves(theta), x), 0)
+
+    def bounds(*theta: jax.Array) -> jax.Array:
+        space = space_at(*with_leaves(theta))
+        return jnp.where(free, 0, jnp.where(system.at_upper, space.upper, space.lower))
 
     # `_solve` removes NaN from what passes through it. So in reverse mode, a wrong pattern has to show at this end.
     marked = [directions[i] * jnp.where(system.sparsity_correct, 1, jnp.nan).astype(leaves[i].dtype) for i in perturbed]
-    return _masked_jvp(kkt_terms, [leaves[i] for i in perturbed], marked, system.converged)
+    return _masked_jvp((gradient, values, bounds), [leaves[i] for i in perturbed], marked, system.converged)
 
 
 def _solve(hessian: Matrix, jacobian: Matrix, right_hand_side: jax.Array, system: _KKTSystem) -> list[jax.Array]:
@@ -235,12 +243,12 @@ def _solve(hessian: Matrix, jacobian: Matrix, right_hand_side: jax.Array, system
 
 
 def _masked_jvp(
-    function: Callable[..., tuple[jax.Array, ...]],
+    terms: Sequence[Callable[..., jax.Array]],
     primals: list[jax.Array],
     tangents: list[jax.Array],
     converged: jax.Array,
-) -> tuple[jax.Array, ...]:
-    """The tangents of `jax.jvp`, in a form that can be transposed, with zero where a derivative is not finite.
+) -> list[jax.Array]:
+    """The tangent of each term, in a form that can be transposed, with zero where a derivative is not finite.
 
     So an environment that failed affects no other. Zero times NaN is NaN, so both ends are masked: the tangents that
     go in, for reverse mode, and those that come out, for forward mode. If the solve has `converged`, nothing is
@@ -250,26 +258,35 @@ def _masked_jvp(
     def mask(derivative: jax.Array, value: jax.Array) -> jax.Array:
         return jnp.where(jnp.isfinite(derivative) | converged, value, 0)
 
-    def in_forward_mode(*primals: jax.Array) -> PyTree:
-        return jax.jvp(function, primals, primals)
+    def by_products(function: Callable[..., PyTree], primals: list[jax.Array], tangents: list[jax.Array]) -> PyTree:
+        # A sum over a row or a column of the Jacobian is finite only if all of its entries are.
+        outputs, jvp = jax.linearize(function, *primals)
+        column_sums = jax.linear_transpose(jvp, *primals)(jax.tree.map(jnp.ones_like, outputs))
+        # Without `vmap`, forward mode on a `custom_vjp` would fail only when it is lowered.
+        row_sums = take(jax.vmap(jvp)(*as_batch(list(map(jnp.ones_like, primals)))), 0)
+        return jax.tree.map(mask, row_sums, jvp(*map(mask, column_sums, tangents)))
 
-    def in_reverse_mode(*primals: jax.Array) -> PyTree:
-        return jax.vjp(function, *primals)[1](function(*primals))
-
-    def times_tangents(blocks: tuple[jax.Array, ...]) -> PyTree:
+    def by_jacobian(
+        transform: Transform, function: Callable[..., jax.Array], primals: list[jax.Array], tangents: list[jax.Array]
+    ) -> jax.Array:
+        """With one mode only, the whole Jacobian is formed, since a matrix can be applied either way."""
+        blocks = transform(function, tuple(range(len(primals))))(*primals)
         pairs = zip(blocks, tangents, strict=True)
-        return sum(jnp.tensordot(mask(block, block), tangent, tangent.ndim) for block, tangent in pairs)
+        return sum(jnp.tensordot(mask(block, block), tangent, tangent.ndim) for block, tangent in pairs)  # type: ignore[return-value]
 
-    if not has_every_mode(jax.make_jaxpr(function)(*primals)):
-        has_forward_mode = can_trace(in_forward_mode, *primals)
-        if not (has_forward_mode and can_trace(in_reverse_mode, *primals)):
-            # With one mode only, the whole Jacobian is formed, since a matrix can be applied either way.
-            transform = jax.jacfwd if has_forward_mode else jax.jacrev
-            jacobian = transform(function, tuple(range(len(primals))))(*primals)
-            return tuple(times_tangents(blocks) for blocks in jacobian)
+    def in_one_mode(term: Callable[..., jax.Array]) -> jax.Array:
+        for transform in (jax.jacfwd, jax.jacrev):
+            try:
+                return jax.jit(partial(by_jacobian, transform, term))(primals, tangents)
+            except Exception as error:
+                obstacle = error
+        raise InputError(
+            "the derivative of a solution needs those of the problem's functions, and of their gradients in x, with "
+            f"respect to what you differentiate by. JAX cannot take them ({reason_of(obstacle)})."
+        ) from obstacle
 
-    # A sum over a row or a column of the Jacobian is finite only if all of its entries are.
-    outputs, jvp = jax.linearize(function, *primals)
-    column_sums = jax.linear_transpose(jvp, *primals)(jax.tree.map(jnp.ones_like, outputs))
-    row_sums = jvp(*map(jnp.ones_like, primals))
-    return jax.tree.map(mask, row_sums, jvp(*map(mask, column_sums, tangents)))
+    # Which modes work is found by trying. A jitted function that fails leaves nothing in the trace around it.
+    try:
+        return jax.jit(partial(by_products, lambda *primals: [term(*primals) for term in terms]))(primals, tangents)
+    except Exception:  # a missing rule can raise anything
+        return [in_one_mode(term) for term in terms]

@@ -9,12 +9,11 @@ import numpy as np
 
 from jaxdcop._support import loops
 from jaxdcop._support.compilation import memory
-from jaxdcop._support.errors import InputError
 from jaxdcop._support.settings import check_number
 from jaxdcop._support.trees import PyTree
 from jaxdcop.kkt.active_set import MAX_VARIABLES_FOR_QP, Evidence, find_active_set
 from jaxdcop.kkt.certificate import confirmed_by_probes
-from jaxdcop.model.derivatives import gradient_at, guarded
+from jaxdcop.model.derivatives import check_second_derivatives, gradient_at, guarded
 from jaxdcop.model.per_constraint import PerConstraint, split, split_multipliers, structured
 from jaxdcop.model.preparation import prepare
 from jaxdcop.model.prepared import PreparedProblem, space_at, values_at
@@ -74,6 +73,7 @@ def sensitivity(problem: Problem, params: PyTree, x: PyTree, *, tolerance: float
     params = jax.tree.map(lambda leaf: np.asarray(leaf) if np.isscalar(leaf) else leaf, params)
     params = in_working_precision(params)
     prepared = prepare(problem, params, x, mesh_axes=loops.axes_of(x))
+    check_second_derivatives(prepared, "sensitivity", "The solver 'hybrid' estimates `multipliers` without them.")
     with jax.numpy_dtype_promotion("standard"):
         if prepared.dimension > MAX_VARIABLES_FOR_QP:
             prepared = with_sparsity(prepared, params)
@@ -85,8 +85,6 @@ def sensitivity(problem: Problem, params: PyTree, x: PyTree, *, tolerance: float
 def _sensitivity(
     problem: PreparedProblem, params: PyTree, x: jax.Array, tolerance: float | jax.Array | None
 ) -> KKTPoint:
-    if problem.differentiability.order < 1:
-        raise InputError("JAX cannot differentiate this problem's functions, so it has no sensitivities")
     problem = guarded(problem)
     space = space_at(problem, params)
     m = space.inequalities + space.equalities
@@ -115,9 +113,7 @@ def _certified(problem: PreparedProblem, params: PyTree, evidence: Evidence, spa
     scaling = evidence.examination.scaling
     gradient = partial(gradient_at, problem, params)
     with loops.varying_like(problem, params, point.x):
-        confirmed, _ = confirmed_by_probes(
-            point, evidence.examination, gradient, space, problem.differentiability.smooth
-        )
+        confirmed, _ = confirmed_by_probes(point, evidence.examination, gradient, space, problem.smooth)
     derivatives = (point.jacobian, point.hessian)
     scales = (scaling.variables * space.continuous, scaling.objective)
     return confirmed & matches_products(problem, params, point.x, evidence.weights, derivatives, scales)

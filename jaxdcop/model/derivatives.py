@@ -9,21 +9,16 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxdcop._support.compilation.jaxprs import is_smooth, primitive_names
-from jaxdcop._support.compilation.memory import LRUCache
+from jaxdcop._support.compilation.jaxprs import primitive_names
 from jaxdcop._support.compilation.rewriting import with_finite_derivatives, with_sines_computed_once
-from jaxdcop._support.compilation.snapshot import Code, Snapshot
+from jaxdcop._support.compilation.snapshot import Code
+from jaxdcop._support.errors import InputError
 from jaxdcop._support.trees import concatenate
-from jaxdcop.model.prepared import Differentiability, PreparedProblem, values_at
+from jaxdcop.model.prepared import PreparedProblem, values_at
 from jaxdcop.model.ranking import Values
 
-# A loop has no reverse mode, a custom rule may have one mode or one order only, and a callback has none.
-_MAY_LACK_A_MODE = ("while", "custom", "callback", "ffi")
-_NO_RULE = (TypeError, ValueError, NotImplementedError)
 _MANY_VARIABLES = 50  # with fewer, a pass of its own for the gradient is not worth compiling
 _MANY_DIRECTIONS = 16  # fewer are always taken at once
-
-_known: LRUCache[Differentiability] = LRUCache(most_entries=256)
 
 
 def as_vector(values: Values) -> jax.Array:
@@ -47,39 +42,18 @@ def guarded(problem: PreparedProblem) -> PreparedProblem:
     return dataclasses.replace(problem, code=guard(problem.code), bounds_code=bounds_code)
 
 
-def can_trace(derivative: Callable[..., Any], *arguments: Any) -> bool:
-    try:
-        traced = jax.make_jaxpr(derivative)(*arguments)
-    except _NO_RULE:
-        return False
-    return "custom_lin" not in primitive_names(traced)  # forward mode on a reverse-only rule, which fails only later
-
-
-def has_every_mode(jaxpr: Any) -> bool:
-    """Whether every mode and order of differentiation is sure to work, which spares tracing each."""
-    return not any(part in name for name in primitive_names(jaxpr) for part in _MAY_LACK_A_MODE)
-
-
-def differentiability_of(snapshot: Snapshot, x: Any, params: Any) -> Differentiability:
-    """For a snapshot of `(x, params) -> Values`, and arguments of its types."""
-
-    def vector(x: jax.Array, params: Any) -> jax.Array:
-        return as_vector(snapshot.code.function(snapshot.data, x, params))
-
-    def by_trying() -> Differentiability:
-        forward = can_trace(jax.jacfwd(vector), x, params)
-        reverse = can_trace(jax.jacrev(vector), x, params)
-        first_order = Differentiability(int(forward or reverse), forward, reverse, smooth=False)
-        hessian = _hessian(lambda x, params: jnp.sum(vector(x, params)), first_order)
-        return first_order._replace(order=2) if first_order.order and can_trace(hessian, x, params) else first_order
-
-    if has_every_mode(snapshot.jaxpr):
-        return Differentiability(2, True, True, is_smooth(snapshot.jaxpr))
-    return _known.get_or_compute(snapshot.code, by_trying)
-
-
-def _hessian(function: Callable[..., Any], modes: Differentiability) -> Callable[..., Any]:
-    return (jax.jacfwd if modes.forward else jax.jacrev)((jax.grad if modes.reverse else jax.jacfwd)(function))
+def check_second_derivatives(problem: PreparedProblem, needed_by: str, alternative: str) -> None:
+    """Raise unless JAX can take them. The error says what is missing, and ends with the `alternative`."""
+    modes = problem.modes
+    if problem.black_box:
+        raise InputError(f"{needed_by} needs second derivatives, and a black box has no derivatives. {alternative}")
+    if modes.order < 2:
+        what_it_has = "only first derivatives" if modes.order else "no derivatives"
+        raise InputError(
+            f"{needed_by} needs second derivatives, but JAX can take {what_it_has} of this problem's functions "
+            f"({modes.obstacle}). {alternative} Or give the function that is in the way a rule with jax.custom_jvp. "
+            "For an ODE in diffrax, pass adjoint=diffrax.ForwardMode() or diffrax.DirectAdjoint()."
+        )
 
 
 def products_with(function: Callable[..., Any], x: jax.Array, directions: jax.Array) -> tuple[Any, Any, jax.Array]:
@@ -98,7 +72,7 @@ def products_with(function: Callable[..., Any], x: jax.Array, directions: jax.Ar
 
 def jacobian_at(problem: PreparedProblem, params: Any, x: jax.Array) -> tuple[jax.Array, jax.Array]:
     """f, g and h as one vector, and its Jacobian."""
-    if problem.differentiability.both_modes and len(x) >= _MANY_VARIABLES:
+    if problem.modes.forward and problem.modes.reverse and len(x) >= _MANY_VARIABLES:
         # One reverse pass gives the gradient. XLA then drops f from the passes for the constraints.
         gradient = jax.grad(lambda x: values_at(problem, x, params).f)(x)
 
@@ -108,21 +82,22 @@ def jacobian_at(problem: PreparedProblem, params: Any, x: jax.Array) -> tuple[ja
 
         jacobian, values = jax.jacfwd(constraints, has_aux=True)(x)
         return values, jnp.concatenate([gradient[None], jacobian])
-    transform = jax.jacfwd if problem.differentiability.forward else jax.jacrev
+    transform = jax.jacfwd if problem.modes.forward else jax.jacrev
     jacobian, values = transform(lambda x: (vector_at(problem, params, x),) * 2, has_aux=True)(x)
     return values, jacobian
 
 
 def gradient_at(problem: PreparedProblem, params: Any, x: jax.Array, weights: jax.Array) -> jax.Array:
-    """The gradient of the weighted sum of f, g and h."""
-    transform = jax.grad if problem.differentiability.reverse else jax.jacfwd
+    """The gradient of the weighted sum of f, g and h. If any mode can be differentiated again, it is in that one."""
+    modes = problem.modes
+    in_reverse = modes.second[1] is jax.jacrev if modes.second else modes.reverse
+    transform = jax.grad if in_reverse else jax.jacfwd
     return transform(lambda x: jnp.sum(weights * vector_at(problem, params, x)))(x)
 
 
 def hessian_at(problem: PreparedProblem, params: Any, x: jax.Array, weights: jax.Array) -> jax.Array:
     """The Hessian of the weighted sum of f, g and h."""
-    if problem.differentiability.order < 2:
-        raise NotImplementedError("JAX cannot take second derivatives of this problem's functions")
-    if problem.differentiability.both_modes and len(x) >= _MANY_DIRECTIONS:
+    assert problem.modes.second is not None
+    if problem.modes.is_unrestricted and len(x) >= _MANY_DIRECTIONS:
         return products_with(lambda x: gradient_at(problem, params, x, weights), x, jnp.eye(len(x), dtype=x.dtype))[2].T
-    return _hessian(lambda x: jnp.sum(weights * vector_at(problem, params, x)), problem.differentiability)(x)
+    return problem.modes.second[0](lambda x: gradient_at(problem, params, x, weights))(x)

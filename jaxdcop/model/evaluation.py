@@ -68,6 +68,8 @@ def unevaluated(x: jax.Array, space: Space) -> Evaluated:
 
 def evaluate_batch(problem: PreparedProblem, params: PyTree, x: jax.Array) -> Evaluated:
     """Evaluate each row of the matrix `x`."""
+    if not len(x):  # some libraries' functions cannot be mapped over an empty axis
+        return unevaluated(x, space_at(problem, params))
     values = jax.vmap(values_at, in_axes=(None, 0, None))(problem, x, params)
     return evaluated(x, values, problem.equality_tolerance)
 
@@ -133,4 +135,4 @@ def evaluate_with_derivatives(
         hessian = None
     at_stencil, jacobian = loops.switch(branch, branches)
     at_others = evaluate_batch(problem, params, x[dimension + 1 :])
-    return join(at_stencil, at_others), Derivatives(jacobian, hessian, jnp.bool(problem.differentiability.smooth))
+    return join(at_stencil, at_others), Derivatives(jacobian, hessian, jnp.bool(problem.smooth))

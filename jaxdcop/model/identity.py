@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdcop._support.compilation.snapshot import data_digest
+from jaxdcop._support.compilation.identity import data_digest
 from jaxdcop.model.prepared import PreparedProblem
 
 

@@ -13,7 +13,8 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jaxdcop._support import loops
-from jaxdcop._support.compilation.jaxprs import indices_out_of_range, operation_count
+from jaxdcop._support.compilation.jaxprs import indices_out_of_range, is_smooth, operation_count
+from jaxdcop._support.compilation.modes import EVERY_MODE, NO_MODE
 from jaxdcop._support.compilation.snapshot import Code, Snapshot, take_snapshot
 from jaxdcop._support.errors import InputError, InputTypeError
 from jaxdcop._support.settings import is_traced
@@ -26,9 +27,8 @@ from jaxdcop.model.bounds import (
     fits_any_size,
     variables_of_starts,
 )
-from jaxdcop.model.derivatives import differentiability_of
 from jaxdcop.model.functions import Caller, ConstraintTrees, identity_of
-from jaxdcop.model.prepared import Differentiability, PreparedProblem
+from jaxdcop.model.prepared import PreparedProblem
 from jaxdcop.model.problem import Problem, functions_of, metadata_of
 from jaxdcop.model.ranking import Values
 from jaxdcop.model.traced_functions import evaluate_functions, evaluate_with_trees, full_precision_products
@@ -140,11 +140,11 @@ def _prepare_benchmark(problem: Problem) -> PreparedProblem:
 
     return PreparedProblem(
         data=None,
-        code=Code(values, benchmark.name),
+        code=Code(values, benchmark.name, lambda: EVERY_MODE),
         bounds=_copied(problem.bounds),
         bounds_code=None,
         constraints=ConstraintTrees(Variables.vector(benchmark.inequalities), Variables.vector(benchmark.equalities)),
-        differentiability=Differentiability(2, True, True, benchmark.smooth),
+        smooth=benchmark.smooth,
         **_common_fields(problem, variables),
     )
 
@@ -177,7 +177,7 @@ def _prepare_traced(
         bounds=_copied(bounds) if bounds_snapshot is None else bounds_snapshot.data,
         bounds_code=None if bounds_snapshot is None else bounds_snapshot.code,
         constraints=found_trees[0],
-        differentiability=differentiability_of(snapshot, x, params),
+        smooth=is_smooth(snapshot.jaxpr),
         operations=operation_count(snapshot.jaxpr),
         mesh_axes=mesh_axes,
         **_common_fields(problem, variables),
@@ -221,13 +221,14 @@ def _prepare_black_box(
         problem.integers,
         fields["starts"] if x0 is None else variables.ravel(x0, "x0", batch=True),
     )
+    as_code = partial(Code, digest="black box", modes=lambda: NO_MODE, python=(box,), calls_python=True)
     return PreparedProblem(
         data=None,
-        code=Code(partial(values_by_callback, box, trees), "black box", (box,)),
+        code=as_code(partial(values_by_callback, box, trees)),
         bounds=_copied(bounds),
-        bounds_code=None if bounds else Code(partial(bounds_by_callback, box), "black box", (box,)),
+        bounds_code=None if bounds else as_code(partial(bounds_by_callback, box)),
         constraints=trees,
-        differentiability=Differentiability(0, False, False, False),
+        smooth=False,
         black_box=box,
         **fields,
     )

@@ -8,6 +8,7 @@ import jax
 
 from jaxdcop._support import loops
 from jaxdcop._support.compilation import memory
+from jaxdcop._support.compilation.modes import Modes
 from jaxdcop._support.compilation.snapshot import Code
 from jaxdcop._support.sparse import Pattern
 from jaxdcop.model.black_box import BlackBox
@@ -15,19 +16,6 @@ from jaxdcop.model.functions import ConstraintTrees
 from jaxdcop.model.ranking import Values, with_finite_slacks
 from jaxdcop.model.space import Space, make_space
 from jaxdcop.model.variables import Variables
-
-
-class Differentiability(NamedTuple):
-    """What JAX can do with a problem's functions."""
-
-    order: int  # of the derivatives that it can take: 0, 1 or 2
-    forward: bool  # whether forward mode works
-    reverse: bool
-    smooth: bool  # true only if the functions can have no kink
-
-    @property
-    def both_modes(self) -> bool:
-        return self.forward and self.reverse
 
 
 class Sparsity(NamedTuple):
@@ -56,7 +44,7 @@ class PreparedProblem:
     integers: tuple[bool, ...] | bool | None = field(metadata=_STATIC)
     constraints: ConstraintTrees = field(metadata=_STATIC)
     unbounded: bool = field(metadata=_STATIC)  # false if all bounds are known to be finite
-    differentiability: Differentiability = field(metadata=_STATIC)
+    smooth: bool = field(metadata=_STATIC)  # true only if the functions can have no kink
     black_box: BlackBox | None = field(default=None, metadata=_STATIC)
     operations: int = field(default=0, metadata=_STATIC)  # about how many one evaluation takes
     sparsity: Sparsity | None = field(default=None, metadata=_STATIC)  # None if it is dense, or has not been looked for
@@ -76,9 +64,19 @@ class PreparedProblem:
         return self.constraints.equalities.size
 
     @property
+    def modes(self) -> Modes:
+        """The derivatives with respect to x that JAX can take."""
+        return self.code.modes()
+
+    @property
     def calls_python(self) -> bool:
-        """If so, its results depend on more than its identity covers, so nothing of it is cached on disk."""
-        return any(code.opaque for code in (self.code, self.bounds_code) if code is not None)
+        """Whether its values depend on more than its digests and its leaves."""
+        return any(code.calls_python for code in (self.code, self.bounds_code) if code is not None)
+
+    @property
+    def holds_python(self) -> bool:
+        """Whether its programs do. That includes the rules that `vmap` and `grad` may run."""
+        return any(code.python for code in (self.code, self.bounds_code) if code is not None)
 
 
 @memory.jit  # so that it is traced once, however often a program calls it

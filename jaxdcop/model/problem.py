@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
+from jaxdcop._support.compilation.conversions import forget_conversions
 from jaxdcop._support.errors import InputError, InputTypeError
 from jaxdcop._support.settings import check_number, is_traced
 from jaxdcop._support.trees import PyTree
@@ -186,6 +187,7 @@ class Problem:
         if variables is not None and not is_vector:
             x = variables.unravel(jnp.asarray(variables.ravel(x), float))
         call = Caller(jnp.asarray(x, float) if is_vector else x, params)
+        forget_conversions()
         with full_precision_products():
             values, trees = evaluate_with_trees(functions_of(self), call)
         g = _as_returned(values.inequalities, trees.inequalities)

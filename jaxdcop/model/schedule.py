@@ -94,6 +94,8 @@ def first_bounds(problem: PreparedProblem, schedule: PyTree) -> Bounds:
     """The first environment's bounds. Moving bounds are checked in every environment, unless they are traced."""
     if problem.bounds_code is None:
         return problem.bounds
+    lower: AnyArray
+    upper: AnyArray
     if problem.black_box and not is_traced(schedule):
         each = [problem.black_box.bounds_at(on_host(schedule, t)) for t in range(length_of(schedule))]
         lower, upper = (np.array(side, real_dtype()) for side in zip(*each, strict=True))

@@ -17,8 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdcop._support.compilation.dependence import TooDense, dependence
+from jaxdcop._support.compilation.identity import data_digest
 from jaxdcop._support.compilation.memory import LRUCache
-from jaxdcop._support.compilation.snapshot import data_digest
 from jaxdcop._support.draws import generic_vector
 from jaxdcop._support.settings import is_traced
 from jaxdcop._support.sparse import Pattern, Sparse, matvec
@@ -34,8 +34,7 @@ _found: LRUCache[Sparsity | None] = LRUCache(most_entries=32)
 
 def with_sparsity(problem: PreparedProblem, params: Any) -> PreparedProblem:
     """The problem with its sparsity, unless it is small or dense. Only the shapes of `params` matter."""
-    has_all_derivatives = problem.differentiability.order == 2 and problem.differentiability.both_modes
-    if problem.dimension < FEWEST_VARIABLES or not has_all_derivatives or problem.sparsity:
+    if problem.dimension < FEWEST_VARIABLES or problem.sparsity or not problem.modes.is_unrestricted:
         return problem
     # Captured data takes part: it may hold indices, masks, or matrices with zeros.
     data = tuple(None if is_traced(leaf) else data_digest([leaf]) for leaf in jax.tree.leaves(problem.data))

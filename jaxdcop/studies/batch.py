@@ -69,7 +69,7 @@ def size_classes(solver: Solver, sequences: Sequence[ProblemSequence], announced
         else:
             key.append(shape)
         if optimizer.uses_derivatives:
-            key.append(problem.differentiability.order)
+            key.append(problem.modes.order)
             key.append(((shape.inequalities + shape.equalities) // _FEW_CONSTRAINTS).bit_length())
         # One is compiled with its problem, and the other is called from Python.
         if optimizer.calls_problem or problem.black_box:

@@ -222,10 +222,10 @@ def _sharded(devices: tuple[Device, ...], layout: Layout, arguments: PyTree, run
 class ClassExecutable:
     """One size class of problems (see `batch`), compiled with its runs sharded over the cache's devices.
 
-    `arguments` are those of `solve_class` from `method` to `seed`. If `on_disk`, the disk cache is used.
+    `arguments` are those of `solve_class` from `method` to `seed`. `holds_python` is as for the cache.
     """
 
-    def __init__(self, cache: ExecutableCache, chunking: Chunking, arguments: PyTree, on_disk: bool) -> None:
+    def __init__(self, cache: ExecutableCache, chunking: Chunking, arguments: PyTree, holds_python: bool) -> None:
         mesh = Mesh(np.array(cache.devices), ("runs",))
         replicated = NamedSharding(mesh, PartitionSpec())
         self._by_run = NamedSharding(mesh, PartitionSpec("runs"))
@@ -238,7 +238,7 @@ class ClassExecutable:
             arguments,
             jax.ShapeDtypeStruct((self._chunk_size,), np.uint32),
             static=(cache.devices, chunking.layout),
-            on_disk=on_disk,
+            holds_python=holds_python,
             fast_compile=method.solver.optimizer.uses_derivatives,
             in_shardings=(replicated,) * len(jax.tree.leaves(arguments)) + (self._by_run,),
             # Across processes, the results are gathered so that one of them can write.

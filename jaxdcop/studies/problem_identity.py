@@ -33,14 +33,16 @@ def describe_problem(case: Case) -> dict[str, Any]:
     """The entries of the manifest that identify a problem."""
     if (benchmark := metadata_of(case.problem).benchmark) is not None:
         return {"fingerprint": benchmark.name, "calls_python": False}
-    calls_python = case.prepared.calls_python
+    problem = case.prepared
+    samples = None
+    if not problem.calls_python:
+        schedule = in_working_precision(case.schedule)
+        samples = np.asarray(ExecutableCache()(_samples, problem, schedule, holds_python=problem.holds_python)).tolist()
     return {
-        "fingerprint": identity(case.prepared),
+        "fingerprint": identity(problem),
         "traced_with": f"jaxdcop {__version__}, jax {jax.__version__}, {jax.default_backend()}",
-        "calls_python": calls_python,
-        "samples": None
-        if calls_python
-        else np.asarray(ExecutableCache()(_samples, case.prepared, in_working_precision(case.schedule))).tolist(),
+        "calls_python": problem.calls_python,
+        "samples": samples,
     }
 
 

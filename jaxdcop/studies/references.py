@@ -4,9 +4,9 @@ import contextlib
 
 import numpy as np
 
-from jaxdcop._support.compilation.snapshot import working_precision
 from jaxdcop._support.files import read_arrays, write_json
 from jaxdcop._support.progress import progress_bar
+from jaxdcop._support.trees import working_precision
 from jaxdcop.benchmarks.cec.suite import cec2006
 from jaxdcop.benchmarks.optima import FEASIBLE, Optimum, environments_of, known_optimum, searched_optimum
 from jaxdcop.model.preparation import prepare

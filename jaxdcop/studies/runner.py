@@ -15,11 +15,10 @@ import numpy as np
 
 from jaxdcop._support.compilation.executables import ExecutableCache
 from jaxdcop._support.compilation.jaxprs import is_key
-from jaxdcop._support.compilation.snapshot import working_precision
 from jaxdcop._support.draws import name_tag
 from jaxdcop._support.errors import InputError, checked_integer, one_of
 from jaxdcop._support.progress import progress_bar
-from jaxdcop._support.trees import PRECISIONS, PyTree, take, working_dtype
+from jaxdcop._support.trees import PRECISIONS, PyTree, take, working_dtype, working_precision
 from jaxdcop.engine.budget import Plan, make_plan
 from jaxdcop.engine.dispatch import run_call
 from jaxdcop.engine.environment import ProblemSequence
@@ -320,8 +319,8 @@ class _Job:
         sequences = [first._replace(problem=problem), *others]
         tags = np.array([name_tag(self.study.cases[i].name) for i in indices], np.uint32)
         arguments = (jax.tree.map(_as_input, method), sequences, tags, np.uint32(self.study.seed))
-        on_disk = is_built_in(solver) and not any(sequence.problem.calls_python for sequence in sequences)
-        return ClassExecutable(cache, self.chunkings[label], arguments, on_disk)
+        holds_python = not is_built_in(solver) or any(sequence.problem.holds_python for sequence in sequences)
+        return ClassExecutable(cache, self.chunkings[label], arguments, holds_python)
 
 
 def _first_pending_runs(pending: np.ndarray, most: int) -> range:

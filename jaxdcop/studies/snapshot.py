@@ -7,9 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxdcop._support.compilation import memory
-from jaxdcop._support.compilation.snapshot import working_precision
 from jaxdcop._support.errors import InputError
-from jaxdcop._support.trees import PyTree, take
+from jaxdcop._support.trees import PyTree, take, working_precision
 from jaxdcop.engine import search
 from jaxdcop.engine.search import SearchState
 from jaxdcop.engine.solve import solve

@@ -23,7 +23,7 @@ def test_problem_equals_pygmo_in_a_full_batch(name):
     prepared = prepare(problem, np.zeros(oracle.get_nic()))
     assert (prepared.inequalities, prepared.equalities) == (oracle.get_nic(), oracle.get_nec())
     traced = jax.make_jaxpr(problem.evaluate)(problem.bounds[0], np.zeros(oracle.get_nic()))
-    assert prepared.differentiability.smooth == is_smooth(traced)
+    assert prepared.smooth == is_smooth(traced)
     rng = np.random.default_rng(0)
     x = rng.uniform(*problem.bounds, (32_500, oracle.get_nx()))
     x[0] = source.best_known()

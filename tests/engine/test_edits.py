@@ -229,5 +229,5 @@ def test_a_callback_with_a_rule_of_its_own_in_the_other_precision():
     square.defjvps(lambda tangent, _, x: on_host(lambda x: 2 * np.float64(x), x) * tangent)
     with jax.enable_x64(False):
         problem = jd.Problem(lambda x, p: square(x[0] - 1), x0=[0.0])
-        assert prepare(problem, 0.0).differentiability.order == 1
+        assert prepare(problem, 0.0).modes.order == 1
         close(minimum(problem.objective), 1, rtol=1e-3)

@@ -2,7 +2,10 @@
 
 | Module | Its job |
 |---|---|
-| `snapshot` | trace a user's function once, and identify its code by what JAX lowers |
+| `snapshot` | trace a user's function once, as code and data |
+| `detaching`, `conversions` | make that trace independent of the user's arrays and rules, and of JAX's old copies |
+| `identity` | tell whether two traces, or two lowered programs, are the same |
+| `modes` | try which derivatives a function has |
 | `executables`, `memory`, `disk` | compile a function, and cache the executable in memory and on disk |
 | `serialisation`, `stderr` | turn an executable into bytes, and load it without needless warnings |
 | `jaxprs`, `rewriting` | read a jaxpr, and evaluate it with some equations replaced |

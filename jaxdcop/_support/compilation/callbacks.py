@@ -4,6 +4,7 @@ JAX's choice of precision belongs to a thread, and a callback may run on one of 
 64-bit arguments and results to 32 bits. So each 64-bit number is passed as two 32-bit words.
 """
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NoReturn
@@ -32,21 +33,41 @@ def _refuse_derivative(*_: Any) -> NoReturn:
     raise ValueError("JAX cannot differentiate a pure_callback. Give it a rule with jax.custom_jvp.")
 
 
+# These two are dataclasses, and not closures, so that two programs which call the same function have the same key.
+
+
+@dataclasses.dataclass(frozen=True)
+class WithJaxArrays:
+    """Gives a user's `pure_callback` the JAX arrays that it expects."""
+
+    callback: Callable[..., Sequence[Any]]
+
+    def __call__(self, *arrays: np.ndarray) -> Sequence[Any]:
+        return self.callback(*jax.device_put(arrays, jax.local_devices(backend="cpu")[0]))
+
+
+@dataclasses.dataclass(frozen=True)
+class _OnWords:
+    function: Callable[..., Sequence[Any]]
+    argument_types: tuple[np.dtype, ...]
+    result_types: tuple[np.dtype, ...]
+    in_float64: bool
+
+    def __call__(self, *words: Any) -> list[np.ndarray]:
+        with jax.enable_x64(self.in_float64):
+            outputs = self.function(*map(_from_words, words, self.argument_types))
+        return [_to_words(output, dtype) for output, dtype in zip(outputs, self.result_types, strict=True)]
+
+
 def _call_with_words(
     function: Callable[..., Sequence[Any]],
     results: Sequence[jax.ShapeDtypeStruct],
     vmap_method: str | None,
     *arguments: jax.Array,
 ) -> list[jax.Array]:
-    argument_types = [np.dtype(argument.dtype) for argument in arguments]
-    result_types = [np.dtype(result.dtype) for result in results]
-    in_float64 = jax.config.values["jax_enable_x64"]
-
-    def on_host(*words: Any) -> list[np.ndarray]:
-        with jax.enable_x64(in_float64):
-            outputs = function(*map(_from_words, words, argument_types))
-        return [_to_words(output, dtype) for output, dtype in zip(outputs, result_types, strict=True)]
-
+    argument_types = tuple(np.dtype(argument.dtype) for argument in arguments)
+    result_types = tuple(np.dtype(result.dtype) for result in results)
+    on_host = _OnWords(function, argument_types, result_types, jax.config.values["jax_enable_x64"])
     word_arguments = [
         lax.bitcast_convert_type(argument, np.uint32) if dtype.itemsize == _WIDE else argument
         for argument, dtype in zip(arguments, argument_types, strict=True)

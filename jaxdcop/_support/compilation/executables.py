@@ -1,8 +1,10 @@
 """Executables, cached in memory and on disk, so that a repeated call neither traces nor lowers.
 
-A stale executable would give a wrong answer in silence. So its key covers all that determines it: this package's
-source, JAX's version and settings, the compiler's flags, the processor, the arguments' structure and shapes, and within
-that structure the digest of a problem's code.
+A stale executable would give a wrong answer in silence. So its key covers all that determines it: JAX's version and
+settings, the compiler's flags, the processor, and one of these two:
+
+- This package's source, and the arguments' structure and shapes. Within that structure is a problem's `Code`.
+- The program's own lowered text, and its callbacks. That needs tracing, so it serves only if the first is not enough.
 """
 
 import contextlib
@@ -15,14 +17,15 @@ import platform
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
 from jax.experimental import serialize_executable
-from jax.stages import Compiled, Lowered
+from jax.stages import Compiled, Lowered, Traced
 
 from jaxdcop._support.compilation import disk
+from jaxdcop._support.compilation.identity import lowered_identity
 from jaxdcop._support.compilation.memory import LRUCache
 from jaxdcop._support.compilation.serialisation import serialise
 from jaxdcop._support.compilation.stderr import without_lines
@@ -107,15 +110,15 @@ class Executable:
     def __init__(self, result: PyTree, compiled: Future[Compiled]) -> None:
         self.result = result  # the shapes and dtypes of what it returns
         self.structure: Any = jax.tree.structure(result)
-        self._compiled = compiled
+        self.compiled = compiled
 
     @property
     def flat(self) -> Compiled:
         """The function from the leaves of the arguments to the leaves of the result."""
-        if not self._compiled.done():
+        if not self.compiled.done():
             with compiling():
-                return self._compiled.result()
-        return self._compiled.result()
+                return self.compiled.result()
+        return self.compiled.result()
 
     @functools.cached_property
     def memory(self) -> int:
@@ -127,7 +130,7 @@ class Executable:
 
     @property
     def has_failed(self) -> bool:
-        return self._compiled.done() and self._compiled.exception() is not None
+        return self.compiled.done() and self.compiled.exception() is not None
 
     def __call__(self, *arguments: PyTree) -> PyTree:
         return self.structure.unflatten(self.flat(*jax.tree.leaves(arguments)))
@@ -160,7 +163,7 @@ class ExecutableCache:
         function: Callable[..., PyTree],
         *arguments: PyTree,
         static: tuple[Hashable, ...] = (),
-        on_disk: bool = True,
+        holds_python: bool = False,
         fast_compile: bool = False,
         **options: Any,
     ) -> Executable:
@@ -170,7 +173,7 @@ class ExecutableCache:
             function: one of this package's, so that the checksum of the source covers it.
             *arguments: pytrees, of which only the structure, shapes and dtypes matter.
             static: leading arguments that are compiled in. Their `repr` must tell different values apart.
-            on_disk: false if the executable depends on something that no key can cover.
+            holds_python: whether the arguments hold any of the user's Python, which their `repr` cannot identify.
             fast_compile: optimise less. It is not in the key, so it must follow from `function` and `static`.
             **options: those of `jax.jit`, for the leaves. They too must follow from `function` and `static`.
 
@@ -184,14 +187,15 @@ class ExecutableCache:
         if executable is not None and not executable.has_failed:
             return executable
 
-        disk_key = None
-        if on_disk and jax.process_count() == 1:
-            disk_key = self._disk_key(function, static, repr((structure, leaf_types)))
-        executable = self._load(disk_key)
-        if executable is None:
-            lowered, result = _lower(function, static, arguments, options)
-            compiled = self._submit(lambda: self._compile(lowered, result, disk_key, fast_compile))
-            executable = Executable(result, compiled)
+        if holds_python:
+            # Two programs of the same text might otherwise leave out different arguments.
+            program = _lower(function, static, arguments, options | {"keep_unused": True})
+            executable = self._by_lowered_text(program, leaf_types, fast_compile)
+        else:
+            disk_key = self._disk_key(_description(function, static), structure, leaf_types)
+            executable = self._load(disk_key) or self._start_compiling(
+                _lower(function, static, arguments, options), disk_key, fast_compile
+            )
         _in_memory.put(key, executable)
         return executable
 
@@ -199,20 +203,32 @@ class ExecutableCache:
         """`get` the executable, and call it."""
         return self.get(function, *arguments, **options)(*arguments)
 
-    def _disk_key(self, function: Callable[..., PyTree], static: tuple[Hashable, ...], argument_types: str) -> str:
-        """A key that is the same in every process. So functions enter by their names."""
-        functions: list[Any] = [function, *filter(callable, static)]
-        names = [f"{each.__module__}.{each.__qualname__}" for each in functions]
-        constants = [each for each in static if not callable(each)]
-        device_kinds = [(device.client.platform_version, device.device_kind) for device in self.devices]
-        text = f"{names}{constants}{argument_types}{self._context}{device_kinds}{_machine()}"
-        return hashlib.sha256(text.encode()).hexdigest()
+    def _by_lowered_text(self, program: "_Program", leaf_types: Hashable, fast_compile: bool) -> Executable:
+        digest, callbacks = lowered_identity(program.traced, program.lowered)
+        result_types = tuple(map(_leaf_type, jax.tree.leaves(program.result)))
+        key = (digest, callbacks, leaf_types, result_types, self._context)
+        known = _in_memory.get(key)
+        if known is None or known.has_failed:
+            disk_key = None if callbacks else self._disk_key(digest, leaf_types, result_types)
+            # The file gets the leaves alone, since the result's structure may hold the user's classes.
+            flat = program._replace(result=jax.tree.leaves(program.result))
+            known = self._load(disk_key) or self._start_compiling(flat, disk_key, fast_compile)
+            _in_memory.put(key, known)
+        return Executable(program.result, known.compiled)
 
-    def _submit(self, work: Callable[[], Compiled]) -> Future[Compiled]:
+    def _disk_key(self, *parts: object) -> str | None:
+        """A key that is the same in every process. There is none if several processes work together."""
+        if jax.process_count() > 1:
+            return None
+        device_kinds = [(device.client.platform_version, device.device_kind) for device in self.devices]
+        return hashlib.sha256(f"{parts}{self._context}{device_kinds}{_machine()}".encode()).hexdigest()
+
+    def _start_compiling(self, program: "_Program", disk_key: str | None, fast_compile: bool) -> Executable:
+        work = functools.partial(self._compile, program.lowered, program.result, disk_key, fast_compile)
         if self._pool is not None:
-            return self._pool.submit(work)
+            return Executable(program.result, self._pool.submit(work))
         with compiling():
-            return _completed(work())
+            return Executable(program.result, _completed(work()))
 
     def _compile(self, lowered: Lowered, result: PyTree, disk_key: str | None, fast_compile: bool) -> Compiled:
         options = _compiler_options(self.devices[0].platform)
@@ -244,10 +260,23 @@ class ExecutableCache:
         return Executable(result, _completed(compiled))
 
 
+def _description(function: Callable[..., PyTree], static: tuple[Hashable, ...]) -> list[object]:
+    """Functions enter by their names, which are the same in every process."""
+    parts: list[Any] = [function, *static]
+    return [f"{part.__module__}.{part.__qualname__}" if callable(part) else part for part in parts]
+
+
+class _Program(NamedTuple):
+    """A function from leaves to leaves, before it is compiled."""
+
+    traced: Traced
+    lowered: Lowered
+    result: PyTree  # the shapes and dtypes of its result, in their structure
+
+
 def _lower(
     function: Callable[..., PyTree], static: tuple[Hashable, ...], arguments: PyTree, options: dict[str, Any]
-) -> tuple[Lowered, PyTree]:
-    """Lower the function as one from leaves to leaves. Also gives the shapes and dtypes of its result."""
+) -> _Program:
     leaves, structure = jax.tree.flatten(arguments)
     result_shapes = None
 
@@ -261,8 +290,8 @@ def _lower(
     functions: list[Any] = [function, *filter(callable, static)]
     flat.__name__ = functions[-1].__name__
     with compiling():
-        lowered = jax.jit(flat, **options).lower(*map(_abstract, leaves))
-    return lowered, result_shapes
+        traced = jax.jit(flat, **options).trace(*map(_abstract, leaves))
+        return _Program(traced, traced.lower(), result_shapes)
 
 
 def _leaf_type(leaf: PyTree) -> _LeafType:

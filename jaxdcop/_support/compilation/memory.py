@@ -1,5 +1,6 @@
 """Caches in memory. They are bounded in entries and in bytes, and `jax.clear_caches()` empties them."""
 
+import functools
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
@@ -10,8 +11,9 @@ from jax.extend.backend import register_backend_cache
 
 Value = TypeVar("Value")
 
-# Constants that are built into cached code may take this much in all. Most captured data is an argument instead.
+# Cached code, with the constants that are built into it, may take this much. Most captured data is an argument instead.
 _MOST_CONSTANT_BYTES = 200 * 2**20
+_MOST_STRUCTURES = 64  # for which one jitted function keeps its programs
 
 _clearers: list[Callable[[], None]] = []
 
@@ -61,11 +63,22 @@ class LRUCache(Generic[Value]):
         """JAX asks this of every cache that it knows."""
 
 
-def jit(function: Callable[..., Any], **options: Any) -> Any:
-    """`jax.jit` for a function that takes a user's code. `account_for` can empty its cache."""
-    jitted: Any = jax.jit(function, **options)
-    _clearers.append(jitted.clear_cache)
-    return jitted
+def jit(function: Callable[..., Value]) -> Callable[..., Value]:
+    """`jax.jit` for a function that takes a user's code, with a cache that `account_for` can empty.
+
+    JAX drops what it has cached for a function when that function dies. So each structure of the arguments gets a
+    function of its own, which lives as long as its entry here.
+    """
+    jitted: LRUCache[Callable[..., Value]] = LRUCache(_MOST_STRUCTURES)
+
+    def new_function() -> Callable[..., Value]:
+        return jax.jit(functools.wraps(function)(lambda *arguments: function(*arguments)))
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Value:
+        return jitted.get_or_compute(jax.tree.structure(arguments), new_function)(*arguments)
+
+    return call
 
 
 _constant_bytes: LRUCache[int] = LRUCache(most_entries=100_000)
