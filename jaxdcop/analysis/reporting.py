@@ -13,7 +13,15 @@ from jaxdcop._support.errors import InputError
 from jaxdcop.analysis.document import Document
 from jaxdcop.analysis.plots import COLOURS, convergence_legend, plot_convergence, plot_ranks
 from jaxdcop.analysis.scores import detection, measures, normalised_score, references
-from jaxdcop.analysis.statistics import Ranking, at_budget, compare, compared_budgets, friedman, p_text
+from jaxdcop.analysis.statistics import (
+    Ranking,
+    at_budget,
+    compare,
+    compared_budgets,
+    fewest_for_significance,
+    friedman,
+    p_text,
+)
 from jaxdcop.benchmarks.optima import FEASIBLE, NONE_FOUND, UNBOUNDED
 from jaxdcop.studies.manifest import releases
 from jaxdcop.studies.outcomes import NO_BUDGET, Results
@@ -161,7 +169,14 @@ def _add_comparisons(document: Document, frame: pd.DataFrame, solvers: list[str]
     else:
         pairs = [(solvers[0], other) for other in solvers[1:]]
     caption = "Environments where the first is better, equal or worse; Wilcoxon's test at 5%"
-    document.table(f"comparisons-{budget}", caption, comparisons(frame, pairs, budget))
+    table = comparisons(frame, pairs, budget)
+    document.table(f"comparisons-{budget}", caption, table)
+    fewest = fewest_for_significance(0.05)
+    if (table.better + table.worse < fewest).any():
+        document.text(
+            f"Where two solvers differ in fewer than {fewest} environments, this test cannot be significant, however "
+            "large the differences are. There, ≈ is no evidence that they are equal."
+        )
 
 
 def _add_ranks(document: Document, frame: pd.DataFrame, solvers: list[str], budget: int) -> None:

@@ -29,6 +29,7 @@ Sources:
 """
 
 import itertools
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -83,6 +84,11 @@ class Ranking(NamedTuple):
     p: float
     post_hoc: pd.DataFrame
     critical_difference: float
+
+
+def fewest_for_significance(alpha: float) -> int:
+    """With fewer pairs that differ, the signed-rank test cannot reach this level. Its least p for n is 2 / 2ⁿ."""
+    return math.floor(math.log2(2 / alpha)) + 1
 
 
 def p_text(p: float) -> str:
@@ -157,8 +163,8 @@ def friedman(
         ([1.0, 2.0, 3.0], 20, 1.05)
     """
     means = _environment_means(results, solvers, evaluations)
-    names = list(means.feasibility.columns)
-    environments, k = means.feasibility.shape
+    names = list(means.runs.columns)
+    environments, k = means.runs.shape
     if k < 3:
         raise InputError(f"Friedman's test needs at least 3 solvers, got {k}. For two, use compare.")
     ranks = np.full((environments, k), (k + 1) / 2)
@@ -193,7 +199,8 @@ def _studentised_range_tail(q: np.ndarray, k: int) -> np.ndarray:
 class _EnvironmentMeans(NamedTuple):
     """The inputs of the advantage d, for N environments and k solvers."""
 
-    feasibility: pd.DataFrame  # (N, k) r, the fraction of feasible runs
+    runs: pd.DataFrame  # (N, k) how many there are
+    feasible_runs: pd.DataFrame  # (N, k) r is their share of the runs
     values: pd.DataFrame  # (N, k) v, the mean f of the feasible runs, or with none the mean violation
     f_scale: np.ndarray  # (N,) s, the median absolute deviation of the feasible f of the environment's problem
     eps: float  # the machine epsilon of the precision that f was computed in
@@ -204,7 +211,7 @@ def _advantage(means: _EnvironmentMeans, first: str, second: str) -> np.ndarray:
     v1 = means.values[first].to_numpy()
     v2 = means.values[second].to_numpy()
     # Unlike f, a violation has a natural zero, so its own size is a scale.
-    scale = np.where(means.feasibility[first] > 0, means.f_scale, np.minimum(v1, v2))
+    scale = np.where(means.feasible_runs[first] > 0, means.f_scale, np.minimum(v1, v2))
     with np.errstate(invalid="ignore"):  # v may be infinite
         difference = v2 - v1
         relative = difference / (np.abs(difference) + scale)
@@ -214,7 +221,11 @@ def _advantage(means: _EnvironmentMeans, first: str, second: str) -> np.ndarray:
     # Rounding to float32 makes equal differences tie in rank, whatever constant is added to f.
     relative = np.where(np.isnan(relative), sign, relative.astype(np.float32))
     relative = np.where(equal, 0, relative)
-    feasibility_lead = (means.feasibility[first] - means.feasibility[second]).to_numpy()
+    # One division of integers, so that equal leads tie in rank. A difference of two fractions would round apart.
+    feasible_runs = means.feasible_runs
+    runs = means.runs
+    cross_difference = feasible_runs[first] * runs[second] - feasible_runs[second] * runs[first]
+    feasibility_lead = (cross_difference / (runs[first] * runs[second])).to_numpy()
     return np.where(feasibility_lead != 0, np.sign(feasibility_lead) + feasibility_lead, relative)
 
 
@@ -224,25 +235,34 @@ def _environment_means(
     frame, solvers = _select(results, solvers, evaluations)
     eps = _machine_epsilon(frame.f)
     frame = frame.astype({"f": float, "violation": float})
+    if (negative := frame.violation < 0).any():
+        raise InputError(
+            f"the column 'violation' must not be negative, got {frame.violation[negative].iloc[0]:g}. "
+            "It is 0 for a feasible run: pass max(0, g), and not a constraint's value g."
+        )
     # A run whose values are not finite counts as infinitely infeasible.
     violation = frame.violation.where(np.isfinite(frame.f) & frame.violation.notna(), np.inf)
     feasible = violation == 0
-    frame = frame.assign(rate=feasible, f=frame.f.where(feasible), violation=violation)
-    means = frame.groupby(["problem", "environment", "solver"], sort=False)[["rate", "f", "violation"]].mean()
+    frame = frame.assign(feasible=feasible, f=frame.f.where(feasible), violation=violation)
+    groups = frame.groupby(["problem", "environment", "solver"], sort=False)
+    means = groups[["f", "violation"]].mean()
+    feasible_runs = groups.feasible.sum()
 
-    feasibility = means.rate.unstack().reindex(columns=solvers)
-    missing = np.argwhere(feasibility.isna().to_numpy())
+    runs = groups.size().unstack().reindex(columns=solvers)
+    missing = np.argwhere(runs.isna().to_numpy())
     if len(missing):
         row, column = missing[0]
-        problem, environment = feasibility.index[row]
+        problem, environment = runs.index[row]
         raise InputError(
             f"missing result: solver {solvers[column]!r} has none for {problem}, environment {environment}"
         )
-    values = means.f.where(means.rate > 0, means.violation.fillna(np.inf)).unstack()[solvers]
+    values = means.f.where(feasible_runs > 0, means.violation.fillna(np.inf)).unstack()[solvers]
     deviations = (frame.f - frame.f.groupby(frame.problem).transform("median")).abs()
     scale_by_problem = deviations.groupby(frame.problem).median()
-    f_scale = scale_by_problem.reindex(feasibility.index.get_level_values("problem")).to_numpy()
-    return _EnvironmentMeans(feasibility=feasibility, values=values, f_scale=f_scale, eps=eps)
+    f_scale = scale_by_problem.reindex(runs.index.get_level_values("problem")).to_numpy()
+    return _EnvironmentMeans(
+        runs=runs, feasible_runs=feasible_runs.unstack()[solvers], values=values, f_scale=f_scale, eps=eps
+    )
 
 
 def _select(

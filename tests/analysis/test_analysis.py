@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from paper_figures import BUDGETS, OFFLINE_ERRORS, SCORES
 from scipy import stats
-from support import CHECK, check_schedule
+from support import CHECK, ROOT, check_schedule
 
 import jaxdcop as jd
 from jaxdcop import analysis
@@ -174,3 +174,40 @@ def test_results_one_rounding_apart_are_equal_and_p_is_never_0():
         assert jd.analysis.compare(each, "a", "b")[:4] == (0, 3000, 0, 1)
     table = pd.DataFrame({"p": [jd.analysis.compare(pair(f, f + 1), "a", "b").p]})
     assert "< 1e-300" in document.to_csv(table) and "< 1e-300" in document.to_markdown(table).replace("&lt;", "<")
+
+
+def runs_with_feasible_counts(counts):
+    """30 runs of two solvers on each problem, of which so many are feasible."""
+    return pd.DataFrame(
+        {"solver": solver, "problem": problem, "f": 0.0, "violation": float(run >= count)}
+        for problem, pair in enumerate(counts)
+        for solver, count in zip("ab", pair, strict=True)
+        for run in range(30)
+    )
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_equal_leads_in_feasible_runs_tie(seed):
+    rng = np.random.default_rng(seed)
+    first = rng.integers(2, 29, 12)
+    counts = np.stack([first, first + rng.choice([-2, -1, -1, 1], 12)], 1) if seed else [(4, 3)] * 10 + [(0, 1)] * 2
+    expected = stats.wilcoxon(*np.transpose(counts)).pvalue
+    comparison = jd.analysis.compare(runs_with_feasible_counts(counts), "a", "b")
+    assert comparison.p == pytest.approx(expected)
+    assert seed or (round(comparison.p, 4), comparison.decision) == (0.0386, "+")
+
+
+def test_a_negative_violation_is_refused():
+    table = runs_with_feasible_counts([(4, 3)] * 3).assign(violation=-1.0)
+    with pytest.raises(ValueError, match="'violation' must not be negative"):
+        jd.analysis.compare(table, "a", "b")
+
+
+def test_the_report_says_when_no_difference_could_be_significant(tmp_path):
+    assert stats.wilcoxon(np.arange(1, 6)).pvalue > 0.05 > stats.wilcoxon(np.arange(1, 7)).pvalue
+    results = jd.load(ROOT / "tests/data/release-0.3/study")
+    note = "differ in fewer than 6 environments"
+    assert note not in jd.analysis.report(results, tmp_path / "long").read_text()
+    short = results.to_frame().query("environment < 2")
+    results.to_frame = lambda: short
+    assert note in jd.analysis.report(results, tmp_path / "short").read_text()
