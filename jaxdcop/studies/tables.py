@@ -24,6 +24,12 @@ LARGEST_TABLE = 32 * 2**20
 LARGEST_ARRAYS = 512 * 2**20
 
 _INDEX_COLUMN_NAME = re.compile(r"(unnamed: 0)?", re.IGNORECASE)  # what pandas and R call a column of row numbers
+_REMARKS_COLUMN_NAME = re.compile(r"(remark|comment|note)s?", re.IGNORECASE)
+_DATE_COLUMN_NAME = re.compile(
+    r"(?<![^\W_])(date|datetime|day|week|month|period|time|timestamp|datum|tag|fecha|jour|日期|日付)(?![^\W_])",
+    re.IGNORECASE,
+)
+_DATE_AS_NUMBER = re.compile(r"[2-6]\d{4}([.,]\d+)?|(19|20)\d\d[01]\d[0-3]\d|[12]\d{9}(\d{3})?")
 _SUMMARY_LABEL = re.compile(r"((grand |sub-?)?totals?|sum|mean|average):?", re.IGNORECASE)
 
 
@@ -87,22 +93,24 @@ def _read_table(path: Path, columns: int | None, names: Sequence[str] | None) ->
     if _header_omits_row_numbers(header, body):
         header = ["", *header]
 
-    # Columns are selected by name if possible, and otherwise by position, after any column of labels.
+    # Columns are selected by name if possible. Otherwise all are taken, except those of labels.
     has_column_names = len(header) > 1  # one cell above a wider table is a title
     first_cells = body[0][1]
-    by_name = names is not None and (has_column_names or len(header) == len(first_cells))
-    label_columns = int(not by_name and _has_row_labels(path, header, body))
-    data_columns = len(names) if names is not None and not by_name else columns
-    if data_columns is None:
-        data_columns = len(header if has_column_names else first_cells) - label_columns
-    width = label_columns + data_columns
-    if names and by_name:
+    if names is not None and (has_column_names or len(header) == len(first_cells)):
+        width = len(header if has_column_names else first_cells) if columns is None else columns
         selected = columns_of(names, header, f"{path}: row {header_line}")
+        labels = []
     else:
-        selected = list(range(label_columns, width))
+        expected = columns if names is None else len(names)
+        labels = _label_columns(path, header if has_column_names else [], body, expected)
+        if expected is None:
+            given = len(header if has_column_names else first_cells)
+            expected = given - sum(column < given for column in labels)
+        width = expected + len(labels)
+        selected = [column for column in range(width) if column not in labels][:expected]
 
     full_rows = [*body, (header_line, header)] if has_column_names else body
-    _check_row_lengths(path, full_rows, selected, width, label_columns)
+    _check_row_lengths(path, full_rows, selected, width, len(labels))
     if width == 1:
         _check_single_column(path, rows[max(start - 1, 0) :], has_header=start > 0)
     return np.array(parse_numbers(path, body, selected, delimiter))
@@ -129,22 +137,46 @@ def _header_omits_row_numbers(header: list[str], body: list[Row]) -> bool:
     )
 
 
-def _has_row_labels(path: Path, header: list[str], body: list[Row]) -> bool:
-    """Whether the first column is to be skipped. A warning says so, unless it is an unnamed column of row numbers."""
-    first_column = [cells[0] for _, cells in body]
-    is_unnamed = len(header) > 1 and _INDEX_COLUMN_NAME.fullmatch(header[0]) is not None
-    if is_unnamed and all(cell.isdigit() for cell in first_column):
-        return True
-    has_other_columns = len(body[0][1]) > 1
-    if has_other_columns and all(map(is_label, first_column)):
-        example = first_column[0][:40]
-        warnings.warn(f"{path}: column 1 holds dates or labels, such as {example!r}, and is skipped", stacklevel=2)
-        return True
-    if is_unnamed:
+def _label_columns(path: Path, header: list[str], body: list[Row], expected: int | None) -> list[int]:
+    """The columns to skip. A warning names each, unless it is an unnamed first column of row numbers."""
+    width = max(len(header), *(len(cells) for _, cells in body))
+    names = [*header, *[""] * (width - len(header))]
+    columns = [[cells[i] if i < len(cells) else "" for _, cells in body] for i in range(width)]
+    is_unnamed = bool(header) and _INDEX_COLUMN_NAME.fullmatch(header[0]) is not None
+    row_numbers = [0] if is_unnamed and all(cell.isdigit() for cell in columns[0]) else []
+
+    # A column of numbers is taken for dates only if the problem has no use for it.
+    has_spare_column = expected is None or width - len(row_numbers) > expected
+    labels = [
+        i
+        for i in range(len(row_numbers), width)
+        if _holds_labels(names[i], columns[i]) or (has_spare_column and _holds_day_numbers(names[i], columns[i]))
+    ]
+    if len(labels) + len(row_numbers) == width:
+        labels = []  # the error then names a cell
+    if is_unnamed and 0 not in row_numbers + labels:
         raise InputError(
             f"{path}: column 1 has no name, and holds neither row numbers nor labels. Name it or remove it."
         )
-    return False
+    for i in labels:
+        name = f" ({names[i][:40]!r})" if names[i] else ""
+        example = next(filter(None, columns[i]), "")[:40]
+        warnings.warn(
+            f"{path}: column {i + 1}{name} holds dates or labels, such as {example!r}, and is skipped", stacklevel=2
+        )
+    return row_numbers + labels
+
+
+def _holds_labels(name: str, cells: list[str]) -> bool:
+    """Remarks may be missing, or start with a digit. One number among them may be a value among mistyped ones."""
+    others = [cell for cell in cells if cell and not is_label(cell)]
+    has_label = len(others) < sum(map(bool, cells)) or _REMARKS_COLUMN_NAME.fullmatch(name) is not None
+    return has_label and not is_data(others)
+
+
+def _holds_day_numbers(name: str, cells: list[str]) -> bool:
+    """Whether the header says dates, and the cells are a spreadsheet's days, or 20260301, or seconds since 1970."""
+    return _DATE_COLUMN_NAME.search(name) is not None and all(_DATE_AS_NUMBER.fullmatch(cell) for cell in cells)
 
 
 def _check_no_numeric_header(path: Path, header: list[str], body: list[Row]) -> None:
@@ -165,12 +197,12 @@ def _check_no_summary_row(path: Path, body: list[Row]) -> None:
                 raise cell_error(path, line, column, f"{cell!r} marks a summary, not an environment. Remove the row.")
 
 
-def _check_row_lengths(path: Path, rows: list[Row], selected: list[int], width: int, label_columns: int) -> None:
+def _check_row_lengths(path: Path, rows: list[Row], selected: list[int], width: int, label_count: int) -> None:
     """Each row must reach the last selected column, and have at most `width` cells."""
     for line, cells in rows:
         if not max(selected) < len(cells) <= width:
             cause = "is empty or missing" if len(cells) < width else "is one too many"
-            counts = f"expected {width - label_columns} columns, found {len(cells) - label_columns}"
+            counts = f"expected {width - label_count} columns, found {len(cells) - label_count}"
             raise cell_error(path, line, min(len(cells), width) + 1, f"{cause}; {counts}")
 
 

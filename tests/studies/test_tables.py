@@ -181,3 +181,25 @@ def test_a_summary_row_is_no_environment(tmp_path, label, names):
     (tmp_path / "plan.csv").write_text(f"day,a,b\nMonday,1,2\nTuesday,3,4\n{label},4,6\n")
     with pytest.raises(ValueError, match=r"row 4, column 1: .* marks a summary"):
         read_schedule(tmp_path / "plan.csv", names=names)
+
+
+@pytest.mark.parametrize(
+    ("content", "column"),
+    [
+        ("date,demand,price\n46082,1250.5,31.25\n46083,1300,30\n", "1 .'date'"),
+        ("demand,Start date,price\n1250.5,20260301,31.25\n1300,20260302,30\n", "2 .'Start date'"),
+        ("demand,price,date\n1250.5,31.25,2026-03-01\n1300,30,2026-03-02\n", "3 .'date'"),
+        ("demand;price;why\n1250,5;31,25;\n1300;30;cold, and 2 units are down\n", "3 .'why'"),
+        ("demand,price,remarks\n1250.5,31.25,2 units down\n1300,30,\n", "3 .'remarks'"),
+        ("1250.5,31.25,cold\n1300,30,mild\n", "3 holds"),
+    ],
+)
+@pytest.mark.parametrize("columns", [None, 2])
+def test_dates_and_remarks_are_skipped_in_any_column(tmp_path, content, column, columns):
+    with pytest.warns(UserWarning, match=f"column {column}.* skipped"):
+        assert read(tmp_path, content, columns) == [[1250.5, 31.25], [1300, 30]]
+
+
+def test_numbers_under_the_header_of_a_date_are_kept_if_they_are_needed_or_are_no_dates(tmp_path):
+    assert read(tmp_path, "date,demand\n46082,1.5\n", columns=2) == [[46082, 1.5]]
+    assert read(tmp_path, "time,demand\n0.25,46082\n") == [[0.25, 46082]]
