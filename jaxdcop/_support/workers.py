@@ -11,6 +11,8 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor, wait
 from typing import Any, TypeAlias
 
+import jax
+
 from jaxdcop._support.errors import InputError
 
 # `invoke(function, *arguments)` calls the function somewhere else. It gives None if the call overran or died.
@@ -21,6 +23,25 @@ Workers: TypeAlias = Callable[[Callable[..., Any], Sequence[tuple[Any, ...]]], l
 
 _INSTALLED = "_jaxdcop_functions"  # the name under which a worker's main module holds the user's functions
 _PARENT_CHECK_SECONDS = 0.5  # how often a worker looks whether the process that started it still lives
+
+# The settings of JAX that decide a function's values, each with its scope. A scope holds for one thread alone.
+_SCOPES: dict[str, Any] = {
+    "jax_enable_x64": jax.enable_x64,
+    "jax_default_matmul_precision": jax.default_matmul_precision,
+    "jax_default_prng_impl": jax.default_prng_impl,
+    "jax_threefry_partitionable": jax.threefry_partitionable,
+}
+
+
+def _callers_settings() -> dict[str, Any]:
+    return {name: value for name in _SCOPES if (value := jax.config.values[name]) is not None}
+
+
+def _with_settings(settings: dict[str, Any], task: Callable[..., Any], *arguments: Any) -> Any:
+    with contextlib.ExitStack() as stack:
+        for name, value in settings.items():
+            stack.enter_context(_SCOPES[name](value))
+        return task(None, *arguments)
 
 
 @contextlib.contextmanager
@@ -46,7 +67,8 @@ def in_this_process(workers: int | Executor) -> Iterator[Workers]:
         yield lambda task, calls: [task(None, *arguments) for arguments in calls]
         return
     with contextlib.nullcontext(workers) if isinstance(workers, Executor) else _threads(workers) as executor:
-        yield lambda task, calls: _in_executor(executor, functools.partial(task, None), calls)
+        settings = _callers_settings()
+        yield lambda task, calls: _in_executor(executor, functools.partial(_with_settings, settings, task), calls)
 
 
 @contextlib.contextmanager
@@ -78,6 +100,8 @@ class _Process:
     def __init__(self, functions: Sequence[Callable[..., Any]], timeout: float) -> None:
         self._functions = list(functions)
         self._timeout = timeout
+        # JAX reads these when the worker imports it, which is before any captured array is loaded.
+        self._variables = {name.upper(): str(value) for name, value in _callers_settings().items()}
         self._pool: Any = None
         self._is_closed = False
         self._lock = threading.Lock()
@@ -85,7 +109,9 @@ class _Process:
     def invoke(self, function: Callable[..., Any], *arguments: Any) -> Any:
         from loky.process_executor import TerminatedWorkerError
 
-        call = self._started().submit(_call_installed(), self._functions.index(function), *arguments)
+        # By identity, since `==` on a callable object may compare its arrays.
+        index = next(index for index, each in enumerate(self._functions) if each is function)
+        call = self._started().submit(_call_installed(), index, *arguments)
         # Not `result(timeout)`, whose exception could be the function's own.
         has_finished = bool(wait([call], self._timeout).done)
         if has_finished and not isinstance(call.exception(), TerminatedWorkerError | SystemExit):
@@ -107,7 +133,7 @@ class _Process:
             if self._pool is not None:
                 return self._pool
             pool = self._pool = loky.ProcessPoolExecutor(
-                1, initializer=_install(), initargs=(self._functions, os.getpid())
+                1, initializer=_install(), initargs=(self._functions, os.getpid()), env=self._variables
             )
             try:
                 first_call = pool.submit(int)

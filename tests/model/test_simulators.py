@@ -1,5 +1,6 @@
 """Simulators as they really are: ones that hold resources, crash, hang, round, fail in a region, or are noisy."""
 
+import dataclasses
 import os
 import signal
 import sqlite3
@@ -233,3 +234,38 @@ def test_hybrid_finds_the_best_plate_thicknesses_of_the_pressure_vessel():
     )
     found = [jd.solve(problem, ONCE, key=key, evaluations=10_000).f[0] for key in TEN_KEYS]
     assert np.sum(np.isclose(found, 6059.714, rtol=1e-5)) >= 9
+
+
+@pytest.mark.parametrize(("workers", "timeout"), [(2, None), (1, 60)])
+@pytest.mark.parametrize("x64", [False, True])
+def test_a_worker_has_the_callers_precision(workers, timeout, x64):
+    box = jd.Problem(lambda x, _: jnp.ones(()).dtype.itemsize, bounds=([0], [1]), black_box=True, timeout=timeout)
+    with jax.enable_x64(x64):
+        result = jd.solve(box, ONCE, key=KEY, solver="de1[population_size=4]", evaluations=8, workers=workers)
+    assert result.f[0] == (8 if x64 else 4)
+
+
+@pytest.mark.slow
+def test_a_small_bowl_on_a_large_offset_is_solved_in_another_process():
+    problem = jd.Problem(
+        lambda x, p: 1e4 + 1e-3 * jnp.sum((x - jnp.array([1.0, 2.0])) ** 2),
+        bounds=(-5, [5, 5]),
+        black_box=True,
+        timeout=60,
+    )
+    np.testing.assert_allclose(jd.solve(problem, ONCE, key=KEY, evaluations=400).x, [[1, 2]], atol=1e-2)
+
+
+def test_callable_objects_that_hold_arrays_run_under_a_timeout():
+    @dataclasses.dataclass
+    class Linear:
+        weights: np.ndarray
+
+        def __call__(self, x, _):
+            return self.weights @ x
+
+    problem = jd.Problem(
+        Linear(np.ones(2)), inequalities=Linear(-np.ones(2)), bounds=([1, 2], [1, 2]), black_box=True, timeout=60
+    )
+    result = jd.solve(problem, ONCE, key=KEY, solver="de1[population_size=4]", evaluations=8)
+    assert result.f[0] == 3 and result.feasible[0]
