@@ -10,7 +10,7 @@ import jaxdcop as jd
 
 PACKAGE = ROOT / "jaxdcop"
 SUBPACKAGES = ["_support", "model", "change", "kkt", "optimizers", "engine", "benchmarks", "studies", "analysis", "cli"]
-IMPORT_ORDER = ["version", *SUBPACKAGES, "tracking", "__init__", "__main__"]
+IMPORT_ORDER = ["version", *SUBPACKAGES, "responses", "tracking", "__init__", "__main__"]
 
 
 def imports(path):

@@ -13,8 +13,6 @@ from jaxdcop.change.move import DEFAULT_SHARE, DEFAULT_STEP, check_move, copy_an
 from jaxdcop.model.ranking import Population
 from jaxdcop.model.space import Space
 
-__all__ = ["Carry", "Restart", "Sensitivity"]
-
 # A population has collapsed if its spread is below this fraction of the box. These are heuristics.
 _COLLAPSED = 1e-2
 # If only inequalities changed, it is so low that no result of the paper's benchmark is altered,
@@ -46,6 +44,7 @@ class Response(Settings):
         """Choose the points from which the new environment starts.
 
         Keep a copy of the best point if you can. Detecting the change has evaluated it, so that copy costs nothing.
+        Without one, the budget does not cover the last of your points.
 
         Args:
             key: a JAX key, which is new at each change.

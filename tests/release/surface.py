@@ -10,7 +10,10 @@ import typer
 import jaxdcop as jd
 from jaxdcop.cli import app
 
-MODULES = ["jaxdcop", *(f"jaxdcop.{name}" for name in ("optimizers", "benchmarks", "tracking", "analysis"))]
+MODULES = [
+    "jaxdcop",
+    *(f"jaxdcop.{name}" for name in ("optimizers", "responses", "benchmarks", "tracking", "analysis")),
+]
 METHODS = {
     "Problem": ["evaluate", "from_function"],
     "Result": ["explain", "to_frame", "plot"],
@@ -31,7 +34,7 @@ def arguments(function):
 
 
 def signatures():
-    modules = {name: importlib.import_module(name) for name in MODULES} | {"jaxdcop.responses": jd.responses}
+    modules = {name: importlib.import_module(name) for name in MODULES}
     found = {}
     for prefix, module in modules.items():
         for name in module.__all__:
