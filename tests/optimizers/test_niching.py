@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from support import KEY
 
 import jaxdcop as jd
 from jaxdcop.benchmarks import gmpb
@@ -57,3 +58,12 @@ def test_the_error_over_every_evaluation_equals_a_log_of_the_calls():
 def test_niching_beats_the_best_published_error_with_few_evaluations():
     results = jd.run("gmpb8", "niching", runs=2, schedule_seed=7, progress=False)
     assert results.evaluations == [500] and jd.analysis.measures(results)["per-evaluation error"].item() < 5.612
+
+
+@pytest.mark.slow
+def test_a_steep_peak_that_has_grown_beyond_the_typical_change_is_followed():
+    """In these landscapes the best peak changes to a steep one, whose mean has poor values just after the shift."""
+    for seed in (5, 12):
+        peaks = jd.benchmarks.moving_peaks(10, seed=seed)
+        result = jd.solve(peaks.problem, peaks.schedule, key=KEY, solver="niching", evaluations=5000, runs=5)
+        assert np.max((result.f - peaks.f[None])[:, 2:]) < 0.3

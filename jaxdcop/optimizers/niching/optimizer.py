@@ -171,7 +171,7 @@ class Niching(Optimizer):
         best = best_of(trials.population)
         replaced = (jnp.arange(len(population.f)) == 0) & better(best, take(population, 0))
         population = tree_where(replaced, as_batch(best), population)
-        f_unless_failed = jnp.where(jnp.isfinite(trials.violation), trials.f, jnp.nan)
+        f_unless_failed = jnp.where(jnp.isfinite(trials.violation), trials.f, jnp.inf)
         extended = with_points(memory.surrogate, trials.x, f_unless_failed, as_vector(trials.values)[:, 1:])
         surrogate = tree_where(memory.task == EVOLVE, extended, memory.surrogate)
         memory = memory._replace(niches=niches, surrogate=surrogate, step=memory.step + 1)

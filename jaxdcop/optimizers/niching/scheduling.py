@@ -12,7 +12,8 @@ gain in the first of these classes that has any:
    Those that had converged in the last environment come first, since they get there soonest.
 2. Refinement, in some steps: the best niche, until rounding limits it.
 3. Tracking, in some steps: its step size exceeds the distance that peaks move at a change.
-4. New: it may become the best, and has not reached a peak.
+4. Unlikely: it is on a peak, and may become the best if it gains several times what its spread suggests.
+5. New: it may become the best, and has not reached a peak.
 
 If all are empty, the step explores. Re-evaluating a stale niche that is on a peak comes before any of this, except
 for the best niche's first generation after a change. Other stale niches wait until no niche has priority.
@@ -90,7 +91,11 @@ def schedule_next_step(state: NichingState, space: Space) -> NichingState:
 
     new = promising & ~exhausted & ~niches.on_peak
 
-    classes = [priority & niches.previous_mean_accurate, priority, refinement, tracking, new]
+    # The gain says what is likely. With steps to spare, a peak is followed until it clearly cannot be the best.
+    may_be_best = niches.f - tuning.UNLIKELY_GAIN_RATIO * f_potential < best.f
+    unlikely = up_to_date & niches.on_peak & ~infeasible & ~exhausted & inaccurate & may_be_best
+
+    classes = [priority & niches.previous_mean_accurate, priority, refinement, tracking, unlikely, new]
     candidates = jnp.select([jnp.any(members) for members in classes], classes, False)
     gain = jnp.nan_to_num(gain, nan=-tuning.HUGE, neginf=-tuning.HUGE)
     current = jnp.argmax(jnp.where(candidates, gain, -jnp.inf))

@@ -30,7 +30,7 @@ from jaxdcop.optimizers.niching import tuning
 
 
 class Surrogate(NamedTuple):
-    """The N latest points, newest first, and what earlier fits have learnt. NaN marks a value that is not known."""
+    """The N latest points, newest first, and what earlier fits have learnt. ∞ marks a value that is not known."""
 
     x: jax.Array  # (N, D)
     f: jax.Array  # (N,)
@@ -61,8 +61,8 @@ def first_surrogate(space: Space) -> Surrogate:
     size = tuning.SURROGATE_POINTS_PER_VARIABLE * (dimension + 1) * has_surrogate(space)
     return Surrogate(
         x=jnp.zeros((size, space.dimension)),
-        f=jnp.full(size, jnp.nan, float),
-        constraints=jnp.full((size, space.inequalities + space.equalities), jnp.nan, float),
+        f=jnp.full(size, jnp.inf, float),
+        constraints=jnp.full((size, space.inequalities + space.equalities), jnp.inf, float),
         hessian=jnp.zeros((dimension, dimension)),
         ridge=jnp.asarray(tuning.FIRST_RIDGE, float),
     )
@@ -82,7 +82,7 @@ def with_points(surrogate: Surrogate, x: jax.Array, f: jax.Array, constraints: j
 def in_new_environment(surrogate: Surrogate, x: jax.Array, f: jax.Array, space: Space) -> Surrogate:
     """With the Hessian from before, and only these points, whose constraint values are not known."""
     emptied = first_surrogate(space)._replace(hessian=surrogate.hessian)
-    return with_points(emptied, x, f, jnp.full((len(f), emptied.constraints.shape[1]), jnp.nan))
+    return with_points(emptied, x, f, jnp.full((len(f), emptied.constraints.shape[1]), jnp.inf))
 
 
 def fitted(surrogate: Surrogate, centre: jax.Array, basis: jax.Array) -> tuple[Surrogate, Models]:

@@ -69,6 +69,7 @@ STEP_SIZE_PER_SHIFT = 0.7  # after a change, this many shifts are added to each 
 # Which niche evolves next.
 GAIN_PER_SPREAD = 1.5  # times √D: a niche may still gain this many spreads of its trials
 GAIN_PER_HEIGHT_CHANGE = 2.0  # but at most this many typical changes of height beyond its f of the last environment
+UNLIKELY_GAIN_RATIO = 3.0  # spare steps allow for this many times the gain, and for any change of height
 # A niche has priority until its step size is this many shifts, divided by the number of steps in an environment.
 # Further gains would not repay their cost over the rest of the environment.
 TARGET_STEP_SIZE = 15.0
