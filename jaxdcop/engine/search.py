@@ -13,7 +13,7 @@ from jaxdcop._support.errors import InputError
 from jaxdcop._support.trees import as_batch, signature, take, tree_where
 from jaxdcop.change.detection import Change, sensitive_constraints, typical_magnitude
 from jaxdcop.change.responses import scatter_if_collapsed
-from jaxdcop.engine.solver import Solver
+from jaxdcop.engine.solver import Solver, has_built_in_optimizer
 from jaxdcop.model.evaluation import Derivatives, Evaluated, unevaluated
 from jaxdcop.model.findings import Cause, Findings, no_findings
 from jaxdcop.model.ranking import Population, Values, best_of, better
@@ -37,6 +37,7 @@ class SearchState(NamedTuple):
     best: Evaluated  # of this environment; the next one starts by evaluating it again
     typical_values: Values  # the size of each of f, g and h, by which rounding is told from change
     started: jax.Array  # whether anything has been evaluated
+    asked_nan: jax.Array | None = None  # whether every point of the last `ask` had a NaN; only for a user's optimizer
 
     @property
     def population_size(self) -> int:
@@ -69,6 +70,7 @@ def init(
         best=take(members, 0),
         typical_values=jax.tree.map(jnp.zeros_like, take(members.values, 0)),
         started=jnp.bool(False),
+        asked_nan=None if has_built_in_optimizer(solver) else jnp.bool(False),
     )
 
 
@@ -149,6 +151,8 @@ def ask(solver: Solver, search: SearchState, order: int = 0) -> tuple[SearchStat
     key = key_at(search.seed, search.step, _ASK)
     x, optimizer_state = optimizer.ask_with_derivatives(key, search.population, search.optimizer_state, space, order)
     x = _checked_points(x, (optimizer.rows(space.dimension), space.dimension), optimizer, "ask")
+    if search.asked_nan is not None:  # the projection below would hide it
+        search = search._replace(asked_nan=jnp.all(jnp.any(jnp.isnan(x), axis=1)))
     if space.unbounded and optimizer.accepts_long_mutations:
         x = with_long_mutations(Draws(key_at(search.seed, search.step, _LONG_MUTATIONS)), x, search.best.x, space)
     optimizer_state = _checked_state(optimizer_state, search.optimizer_state, optimizer)
@@ -185,6 +189,11 @@ def conclude(
     unexamined = (best.population, jnp.int32(Status.OUT_OF_BUDGET), no_findings(search.space, cause))
     examined = solver.optimizer.final_point(search.optimizer_state, best, search.space)
     point, status, findings = tree_where(up_to_date, examined, unexamined)
+    if search.asked_nan is not None:
+        status = jnp.where(search.asked_nan, Status.STALLED, status)
+        findings = findings._replace(
+            cause=jnp.where(search.asked_nan, Cause.PROPOSES_NAN, findings.cause).astype(jnp.int32)
+        )
     # A population solver has no other end than that of its budget.
     searched = (status != Status.OUT_OF_BUDGET) | (not solver.optimizer.uses_derivatives)
     return point, final_status(search, point, status, searched), findings

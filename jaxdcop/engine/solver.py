@@ -220,6 +220,17 @@ def ignores_padding(solver: Solver) -> bool:
     return all(vars(type(part)).get("ignores_padding", False) for part in parts)
 
 
+def has_built_in_optimizer(solver: Solver) -> bool:
+    return type(solver.optimizer) in OPTIMIZERS.values()
+
+
+def warn_of_nan_points(solver: Solver) -> None:
+    warnings.warn(
+        f"{_name(solver.optimizer)}.ask has given only points with NaN, which were replaced by the lower bounds",
+        stacklevel=3,
+    )
+
+
 def is_built_in(solver: Solver) -> bool:
     """Whether all of its code is this package's."""
     return all(type(part) in _BUILT_IN.values() for part in _parts(solver).values())

@@ -8,6 +8,7 @@ field of the state. The stored names are fixed for good, so renaming a field cha
 | 1 | 0.1 | |
 | 2 | 0.2 | the centre of the search space, the reference point of the change detector, and a new state of `hybrid` |
 | 3 | 0.3 | `accuracy`; `hybrid`'s findings, escapes and noise; `niching`'s correlations, multipliers, surrogate |
+| 4 | 0.4 | the integer neighbours that `hybrid` has tried |
 """
 
 import os
@@ -31,7 +32,7 @@ from jaxdcop.optimizers import stored_names as of_optimizers
 from jaxdcop.optimizers.hybrid import stored_names as of_hybrid
 
 FORMAT = "jaxdcop tracker"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _OPTIMIZER_PREFIX = "state.search.memory."
 _NEW_IN_VERSION_3 = tuple(
     _OPTIMIZER_PREFIX + name
@@ -48,6 +49,7 @@ _NEW_IN_VERSION_3 = tuple(
         "height_change",
     )
 )
+_NEW_IN_VERSION_4 = (_OPTIMIZER_PREFIX + "neighbours.",)
 
 # For each class of the state: {stored name: field}.
 STORED_NAMES: dict[type, dict[str, str]] = {
@@ -105,8 +107,8 @@ def stored_arrays(state: TrackingState) -> dict[str, jax.Array]:
 
 
 def _without_solver(state: TrackingState) -> TrackingState:
-    """The solver's settings are stored in the header, and not as arrays."""
-    return state._replace(solver=None)  # type: ignore[arg-type]
+    """The solver's settings are stored in the header, and not as arrays. `asked_nan` serves only for a warning."""
+    return state._replace(solver=None, search=state.search._replace(asked_nan=None))  # type: ignore[arg-type]
 
 
 def _stored_name(node: PyTree, path: jax.tree_util.KeyPath) -> str:
@@ -144,12 +146,14 @@ def restored_state(
         arrays = _from_version_1(arrays, defaults)
     if version <= 2:
         arrays = arrays | {name: array for name, array in defaults.items() if name.startswith(_NEW_IN_VERSION_3)}
+    if version <= 3:
+        arrays = arrays | {name: array for name, array in defaults.items() if name.startswith(_NEW_IN_VERSION_4)}
     for name, leaf in expected.items():
         if name not in arrays or (arrays[name].shape, arrays[name].dtype) != (leaf.shape, leaf.dtype):
             raise InputError(f"{path}: damaged, or saved with another solver than {solver.name!r}: {name} does not fit")
     leaves = jax.device_put([arrays[name] for name in expected])
     state = jax.tree.unflatten(jax.tree.structure(_without_solver(template)), leaves)
-    return state._replace(solver=template.solver)
+    return state._replace(solver=template.solver, search=state.search._replace(asked_nan=template.search.asked_nan))
 
 
 def _from_version_1(arrays: Mapping[str, np.ndarray], defaults: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:

@@ -29,6 +29,10 @@ _STALLED_BECAUSE = {
         "A derivative is not finite at x, as that of a square root or a norm is at 0.",
         "Try another x0, or add a bound that keeps x away from there.",
     ),
+    Cause.PROPOSES_NAN: (
+        "Every point that the optimizer's `ask` gave in the last step had a NaN. x is the best point from before.",
+        "Look for a division by 0, or a difference of infinities, in `ask`. A failed evaluation has infinite values.",
+    ),
     Cause.WRONG_SPARSITY: (
         "The sparse derivatives disagree with JAX's own, so nothing that rests on them can be trusted.",
         "Use the solver 'hybrid', whose derivatives are dense.",
@@ -156,7 +160,10 @@ def _out_of_budget(ending: _Ending) -> Iterator[str]:
         enough = ending.evaluations + needed
         yield f"The check needs {needed} evaluations. For a certificate, raise `evaluations` to {enough}."
         return
-    if ending.cause == Cause.ITERATION_LIMIT:
+    if ending.cause == Cause.NEIGHBOURS_UNTRIED:
+        yield "x is a minimum for its integer values, but the budget ended before all neighbouring values were tried."
+        remedy = "Raise `evaluations`, or go on from `result.state`."
+    elif ending.cause == Cause.ITERATION_LIMIT:
         yield "The search reached the solver's limit on iterations."
         remedy = "Raise its setting `iterations`, as in solver='newton[iterations=5000]'."
     elif ending.cause == Cause.NO_OPTIMALITY_TEST:

@@ -25,6 +25,8 @@ class Cause(enum.IntEnum):
     DERIVATIVES_NOT_FINITE = 6
     WRONG_SPARSITY = 7
     INVALID_BOUNDS = 8
+    NEIGHBOURS_UNTRIED = 9  # x is certified for its integer values, and a neighbouring value may be better
+    PROPOSES_NAN = 10  # a user's optimizer
 
 
 class Role(enum.IntEnum):
@@ -39,7 +41,7 @@ class Role(enum.IntEnum):
 
 
 class Findings(NamedTuple):
-    multipliers: jax.Array  # (m + n,) of g, h and x, positive at an upper limit; NaN where there are none
+    multipliers: jax.Array  # (m + n,) of g, h and x, positive at an upper limit; 0 without success
     cause: jax.Array  # () a `Cause`
     roles: jax.Array  # (m + n,) a `Role` for each
     check_evaluations: jax.Array  # () what the second-order check would cost, if the cause is UNCHECKED
@@ -48,7 +50,7 @@ class Findings(NamedTuple):
 def no_findings(space: Space, cause: Cause = Cause.NONE) -> Findings:
     size = space.inequalities + space.equalities + space.dimension
     return Findings(
-        multipliers=jnp.full(size, jnp.nan, float),
+        multipliers=jnp.zeros(size),
         cause=jnp.int32(cause.value),
         roles=jnp.zeros(size, jnp.int32),
         check_evaluations=jnp.int32(0),
@@ -58,7 +60,9 @@ def no_findings(space: Space, cause: Cause = Cause.NONE) -> Findings:
 def is_success(status: jax.Array, cause: jax.Array) -> jax.Array:
     """Whether the point is feasible and satisfies the first-order conditions, with no known direction of descent."""
     solved = (status == Status.CONVERGED) | (status == Status.DEGENERATE) | (status == Status.ACCEPTABLE)
-    return solved | ((status == Status.OUT_OF_BUDGET) & (cause == Cause.UNCHECKED))
+    return solved | (
+        (status == Status.OUT_OF_BUDGET) & ((cause == Cause.UNCHECKED) | (cause == Cause.NEIGHBOURS_UNTRIED))
+    )
 
 
 @jax.tree_util.register_pytree_node_class

@@ -120,8 +120,8 @@ def test_damaged_and_newer_files_are_refused(tmp_path):
     path.write_bytes(path.read_bytes()[:-100])
     with pytest.raises(ValueError, match="damaged"):
         jd.Tracker.load(path)
-    np.savez(path, **arrays | {"header": str(arrays["header"]).replace('"format_version": 3', '"format_version": 4')})
-    with pytest.raises(ValueError, match="format version 4"):
+    np.savez(path, **arrays | {"header": str(arrays["header"]).replace('"format_version": 4', '"format_version": 5')})
+    with pytest.raises(ValueError, match="format version 5"):
         jd.Tracker.load(path)
 
 

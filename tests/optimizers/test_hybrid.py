@@ -120,3 +120,41 @@ def test_integers_travel_along_equalities():
     )
     results = [jd.solve(problem, right_hand_sides, key=jax.random.key(seed)) for seed in range(10)]
     assert sum(bool(result.feasible[0] & (result.f[0] == 102)) for result in results) >= 8
+
+
+def staffing(x, _):
+    """The least f is 45.438, with the integers (1, 9, 8)."""
+    a, b, c, r = x
+    return 4 * r + 3 * a + 2 * b + c**2 / 8, [300 / (a + b * c) - r], None
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", ["hybrid", "hybrid[local=true]"])
+def test_no_point_beside_a_better_integer_is_converged(solver):
+    def best_f(a, b, c):
+        return staffing((a, b, c, max(1, 300 / (a + b * c))), None)[0]
+
+    def has_better_neighbour(x):
+        neighbours = np.clip(x + np.vstack([np.eye(3), -np.eye(3)]), 1, 30)
+        return min(best_f(*each) for each in neighbours) < best_f(*x) - 1e-9
+
+    problem = jd.Problem.from_function(
+        staffing, bounds=(1, [30, 30, 30, 150]), integers=[True, True, True, False], black_box=True
+    )
+    result = jd.solve(problem, np.zeros(1), key=KEY, solver=solver, runs=20)
+    assert result.converged.all() and (result.x[:, 0, :3] == np.array([[1, 9, 8]])).all()
+    close(result.f, 45.438, atol=1e-3)
+
+    for budget in (100, 150, 200, 300):
+        short = jd.solve(problem, np.zeros(1), key=KEY, solver=solver, runs=20, evaluations=budget)
+        assert not any(map(has_better_neighbour, np.asarray(short.x[short.converged][:, :3])))
+        if solver == "hybrid" and budget == 150:
+            assert "before all neighbouring values were tried" in short.explain()
+
+
+@pytest.mark.parametrize("solver", ["hybrid", "newton"])
+def test_a_successful_solve_holds_no_nan(solver):
+    problem = jd.Problem(lambda x, p: (x[0] - 2) ** 2, inequalities=lambda x, p: x - p, bounds=([-5.0], [5.0]))
+    with jax.debug_nans(True):
+        result = jax.jit(lambda key: jd.solve(problem, np.ones(1), key=key, solver=solver))(KEY)
+    assert result.success.all() and not any(np.isnan(leaf).any() for leaf in jax.tree.leaves(result))

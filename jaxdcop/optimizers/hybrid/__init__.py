@@ -18,6 +18,7 @@ The *engine* is the caller, which evaluates the batches.
 | `bfgs`, `scaling` | the quasi-Newton update, and the variable scaling |
 | `second_order` | the Hessian, and the optimality check that uses it |
 | `minima` | the archive of local minima |
+| `neighbours` | the search over the integer variables |
 | `sampling`, `integer_repair` | random starts and differential evolution; rounding that keeps the equalities |
 | `tuning` | every tuning constant |
 | `stored_names` | the names under which a `Tracker` saves the state |

@@ -36,7 +36,7 @@ from jaxdcop._support.trees import as_batch, tree_where
 from jaxdcop.model.evaluation import Derivatives
 from jaxdcop.model.ranking import Population, best_of, better
 from jaxdcop.model.space import Space
-from jaxdcop.optimizers.hybrid import second_order, termination, tuning
+from jaxdcop.optimizers.hybrid import neighbours, second_order, termination, tuning
 from jaxdcop.optimizers.hybrid.minima import LocalMinima, best_minimum, improvement_threshold
 from jaxdcop.optimizers.hybrid.second_order import CheckResult, CheckState, Phase
 from jaxdcop.optimizers.hybrid.sqp_acceptance import accept_or_reject
@@ -177,7 +177,9 @@ def _check_budget(
     is_best = state.refining | better(iterate, improvement_threshold(incumbent))
     immediate_steps = jnp.maximum(tuning.IMMEDIATE_CHECK_SHARE * state.expected_steps, tuning.IMMEDIATE_CHECK_STEPS)
     near_the_end = state.steps_left <= tuning.POSTPONED_CHECK_WINDOW * (hessian_steps + tuning.SPARE_STEPS)
-    is_due = (hessian_steps <= immediate_steps) | state.refining | local | near_the_end
+    # A better neighbour has neighbours of its own, which may be better still.
+    may_be_final = ~jnp.asarray(neighbours.is_searching(state.neighbours))
+    is_due = (((hessian_steps <= immediate_steps) | local) & may_be_final) | state.refining | near_the_end
     return _CheckBudget(
         hessian_steps=hessian_steps,
         total_steps=total_steps,

@@ -6,7 +6,8 @@
 | a minimum from before the last change | always at the start of an environment, and later with some probability |
 | the best minimum, to refine and certify it | near the end of the budget, or after searches that found nothing better |
 | a member of the population | if one beats the best minimum; with some probability if one is far from all minima |
-| the best minimum with neighbouring integer values | with some probability, in a mixed-integer problem |
+| the best minimum with one integer variable changed | until `neighbours` has tried them all |
+| the same with several of them changed | with some probability, in a mixed-integer problem |
 | a random point | with some probability |
 | the best point with some variables redrawn | otherwise |
 
@@ -23,7 +24,7 @@ from jaxdcop._support.trees import as_batch, take, take_rows, tree_where
 from jaxdcop.model.ranking import Population, best_index, best_of, better
 from jaxdcop.model.space import Space
 from jaxdcop.model.status import Status
-from jaxdcop.optimizers.hybrid import sampling, second_order, tuning
+from jaxdcop.optimizers.hybrid import neighbours, sampling, second_order, tuning
 from jaxdcop.optimizers.hybrid.effort import Effort
 from jaxdcop.optimizers.hybrid.minima import (
     LocalMinima,
@@ -160,6 +161,15 @@ def start_search(
         refines=start.refines & ~escaping,
     )
 
+    from_neighbour = jnp.bool(False)
+    if state.neighbours is not None:
+        started, neighbour, has_neighbour = neighbours.next_start(state.neighbours, incumbent.points.x, space)
+        has_priority = start.from_member & better(take(population, start.member), improvement_threshold(incumbent))
+        is_taken = escaping | must_certify | has_priority | (start.from_old_minimum & new_environment)
+        from_neighbour = has_neighbour & jnp.isfinite(incumbent.points.violation) & ~is_taken
+        state = state._replace(neighbours=neighbours.with_start(state.neighbours, started, from_neighbour))
+        start = _Start(*(flag & ~from_neighbour for flag in start[:-1]), member=start.member)  # type: ignore[misc]
+
     redrawn_share = tuning.MAX_REDRAWN_SHARE * share_draw * exploration
     redrawn = _perturb(draws, best.x, redrawn_share, state, space)
     old_slot = best_index(minima.points, minima.stale)
@@ -171,6 +181,8 @@ def start_search(
         )
         x = jnp.where(to_neighbour, _integer_neighbour(draws, incumbent.points.x, state.perturbations, space), x)
         start = start._replace(at_random=start.at_random & ~to_neighbour)
+    if state.neighbours is not None:
+        x = jnp.where(from_neighbour, neighbour, x)
     x = jnp.where(escaping, perturbed(state.iterate.x, state.sqp.model.scale, state.escapes - 1, space), x)
     x = jnp.where(start.refines, incumbent.points.x, x)
     x = jnp.where(start.from_member, take_rows(population.x, start.member), x)
@@ -178,7 +190,9 @@ def start_search(
     model = tree_where(start.refines, incumbent.models._replace(trusted=jnp.bool(True)), initial_model(x, space))
     model = tree_where(start.from_old_minimum, take(minima.models, old_slot), model)
 
-    perturbs = ~(start.from_old_minimum | start.from_member | start.refines | start.at_random | escaping)
+    perturbs = ~(
+        start.from_old_minimum | start.from_member | start.refines | start.at_random | escaping | from_neighbour
+    )
     used_slot = start.from_old_minimum & (jnp.arange(len(minima.stale)) == old_slot)
     used_member = start.from_member & (jnp.arange(len(population.x)) == start.member)
     unevaluated = jnp.full_like(best.f, jnp.inf)

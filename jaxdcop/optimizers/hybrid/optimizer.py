@@ -25,7 +25,7 @@ from jaxdcop._support.trees import as_batch, take, take_rows, tree_where
 from jaxdcop.change.move import scatter
 from jaxdcop.model.derivatives import as_vector
 from jaxdcop.model.evaluation import HESSIAN, JACOBIAN, NOTHING, VALUES, Derivatives, Evaluated, Request
-from jaxdcop.model.findings import Findings
+from jaxdcop.model.findings import Cause, Findings
 from jaxdcop.model.ranking import Population, best_index, best_of, better
 from jaxdcop.model.space import Space
 from jaxdcop.model.status import Status
@@ -34,6 +34,7 @@ from jaxdcop.optimizers.hybrid import (
     integer_repair,
     local_search,
     multistart,
+    neighbours,
     noise,
     noise_handling,
     sampling,
@@ -138,6 +139,8 @@ class Hybrid(Optimizer):
             return None
         minimum = best_minimum(memory.minima)
         is_final = (minimum.status != Status.OUT_OF_BUDGET) & jnp.isfinite(minimum.points.violation)
+        if memory.neighbours is not None:
+            is_final &= ~(memory.running & neighbours.is_searching(memory.neighbours))
         return is_final & ~memory.escaping & ~memory.noise.measuring
 
     def wants_exact_derivatives(self) -> bool:
@@ -164,7 +167,16 @@ class Hybrid(Optimizer):
         return initial_state(population, self.basins, space)
 
     def final_point(self, memory: HybridState, best: Evaluated, space: Space) -> tuple[Population, jax.Array, Findings]:
-        return point_to_report(memory.minima, best, space)
+        point, status, findings = point_to_report(memory.minima, best, space)
+        if memory.neighbours is not None:
+            is_open = (status == Status.CONVERGED) & jnp.any(neighbours.untried(memory.neighbours, point.x, space))
+            status = jnp.where(is_open, Status.OUT_OF_BUDGET, status).astype(jnp.int32)
+            findings = findings._replace(
+                cause=jnp.where(is_open, Cause.NEIGHBOURS_UNTRIED, findings.cause).astype(jnp.int32)
+            )
+        # SQP takes no derivatives by a fixed variable.
+        is_fixed = jnp.concatenate([jnp.zeros(space.inequalities + space.equalities, bool), space.lower == space.upper])
+        return point, status, findings._replace(multipliers=jnp.where(is_fixed, jnp.nan, findings.multipliers))
 
     def optimality_error(self, memory: HybridState) -> jax.Array:
         """That of the running local search, once it has an iterate."""
@@ -203,6 +215,7 @@ class Hybrid(Optimizer):
             noise=noise.interrupted(memory.noise),
             pause=jnp.int32(0),
             unimproved_searches=jnp.int32(0),
+            neighbours=neighbours.initial_neighbours(space),
         )
         options = Options(self.local, self.accuracy, THOROUGH)
 

@@ -10,6 +10,7 @@ from jaxdcop.model.ranking import Population
 from jaxdcop.model.space import Space
 from jaxdcop.optimizers.hybrid.integer_repair import EqualityModel, initial_equality_model
 from jaxdcop.optimizers.hybrid.minima import LocalMinima, empty_archive
+from jaxdcop.optimizers.hybrid.neighbours import Neighbours, initial_neighbours
 from jaxdcop.optimizers.hybrid.noise import NoiseState, initial_noise
 from jaxdcop.optimizers.hybrid.second_order import CheckState, initial_check
 from jaxdcop.optimizers.hybrid.sqp_state import SQPState, initial_model, start_sqp
@@ -44,6 +45,7 @@ class HybridState(NamedTuple):
 
     noise: NoiseState  # of the values, for finite differences
     equality_model: EqualityModel | None  # only with integer variables and equalities
+    neighbours: Neighbours | None  # only with integer variables
 
 
 def initial_state(population: Population, slots: int, space: Space) -> HybridState:
@@ -71,4 +73,5 @@ def initial_state(population: Population, slots: int, space: Space) -> HybridSta
         steps_left=zero,
         noise=initial_noise(space),
         equality_model=initial_equality_model(first.x, space),
+        neighbours=initial_neighbours(space),
     )

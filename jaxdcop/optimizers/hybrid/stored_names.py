@@ -3,6 +3,7 @@
 from jaxdcop.model.findings import Findings
 from jaxdcop.optimizers.hybrid.integer_repair import EqualityModel
 from jaxdcop.optimizers.hybrid.minima import LocalMinima
+from jaxdcop.optimizers.hybrid.neighbours import Neighbours
 from jaxdcop.optimizers.hybrid.noise import NoiseState
 from jaxdcop.optimizers.hybrid.second_order import CheckState
 from jaxdcop.optimizers.hybrid.sqp_state import QuadraticModel, SQPState
@@ -31,6 +32,7 @@ STORED_NAMES: dict[type, dict[str, str]] = {
         "steps_left": "steps_left",
         "noise": "noise",
         "lattice": "equality_model",
+        "neighbours": "neighbours",
     },
     SQPState: {
         "x": "x",
@@ -82,6 +84,7 @@ STORED_NAMES: dict[type, dict[str, str]] = {
         "roles": "roles",
         "check_evaluations": "check_evaluations",
     },
+    Neighbours: {name: name for name in ("centre", "tried", "direction", "stride")},
     NoiseState: {name: name for name in ("measuring", "evaluated", "values", "deviations", "steps")},
     EqualityModel: {"base": "base", "levels": "values", "slopes": "slopes"},
 }

@@ -24,7 +24,7 @@ from jaxdcop.model.findings import Cause, Findings, Role
 from jaxdcop.model.ranking import better
 from jaxdcop.model.space import Space
 from jaxdcop.model.status import Status
-from jaxdcop.optimizers.hybrid import tuning
+from jaxdcop.optimizers.hybrid import neighbours, tuning
 from jaxdcop.optimizers.hybrid.effort import Effort
 from jaxdcop.optimizers.hybrid.minima import (
     LocalMinima,
@@ -125,8 +125,7 @@ def _findings(
     result = transition.result
     count = sqp.constraint_count
     multipliers = jnp.where(transition.has_result, result.multipliers, sqp.multipliers)
-    # SQP takes no derivatives by a fixed variable, and an integer one has no multiplier.
-    of_bounds = jnp.where(space.continuous, multipliers[count:], jnp.where(space.lower == space.upper, jnp.nan, 0))
+    of_bounds = jnp.where(space.continuous, multipliers[count:], 0)  # an integer variable has no multiplier
 
     cause = jnp.where(stationary & (status == Status.OUT_OF_BUDGET), Cause.UNCHECKED, Cause.NONE)
     cause = jnp.where(transition.progress.start_not_finite, Cause.DERIVATIVES_NOT_FINITE, cause)
@@ -252,4 +251,5 @@ def _end_search(
         pause=jnp.maximum(after_failures, after_unimproved),
         gradient_failures=failures,
         unimproved_searches=unimproved,
+        neighbours=state.neighbours and neighbours.after_search(state.neighbours),
     )
