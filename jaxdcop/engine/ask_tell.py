@@ -22,7 +22,7 @@ from jaxdcop.engine.history import Progress, first_history, recorded, sum_of_bes
 from jaxdcop.engine.method import Detection, Outcome, Runner, detection_at_start
 from jaxdcop.engine.probing import TrackingState
 from jaxdcop.engine.search import SearchState
-from jaxdcop.engine.solver import Solver
+from jaxdcop.engine.solver import Solver, has_built_in_optimizer
 from jaxdcop.model.evaluation import Derivatives, Evaluated, unevaluated
 from jaxdcop.model.prepared import PreparedProblem
 from jaxdcop.model.space import Space
@@ -148,7 +148,8 @@ class AnnouncedChanges(_AskTell):
     """An environment starts with a probe: the old best point is evaluated again, which shows what has changed.
 
     The solver then responds, and all members but one are evaluated. That one takes the probe's values if it is the
-    probed point. Otherwise it stays unevaluated, and the probe cannot become the best point.
+    probed point. Otherwise it stays unevaluated, or for a user's optimizer becomes a copy of the last one that was
+    evaluated. The probe then cannot become the best point.
     """
 
     order: int = dataclasses.field(metadata={"static": True})  # of the exact derivatives that the steps take
@@ -190,7 +191,10 @@ class AnnouncedChanges(_AskTell):
         size = state.population_size
         # If the response kept no copy of the best point, the skipped member has no values until its first trial.
         x = take(state.population.x, skipped)[None]
-        skipped_member = tree_where(jnp.all(x == probe.x), probe, unevaluated(x, state.space))
+        substitute = unevaluated(x, state.space)
+        if not has_built_in_optimizer(self.solver):  # a user's is promised members that all have values
+            substitute = take(join(probe, others), slice(-1, None))
+        skipped_member = tree_where(jnp.all(x == probe.x), probe, substitute)
         index = jnp.arange(size, dtype=jnp.int32)
         members = take(join(others, skipped_member), jnp.where(index == skipped, size - 1, index - (index > skipped)))
         steps = self.plan.full_steps(self.solver, state.space.unpadded_dimension)

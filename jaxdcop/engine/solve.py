@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxdcop._support import loops
 from jaxdcop._support.compilation import memory
@@ -18,12 +19,13 @@ from jaxdcop.engine.checkpoint import Checkpoint, check_fits
 from jaxdcop.engine.dispatch import run_call
 from jaxdcop.engine.method import Outcome
 from jaxdcop.engine.methods import NewRuns, method_for
-from jaxdcop.engine.solver import Solver, as_solver, ready_to_trace
+from jaxdcop.engine.solver import Solver, as_solver, has_built_in_optimizer, ready_to_trace, warn_of_nan_points
 from jaxdcop.engine.watching import Step, WatchOptions, checked_options
 from jaxdcop.kkt.implicit import differentiable
 from jaxdcop.model.black_box import checked_workers
 from jaxdcop.model.black_box_callback import original_exceptions
 from jaxdcop.model.bounds import checked_starts
+from jaxdcop.model.findings import Cause
 from jaxdcop.model.parameters import by_name, index_of
 from jaxdcop.model.per_constraint import structured
 from jaxdcop.model.preparation import prepare
@@ -128,6 +130,9 @@ def solve(
             watch=watch,
         )
     result.diagnosis.index = index
+    cause = result.diagnosis.cause
+    if not has_built_in_optimizer(solver) and not is_traced(cause) and np.any(np.asarray(cause) == Cause.PROPOSES_NAN):
+        warn_of_nan_points(solver)
     return result
 
 

@@ -17,7 +17,15 @@ from jaxdcop._support.trees import PRECISIONS, PyTree, working_precision
 from jaxdcop.change.monitor import confirmed_best
 from jaxdcop.engine import probing, tracker_format, tracker_functions
 from jaxdcop.engine.probing import Best, TrackingState
-from jaxdcop.engine.solver import Solver, as_solver, describe, from_description, is_built_in, ready_to_trace
+from jaxdcop.engine.solver import (
+    Solver,
+    as_solver,
+    describe,
+    from_description,
+    is_built_in,
+    ready_to_trace,
+    warn_of_nan_points,
+)
 from jaxdcop.engine.solver_code import unidentified_code
 from jaxdcop.model.bounds import checked_bounds, checked_box
 from jaxdcop.model.problem import EQUALITY_TOLERANCE
@@ -117,6 +125,8 @@ class Tracker:
             raise InputError(
                 "ask() was called twice: tell() the values of the last points first. They are in `pending`."
             )
+        if self._state.search.asked_nan:
+            warn_of_nan_points(self._solver)
         self._asked = True
         self._stale = False
         return self.pending

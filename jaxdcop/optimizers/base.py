@@ -81,7 +81,7 @@ class Optimizer(Settings):
 
         Args:
             key: a JAX key, which is new at each step.
-            population: the members, with their `x`, `f` and `violation`.
+            population: the members, with their `x`, and their `f` and `violation` in this environment.
             memory: the optimizer's state.
             space: the bounds, and the numbers of constraints.
 
