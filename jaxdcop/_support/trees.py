@@ -50,7 +50,7 @@ def tree_where(condition: ArrayLike, yes: Tree, no: Tree) -> Tree:
 
 def take_rows(array: jax.Array, index: ArrayLike) -> jax.Array:
     """`array[index]` for indices known to be in range, without the checks that slow a gather."""
-    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return jnp.asarray(array).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def take(tree: Tree, index: ArrayLike | slice) -> Tree:

@@ -172,3 +172,48 @@ def test_traced_bounds_that_are_reversed_fail_as_data():
 def test_a_solvers_name_rebuilds_it():
     solver = jd.Solver("shade").replace(population_size=30, step=0.1, fixed_step=True, rank_by="change", tolerance=1e-3)
     assert jd.Solver(solver.name) == solver
+
+
+class WeightedMean(jd.Optimizer):
+    population_size: int = 20
+
+    def ask(self, key, population, memory, space):
+        weights = population.f.max() - population.f + 1e-30
+        mean = weights @ population.x / weights.sum()
+        return mean[None] + 1.5 * population.x.std(0)[None] * jax.random.normal(key, population.x.shape), memory
+
+
+class GivesNaN(jd.Optimizer):
+    population_size: int = 4
+
+    def ask(self, key, population, memory, space):
+        return population.x * jnp.nan, memory
+
+
+SPHERE = jd.Problem(lambda x, p: jnp.sum((x - p) ** 2), bounds=(-5, [5, 5]))
+
+
+@pytest.mark.slow
+def test_every_member_has_values_when_a_users_optimizer_is_asked():
+    result = jd.solve(SPHERE, [0.0, 1.0, -2.0], key=KEY, solver=jd.Solver(WeightedMean(), "restart"), runs=5)
+    assert result.f.max() < 1e-6
+
+
+@pytest.mark.slow
+def test_an_optimizer_that_asks_for_nan_is_reported():
+    with pytest.warns(UserWarning, match="GivesNaN.ask has given only points with NaN"):
+        result = jd.solve(SPHERE, [0.0], key=KEY, solver=GivesNaN(), evaluations=12)
+    assert result.status[0] == jd.Status.STALLED and "had a NaN" in result.explain()
+    tracker = jd.Tracker(SPHERE.bounds, GivesNaN())
+    tracker.tell(tracker.ask()[:, 0])
+    with pytest.warns(UserWarning, match="only points with NaN"):
+        tracker.ask()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", ["de1[population_size=4]", "newton[iterations=1]"])
+def test_a_solve_without_jit_gives_the_same_result(solver):
+    options = {"key": KEY, "solver": solver, "evaluations": 12}
+    with jax.disable_jit():
+        plain = jd.solve(SPHERE, np.array([1.0, 2.0]), **options)
+    np.testing.assert_allclose(plain.x, jd.solve(SPHERE, np.array([1.0, 2.0]), **options).x, atol=1e-9)

@@ -289,7 +289,7 @@ def _lower(
     # For JAX's logs. If a static argument is a function, `function` only wraps it.
     functions: list[Any] = [function, *filter(callable, static)]
     flat.__name__ = functions[-1].__name__
-    with compiling():
+    with compiling(), jax.disable_jit(False):
         traced = jax.jit(flat, **options).trace(*map(_abstract, leaves))
         return _Program(traced, traced.lower(), result_shapes)
 
