@@ -157,7 +157,7 @@ def test_random_problems_keep_the_box_the_budget_and_the_best_so_far(solver, see
 
 
 def test_new_keys_schedules_budgets_and_equal_solvers_compile_nothing(solver):
-    solve(solver, {})
+    solve(solver, {}, evaluations=1000)  # a much larger budget would take the other loop
     key = jax.random.key(5)
     setting = "accuracy" if solver == "newton" else "tolerance"
     with tracing_events() as events:
