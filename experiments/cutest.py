@@ -20,7 +20,7 @@ from jax.flatten_util import ravel_pytree
 from scipy import optimize
 
 import jaxdcop as jd
-from jaxdcop._support.compilation.jaxprs import equations_of
+from jaxdcop.compilation.jaxprs import equations_of
 
 MOST_VARIABLES = 50
 MOST_OPERATIONS = 3000  # a few are written as long Python loops, whose second derivatives take many minutes to compile

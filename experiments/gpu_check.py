@@ -16,16 +16,16 @@ import numpy as np
 from jax.experimental import topologies
 
 import jaxdcop as jd
-from jaxdcop._support.compilation.executables import ExecutableCache
 from jaxdcop._support.trees import take
 from jaxdcop.benchmarks.cec.suite import PAPER_PROBLEMS
+from jaxdcop.compilation.executables import ExecutableCache
 from jaxdcop.engine.budget import make_plan
 from jaxdcop.engine.compiled_loop import CompiledRunner
 from jaxdcop.engine.environment import ProblemSequence
 from jaxdcop.engine.methods import method_for
 from jaxdcop.engine.solver import ready_to_trace
-from jaxdcop.model.preparation import prepare
 from jaxdcop.optimizers import BY_NAME
+from jaxdcop.problem.prepared import prepare
 from jaxdcop.studies import batch, devices
 
 RUNS, MEMORY = 25, 24 * 2**30

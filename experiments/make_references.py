@@ -12,7 +12,7 @@ import jaxdcop as jd
 from jaxdcop._support.progress import progress_bar
 from jaxdcop.benchmarks import optima
 from jaxdcop.benchmarks.cec.suite import ALL_PROBLEMS
-from jaxdcop.model.preparation import prepare
+from jaxdcop.problem.prepared import prepare
 
 
 def main() -> None:

@@ -7,18 +7,17 @@ The public interface is the names below, and those that `benchmarks`, `optimizer
 import importlib
 from typing import Any
 
-from jaxdcop import benchmarks, optimizers, responses, tracking
 from jaxdcop.change.detection import Detector, detect_change, sensitive_constraints
 from jaxdcop.change.move import sensitivity_move
 from jaxdcop.change.responses import Response
 from jaxdcop.engine.solve import solve
 from jaxdcop.engine.solver import Solver
 from jaxdcop.engine.tracker import Tracker
-from jaxdcop.kkt.sensitivity import sensitivity
-from jaxdcop.model.problem import Problem
-from jaxdcop.model.result import Result
-from jaxdcop.model.status import Status
+from jaxdcop.optimality.sensitivity import sensitivity
 from jaxdcop.optimizers.base import Optimizer
+from jaxdcop.problem.problem import Problem
+from jaxdcop.results.result import Result
+from jaxdcop.results.status import Status
 from jaxdcop.studies.outcomes import Results
 from jaxdcop.studies.runner import run
 from jaxdcop.studies.storage import load

@@ -10,8 +10,8 @@ from jax import lax
 from scipy import optimize
 
 import jaxdcop as jd
-from jaxdcop.model.preparation import prepare
-from jaxdcop.model.sparsity import patterns
+from jaxdcop.derivatives.sparse import patterns
+from jaxdcop.problem.prepared import prepare
 
 PARAMETERS = 3
 BLOCKS = []

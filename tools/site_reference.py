@@ -9,8 +9,8 @@ from typing import Any
 
 import jaxdcop as jd
 from jaxdcop.change.detection import Change
-from jaxdcop.model.ranking import Population
-from jaxdcop.model.space import Space
+from jaxdcop.problem.points import Population
+from jaxdcop.problem.space import Space
 
 _LONGEST_SIGNATURE = 72  # characters on one line; a longer one gets a line for each parameter
 

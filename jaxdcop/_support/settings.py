@@ -10,17 +10,13 @@ import jax
 import numpy as np
 
 from jaxdcop._support.errors import InputError, InputTypeError, unknown_name
+from jaxdcop._support.tracers import is_traced
 from jaxdcop._support.trees import PyTree
 
 
 def static(*, default: Any) -> Any:
     """Mark a field on which the executable depends, such as the length of an array."""
     return dataclasses.field(default=default, metadata={"static": True})
-
-
-def is_traced(tree: PyTree) -> bool:
-    """Whether any leaf is a tracer, whose value is not known yet."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def check_number(name: str, value: object, low: float, high: float = math.inf) -> None:

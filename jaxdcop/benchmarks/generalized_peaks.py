@@ -22,7 +22,7 @@ import numpy as np
 from jaxdcop._support.errors import checked_integer
 from jaxdcop.benchmarks.peaks import RandomWalk, reflected, safe_sqrt
 from jaxdcop.benchmarks.right_hand_sides import MOST_ENVIRONMENTS
-from jaxdcop.model.problem import Problem
+from jaxdcop.problem.problem import Problem
 
 
 class Instance(NamedTuple):

@@ -15,18 +15,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxdcop._support.compilation.executables import ExecutableCache
 from jaxdcop._support.files import cache_folder, write_json
 from jaxdcop._support.trees import PyTree, as_batch, take, working_precision
+from jaxdcop.compilation.executables import ExecutableCache
 from jaxdcop.engine.solve import solve_prepared
 from jaxdcop.engine.solver import Solver, ready_to_trace
-from jaxdcop.model.black_box_callback import original_exceptions
-from jaxdcop.model.identity import benchmark_name, digest, identity
-from jaxdcop.model.preparation import prepare
-from jaxdcop.model.prepared import PreparedProblem
-from jaxdcop.model.problem import Problem
-from jaxdcop.model.ranking import Population, best_of
-from jaxdcop.model.schedule import checked_schedule
+from jaxdcop.problem.black_box import original_exceptions
+from jaxdcop.problem.identity import benchmark_name, digest, identity
+from jaxdcop.problem.points import Population, best_of
+from jaxdcop.problem.prepared import PreparedProblem, prepare
+from jaxdcop.problem.problem import Problem
+from jaxdcop.problem.schedule import checked_schedule
 
 Optimum = dict[str, Any]  # one environment's fields of `References`, as JSON data
 

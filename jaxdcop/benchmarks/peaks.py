@@ -21,7 +21,7 @@ import numpy as np
 from jaxdcop._support.errors import checked_integer
 from jaxdcop._support.settings import check_number
 from jaxdcop.benchmarks.right_hand_sides import MOST_ENVIRONMENTS
-from jaxdcop.model.problem import Problem
+from jaxdcop.problem.problem import Problem
 
 
 class RandomWalk(NamedTuple):

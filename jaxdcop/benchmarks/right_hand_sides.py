@@ -20,9 +20,9 @@ from jaxdcop._support.draws import name_tag
 from jaxdcop._support.errors import InputError, InputTypeError, checked_integer, one_of
 from jaxdcop._support.settings import check_number
 from jaxdcop.benchmarks.cec.suite import inequality_count, is_cec2006
-from jaxdcop.model.bounds import checked_bounds
-from jaxdcop.model.problem import Problem, functions_of, metadata_of
-from jaxdcop.model.traced_functions import evaluate_functions
+from jaxdcop.problem.bounds import checked_bounds
+from jaxdcop.problem.functions import evaluate_functions
+from jaxdcop.problem.problem import Problem, functions_of, metadata_of
 
 KINDS = ("uniform", "walk", "periodic")
 MOST_ENVIRONMENTS = 100_000  # so that a mistyped length gives an error, and does not exhaust the memory

@@ -29,7 +29,7 @@ from jax.typing import ArrayLike
 from jaxdcop._support.errors import InputError, one_of
 from jaxdcop._support.settings import Settings, check_number
 from jaxdcop._support.trees import PyTree
-from jaxdcop.model.ranking import SWITCHED_OFF, Values
+from jaxdcop.problem.points import SWITCHED_OFF, Values
 
 RANKINGS = ("distance", "change")
 SLACK_TOLERANCE = 1e-6  # the active constraints of a computed optimum have slacks that are only nearly equal

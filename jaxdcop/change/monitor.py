@@ -30,10 +30,8 @@ from jax.typing import ArrayLike
 
 from jaxdcop._support.trees import tree_where
 from jaxdcop.change.selection import CONFIDENCE, tightened
-from jaxdcop.model.derivatives import as_vector
-from jaxdcop.model.evaluation import Evaluated, evaluated
-from jaxdcop.model.ranking import Values, better
-from jaxdcop.model.space import Space
+from jaxdcop.problem.points import Evaluated, Values, as_vector, better, evaluated
+from jaxdcop.problem.space import Space
 
 # The significance levels of the two tests.
 _STREAK_PROBABILITY = 1e-5  # a less likely streak of failures is a change

@@ -27,10 +27,11 @@ from jax.typing import ArrayLike
 
 from jaxdcop._support.draws import Draws
 from jaxdcop._support.errors import InputError, checked_integer
-from jaxdcop._support.settings import check_number, is_traced
+from jaxdcop._support.settings import check_number
+from jaxdcop._support.tracers import is_traced
 from jaxdcop._support.trees import PyTree, take_rows
-from jaxdcop.model.bounds import checked_bounds
-from jaxdcop.model.space import Space
+from jaxdcop.problem.bounds import checked_bounds
+from jaxdcop.problem.space import Space
 
 # The settings with which the paper ends, for NP = 100.
 DEFAULT_SHARE = 0.5

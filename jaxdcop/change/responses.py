@@ -10,8 +10,8 @@ from jaxdcop._support.errors import one_of
 from jaxdcop._support.settings import Settings, check_number
 from jaxdcop.change.detection import RANKINGS, SLACK_TOLERANCE, Change, sensitive_constraints
 from jaxdcop.change.move import DEFAULT_SHARE, DEFAULT_STEP, check_move, copy_and_select, group_steps, scatter
-from jaxdcop.model.ranking import Population
-from jaxdcop.model.space import Space
+from jaxdcop.problem.points import Population
+from jaxdcop.problem.space import Space
 
 # A population has collapsed if its spread is below this fraction of the box. These are heuristics.
 _COLLAPSED = 1e-2

@@ -14,10 +14,8 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from jaxdcop._support.trees import as_batch, join, take, tree_where
-from jaxdcop.model.derivatives import as_vector
-from jaxdcop.model.evaluation import Evaluated, evaluated_from_vector
-from jaxdcop.model.ranking import Population, best_index, better
-from jaxdcop.model.space import Space
+from jaxdcop.problem.points import Evaluated, Population, as_vector, best_index, better, evaluated_from_vector
+from jaxdcop.problem.space import Space
 
 # z. One test at 95% would take 1.64, but a point is selected by the same evaluations that it is tested with.
 CONFIDENCE = 2.0

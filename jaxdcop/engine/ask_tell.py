@@ -11,9 +11,10 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxdcop._support import loops
-from jaxdcop._support.settings import is_traced
+from jaxdcop._support.tracers import is_traced
 from jaxdcop._support.trees import join, take, tree_where
 from jaxdcop.change.monitor import confirmed_best
+from jaxdcop.derivatives.dense import Derivatives
 from jaxdcop.engine import probing, search
 from jaxdcop.engine.budget import Plan
 from jaxdcop.engine.conclusion import Conclusion, result_of
@@ -23,10 +24,10 @@ from jaxdcop.engine.method import Detection, Outcome, Runner, detection_at_start
 from jaxdcop.engine.probing import TrackingState
 from jaxdcop.engine.search import SearchState
 from jaxdcop.engine.solver import Solver, has_built_in_optimizer
-from jaxdcop.model.evaluation import Derivatives, Evaluated, unevaluated
-from jaxdcop.model.prepared import PreparedProblem
-from jaxdcop.model.space import Space
 from jaxdcop.optimizers.base import Report
+from jaxdcop.problem.points import Evaluated, unevaluated
+from jaxdcop.problem.prepared import PreparedProblem
+from jaxdcop.problem.space import Space
 
 
 @jax.tree_util.register_dataclass

@@ -6,15 +6,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdcop._support.compilation.jaxprs import is_key
-from jaxdcop._support.compilation.memory import LRUCache
 from jaxdcop._support.errors import InputError
-from jaxdcop._support.settings import is_traced
+from jaxdcop._support.tracers import is_traced
 from jaxdcop._support.trees import real_dtype, signature
+from jaxdcop.compilation.jaxprs import is_key
+from jaxdcop.compilation.memory import LRUCache
 from jaxdcop.engine.method import Method
 from jaxdcop.engine.methods import NewRuns, first_state
-from jaxdcop.model.prepared import PreparedProblem, space_at
-from jaxdcop.model.variables import Variables
+from jaxdcop.problem.prepared import PreparedProblem, space_at
+from jaxdcop.problem.variables import Variables
 
 _signatures: LRUCache[Any] = LRUCache(most_entries=64)
 

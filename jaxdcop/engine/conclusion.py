@@ -6,12 +6,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxdcop.engine.method import Detection
-from jaxdcop.model.findings import Cause, Diagnosis, Findings, Role, is_success
-from jaxdcop.model.per_constraint import split_multipliers
-from jaxdcop.model.ranking import Population, Values
-from jaxdcop.model.result import History, Result
-from jaxdcop.model.space import Space
-from jaxdcop.model.status import Status
+from jaxdcop.problem.points import Population, Values
+from jaxdcop.problem.space import Space
+from jaxdcop.results.result import History, Result, split_multipliers
+from jaxdcop.results.status import Cause, Diagnosis, Findings, Role, Status, is_success
 
 # At an infeasible point, a message names the constraints and bounds that are this near their limits, relative to the
 # violation or to 1 + |x|. A least violation is found to about this accuracy.

@@ -10,13 +10,12 @@ import numpy as np
 from jax import lax
 
 from jaxdcop._support import loops
-from jaxdcop._support.compilation import memory
-from jaxdcop._support.compilation.executables import ExecutableCache
-from jaxdcop._support.compilation.jaxprs import is_key
-from jaxdcop._support.compilation.tracers import concrete_values, is_staging
 from jaxdcop._support.progress import progress_bar
-from jaxdcop._support.settings import is_traced
+from jaxdcop._support.tracers import concrete_values, is_staging, is_traced
 from jaxdcop._support.trees import take
+from jaxdcop.compilation import memory
+from jaxdcop.compilation.executables import ExecutableCache
+from jaxdcop.compilation.jaxprs import is_key
 from jaxdcop.engine import compiled_loop, python_loop
 from jaxdcop.engine.checkpoint import Checkpoint, make_checkpoint
 from jaxdcop.engine.environment import ProblemSequence
@@ -24,8 +23,8 @@ from jaxdcop.engine.method import Method, Outcome
 from jaxdcop.engine.methods import NewRuns, first_state
 from jaxdcop.engine.solver import is_built_in
 from jaxdcop.engine.watching import CompiledLog, Watcher, WatchOptions, under_transformation
-from jaxdcop.model.prepared import PreparedProblem, space_at
-from jaxdcop.model.schedule import in_working_precision, length_of, warn_if_integers_wrap
+from jaxdcop.problem.prepared import PreparedProblem, space_at
+from jaxdcop.problem.schedule import in_working_precision, length_of, warn_if_integers_wrap
 
 # Beyond either of these, the Python loop would cost a second or more, and compiling the whole loop is soon repaid.
 _MOST_PYTHON_STEPS = 5_000

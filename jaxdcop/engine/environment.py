@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxdcop._support.trees import take
-from jaxdcop.model.evaluation import Derivatives, Evaluated, Request, evaluate_batch, evaluate_with_derivatives
-from jaxdcop.model.prepared import PreparedProblem, space_at
-from jaxdcop.model.space import Space
+from jaxdcop.derivatives.dense import Derivatives, Request, evaluate_with_derivatives
+from jaxdcop.problem.points import Evaluated
+from jaxdcop.problem.prepared import PreparedProblem, evaluate_batch, space_at
+from jaxdcop.problem.space import Space
 
 
 class Query(NamedTuple):

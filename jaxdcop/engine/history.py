@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxdcop.model.evaluation import Evaluated
-from jaxdcop.model.result import History
+from jaxdcop.problem.points import Evaluated
+from jaxdcop.results.result import History
 
 
 class Progress(NamedTuple):

@@ -10,11 +10,11 @@ import numpy as np
 
 from jaxdcop._support.trees import real_dtype
 from jaxdcop._support.workers import Workers
+from jaxdcop.derivatives.dense import Derivatives
 from jaxdcop.engine.environment import Answers, Query
-from jaxdcop.model.evaluation import Derivatives
-from jaxdcop.model.prepared import PreparedProblem
-from jaxdcop.model.ranking import Values, violation, with_finite_slacks
-from jaxdcop.model.space import Space, make_space
+from jaxdcop.problem.points import Values, violation, with_finite_slacks
+from jaxdcop.problem.prepared import PreparedProblem
+from jaxdcop.problem.space import Space, make_space
 
 _MOST_REMEMBERED = 1000  # points of an environment. A solver repeats a point among its first
 _ROUNDING = 1e-10  # a smaller relative difference comes from the order of a parallel sum, and does no harm

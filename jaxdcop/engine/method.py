@@ -24,10 +24,10 @@ import jax.numpy as jnp
 
 from jaxdcop.engine.budget import Plan
 from jaxdcop.engine.solver import Solver
-from jaxdcop.model.prepared import PreparedProblem
-from jaxdcop.model.result import Result
-from jaxdcop.model.space import Space
 from jaxdcop.optimizers.base import Report
+from jaxdcop.problem.prepared import PreparedProblem
+from jaxdcop.problem.space import Space
+from jaxdcop.results.result import Result
 
 
 class Runner(Protocol):

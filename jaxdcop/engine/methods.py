@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxdcop._support.draws import folded
+from jaxdcop.derivatives.sparse import with_sparsity
 from jaxdcop.engine.ask_tell import AnnouncedChanges, UnannouncedChanges
 from jaxdcop.engine.budget import Plan
 from jaxdcop.engine.method import Method
@@ -14,9 +15,8 @@ from jaxdcop.engine.noisy import NoisyChanges
 from jaxdcop.engine.oracle import OracleMethod, check_suitable
 from jaxdcop.engine.solver import Solver, is_built_in
 from jaxdcop.engine.solver_code import solver_code, unidentified_code
-from jaxdcop.model.prepared import PreparedProblem, space_at
-from jaxdcop.model.space import Space
-from jaxdcop.model.sparsity import with_sparsity
+from jaxdcop.problem.prepared import PreparedProblem, space_at
+from jaxdcop.problem.space import Space
 
 
 def method_for(solver: Solver, plan: Plan, problem: PreparedProblem, params: Any) -> tuple[Method, PreparedProblem]:

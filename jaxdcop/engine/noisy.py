@@ -22,14 +22,14 @@ from jaxdcop._support import loops
 from jaxdcop._support.trees import take, tree_where
 from jaxdcop.change import selection
 from jaxdcop.change.selection import Candidates, Tally
+from jaxdcop.derivatives.dense import VALUES, Derivatives
 from jaxdcop.engine import search
 from jaxdcop.engine.ask_tell import AnnouncedChanges, Opening
 from jaxdcop.engine.environment import Answers, Query
 from jaxdcop.engine.history import Progress
 from jaxdcop.engine.method import Detection, Outcome
 from jaxdcop.engine.search import SearchState
-from jaxdcop.model.derivatives import as_vector
-from jaxdcop.model.evaluation import VALUES, Derivatives, Evaluated
+from jaxdcop.problem.points import Evaluated, as_vector
 
 # Heuristics. With 1,000 evaluations, they resolve about a fifth of the noise's standard deviation.
 _REPEATED_SHARE = 0.3  # of the steps, for selection and estimation together

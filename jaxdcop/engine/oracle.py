@@ -13,19 +13,8 @@ import jax.numpy as jnp
 from jaxdcop._support.errors import InputError
 from jaxdcop._support.trees import as_batch, tree_where
 from jaxdcop.change.detection import typical_magnitude
-from jaxdcop.engine import search
-from jaxdcop.engine.budget import LARGEST_BUDGET, Plan
-from jaxdcop.engine.conclusion import Conclusion, result_of
-from jaxdcop.engine.environment import Environment
-from jaxdcop.engine.method import Detection, Outcome, Runner, detection_at_start
-from jaxdcop.engine.solver import Solver
-from jaxdcop.kkt.structure import structure
-from jaxdcop.model.derivatives import check_second_derivatives, gradient_at, vector_at
-from jaxdcop.model.evaluation import Evaluated, evaluated_from_vector, unevaluated
-from jaxdcop.model.prepared import PreparedProblem
-from jaxdcop.model.ranking import Values
-from jaxdcop.model.space import Space
-from jaxdcop.model.sparsity import (
+from jaxdcop.derivatives.dense import check_second_derivatives, gradient_at, vector_at
+from jaxdcop.derivatives.sparse import (
     FEWEST_VARIABLES,
     colour_counts,
     derivative_costs,
@@ -33,8 +22,18 @@ from jaxdcop.model.sparsity import (
     matches_products,
     second_derivatives,
 )
-from jaxdcop.model.status import Status
+from jaxdcop.engine import search
+from jaxdcop.engine.budget import LARGEST_BUDGET, Plan
+from jaxdcop.engine.conclusion import Conclusion, result_of
+from jaxdcop.engine.environment import Environment
+from jaxdcop.engine.method import Detection, Outcome, Runner, detection_at_start
+from jaxdcop.engine.solver import Solver
+from jaxdcop.linalg.analysis import structure
 from jaxdcop.optimizers.base import Oracle, OracleOptimizer, Report
+from jaxdcop.problem.points import Evaluated, Values, evaluated_from_vector, unevaluated
+from jaxdcop.problem.prepared import PreparedProblem
+from jaxdcop.problem.space import Space
+from jaxdcop.results.status import Status
 
 
 class OracleState(NamedTuple):

@@ -30,11 +30,9 @@ from jaxdcop.engine import search as searching
 from jaxdcop.engine.search import SearchState
 from jaxdcop.engine.solver import Solver
 from jaxdcop.engine.solver_code import SolverCode, solver_code
-from jaxdcop.model.derivatives import as_vector
-from jaxdcop.model.evaluation import Evaluated, evaluated, unevaluated
-from jaxdcop.model.ranking import Values, best_index, better
-from jaxdcop.model.space import Space
-from jaxdcop.model.variables import Variables
+from jaxdcop.problem.points import Evaluated, Values, as_vector, best_index, better, evaluated, unevaluated
+from jaxdcop.problem.space import Space
+from jaxdcop.problem.variables import Variables
 
 PROBES = 2  # in each batch
 _FIRST_DURATION = 20  # a guess of how many batches the first environment lasts

@@ -11,19 +11,19 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdcop._support.compilation.executables import Executable, ExecutableCache
-from jaxdcop._support.compilation.jaxprs import is_key
-from jaxdcop._support.compilation.packing import Packed, pack, pack_on_host, unpack
 from jaxdcop._support.trees import take, working_dtype
 from jaxdcop._support.workers import Workers
+from jaxdcop.compilation.executables import Executable, ExecutableCache
+from jaxdcop.compilation.jaxprs import is_key
+from jaxdcop.compilation.packing import Packed, pack, pack_on_host, unpack
 from jaxdcop.engine.environment import Environment, ProblemSequence
 from jaxdcop.engine.host_environment import HostEnvironment, NoiseCheck
 from jaxdcop.engine.method import Method, Outcome
 from jaxdcop.engine.methods import NewRuns, first_state
 from jaxdcop.engine.solver import is_built_in
 from jaxdcop.engine.watching import Watcher
-from jaxdcop.model.schedule import first_shapes, length_of, on_host
-from jaxdcop.model.status import Status
+from jaxdcop.problem.schedule import first_shapes, length_of, on_host
+from jaxdcop.results.status import Status
 
 
 def run_schedule(

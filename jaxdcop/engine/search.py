@@ -13,13 +13,12 @@ from jaxdcop._support.errors import InputError
 from jaxdcop._support.trees import as_batch, signature, take, tree_where
 from jaxdcop.change.detection import Change, sensitive_constraints, typical_magnitude
 from jaxdcop.change.responses import scatter_if_collapsed
+from jaxdcop.derivatives.dense import Derivatives
 from jaxdcop.engine.solver import Solver, has_built_in_optimizer
-from jaxdcop.model.evaluation import Derivatives, Evaluated, unevaluated
-from jaxdcop.model.findings import Cause, Findings, no_findings
-from jaxdcop.model.ranking import Population, Values, best_of, better
-from jaxdcop.model.space import DIVERGENCE_LIMIT, Space
-from jaxdcop.model.status import Status
 from jaxdcop.optimizers.operators import with_long_mutations
+from jaxdcop.problem.points import Evaluated, Population, Values, best_of, better, unevaluated
+from jaxdcop.problem.space import DIVERGENCE_LIMIT, Space
+from jaxdcop.results.status import Cause, Findings, Status, no_findings
 
 # Each step has a random key for each of these purposes.
 _INIT, _RESPOND, _REVIVE, _BEGIN, _ASK, _TELL, _LONG_MUTATIONS = range(1, 8)

@@ -11,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdcop._support import loops
-from jaxdcop._support.compilation import memory
 from jaxdcop._support.errors import InputError, InputTypeError, checked_integer
-from jaxdcop._support.settings import is_traced
+from jaxdcop._support.tracers import is_traced
+from jaxdcop.compilation import memory
+from jaxdcop.derivatives.sparse import with_sparsity
 from jaxdcop.engine.budget import make_plan
 from jaxdcop.engine.checkpoint import Checkpoint, check_fits
 from jaxdcop.engine.dispatch import run_call
@@ -21,20 +22,23 @@ from jaxdcop.engine.method import Outcome
 from jaxdcop.engine.methods import NewRuns, method_for
 from jaxdcop.engine.solver import Solver, as_solver, has_built_in_optimizer, ready_to_trace, warn_of_nan_points
 from jaxdcop.engine.watching import Step, WatchOptions, checked_options
-from jaxdcop.kkt.implicit import differentiable
-from jaxdcop.model.black_box import checked_workers
-from jaxdcop.model.black_box_callback import original_exceptions
-from jaxdcop.model.bounds import checked_starts
-from jaxdcop.model.findings import Cause
-from jaxdcop.model.parameters import by_name, index_of
-from jaxdcop.model.per_constraint import structured
-from jaxdcop.model.preparation import prepare
-from jaxdcop.model.prepared import PreparedProblem
-from jaxdcop.model.problem import Problem
-from jaxdcop.model.result import Result
-from jaxdcop.model.schedule import checked_schedule, first_bounds, first_environment, first_shapes, in_working_precision
-from jaxdcop.model.sparsity import with_sparsity
+from jaxdcop.optimality.implicit import differentiable
 from jaxdcop.optimizers.base import Optimizer
+from jaxdcop.problem.black_box import checked_workers, original_exceptions
+from jaxdcop.problem.bounds import checked_starts
+from jaxdcop.problem.prepared import PreparedProblem, prepare
+from jaxdcop.problem.problem import Problem
+from jaxdcop.problem.schedule import (
+    by_name,
+    checked_schedule,
+    first_bounds,
+    first_environment,
+    first_shapes,
+    in_working_precision,
+    index_of,
+)
+from jaxdcop.results.result import Result, structured
+from jaxdcop.results.status import Cause
 
 MOST_RUNS = 10_000_000
 _UNWATCHED = WatchOptions()

@@ -8,7 +8,8 @@ from typing import Any, Self
 import numpy as np
 
 from jaxdcop._support.errors import InputError, InputTypeError, one_of, unknown_name
-from jaxdcop._support.settings import Settings, is_traced
+from jaxdcop._support.settings import Settings
+from jaxdcop._support.tracers import is_traced
 from jaxdcop.change.detection import Detector
 from jaxdcop.change.move import check_move, default_copies
 from jaxdcop.change.responses import Carry, Response, Restart, Sensitivity

@@ -8,14 +8,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxdcop._support.compilation import memory
-from jaxdcop._support.compilation.identity import data_digest
-from jaxdcop._support.compilation.snapshot import take_snapshot
-from jaxdcop._support.settings import is_traced
+from jaxdcop._support.tracers import is_traced
+from jaxdcop.compilation import memory
+from jaxdcop.compilation.identity import data_digest
+from jaxdcop.compilation.snapshot import take_snapshot
 from jaxdcop.engine import search
 from jaxdcop.engine.solver import Solver, is_built_in
-from jaxdcop.model.evaluation import unevaluated
-from jaxdcop.model.space import Space
+from jaxdcop.problem.points import unevaluated
+from jaxdcop.problem.space import Space
 
 
 @jax.tree_util.register_static

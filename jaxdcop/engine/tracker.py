@@ -10,11 +10,11 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxdcop._support.compilation.executables import ExecutableCache
 from jaxdcop._support.errors import InputError, InputTypeError, checked_integer, one_of
 from jaxdcop._support.files import check_format, read_arrays, write_arrays
 from jaxdcop._support.trees import PRECISIONS, PyTree, working_precision
 from jaxdcop.change.monitor import confirmed_best
+from jaxdcop.compilation.executables import ExecutableCache
 from jaxdcop.engine import probing, tracker_format, tracker_functions
 from jaxdcop.engine.probing import Best, TrackingState
 from jaxdcop.engine.solver import (
@@ -27,8 +27,8 @@ from jaxdcop.engine.solver import (
     warn_of_nan_points,
 )
 from jaxdcop.engine.solver_code import unidentified_code
-from jaxdcop.model.bounds import checked_bounds, checked_box
-from jaxdcop.model.problem import EQUALITY_TOLERANCE
+from jaxdcop.problem.bounds import checked_bounds, checked_box
+from jaxdcop.problem.problem import EQUALITY_TOLERANCE
 
 _MAX_FILE_BYTES = 2**31
 

@@ -24,12 +24,11 @@ from jaxdcop.change import stored_names as of_change
 from jaxdcop.engine.probing import TrackingState
 from jaxdcop.engine.search import SearchState
 from jaxdcop.engine.solver import Solver
-from jaxdcop.model.evaluation import Evaluated
-from jaxdcop.model.ranking import Population, Values
-from jaxdcop.model.space import Space
-from jaxdcop.model.variables import Variables, checked_tree
 from jaxdcop.optimizers import stored_names as of_optimizers
 from jaxdcop.optimizers.hybrid import stored_names as of_hybrid
+from jaxdcop.problem.points import Evaluated, Population, Values
+from jaxdcop.problem.space import Space
+from jaxdcop.problem.variables import Variables, checked_tree
 
 FORMAT = "jaxdcop tracker"
 FORMAT_VERSION = 4

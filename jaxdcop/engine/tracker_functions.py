@@ -8,19 +8,19 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from jaxdcop._support import loops
-from jaxdcop._support.compilation import memory
 from jaxdcop._support.errors import InputError, checked_integer
-from jaxdcop._support.settings import check_number, is_traced
+from jaxdcop._support.settings import check_number
+from jaxdcop._support.tracers import is_traced
 from jaxdcop._support.trees import AnyArray, PyTree
+from jaxdcop.compilation import memory
 from jaxdcop.engine import probing
 from jaxdcop.engine.probing import TrackingState
 from jaxdcop.engine.solver import Solver, as_solver, ready_to_trace
-from jaxdcop.model.bounds import check_integer_bounds, checked_bounds, checked_box, may_be_unbounded
-from jaxdcop.model.evaluation import evaluated
-from jaxdcop.model.problem import EQUALITY_TOLERANCE
-from jaxdcop.model.ranking import Values, with_finite_slacks
-from jaxdcop.model.space import Space, make_space
-from jaxdcop.model.variables import Variables
+from jaxdcop.problem.bounds import check_integer_bounds, checked_bounds, checked_box, may_be_unbounded
+from jaxdcop.problem.points import Values, evaluated, with_finite_slacks
+from jaxdcop.problem.problem import EQUALITY_TOLERANCE
+from jaxdcop.problem.space import Space, make_space
+from jaxdcop.problem.variables import Variables
 
 _start = memory.jit(probing.start)
 

@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdcop._support.errors import InputError, InputTypeError
-from jaxdcop._support.settings import check_number, is_traced
+from jaxdcop._support.settings import check_number
+from jaxdcop._support.tracers import is_traced
 from jaxdcop._support.trees import PyTree, take
-from jaxdcop.model.variables import Variables
 from jaxdcop.optimizers.base import Report
+from jaxdcop.problem.variables import Variables
 
 _HEADER = f"{'step':>6} {'f':>16} {'violation':>10} {'optimality':>11} {'step length':>12} {'evaluations':>12}"
 

@@ -8,12 +8,11 @@ import jax.numpy as jnp
 
 from jaxdcop._support.errors import checked_integer
 from jaxdcop._support.settings import Settings
-from jaxdcop.model.evaluation import Derivatives, Evaluated, Request
-from jaxdcop.model.findings import Cause, Findings, no_findings
-from jaxdcop.model.ranking import Population
-from jaxdcop.model.result import History
-from jaxdcop.model.space import Space
-from jaxdcop.model.status import Status
+from jaxdcop.derivatives.dense import Derivatives, Request
+from jaxdcop.problem.points import Evaluated, Population
+from jaxdcop.problem.space import Space
+from jaxdcop.results.result import History
+from jaxdcop.results.status import Cause, Findings, Status, no_findings
 
 
 class Optimizer(Settings):

@@ -23,10 +23,10 @@ from jaxdcop._support import loops
 from jaxdcop._support.draws import Draws
 from jaxdcop._support.settings import check_number
 from jaxdcop._support.trees import take, take_rows, tree_where
-from jaxdcop.model.ranking import Population, best_of, order
-from jaxdcop.model.space import Space
 from jaxdcop.optimizers.base import Optimizer
 from jaxdcop.optimizers.operators import binomial_crossover, midway_into_box, other_than
+from jaxdcop.problem.points import Population, best_of, order
+from jaxdcop.problem.space import Space
 
 # Part of the reconstruction, and so unverified.
 _GROUP_SIZE = 10

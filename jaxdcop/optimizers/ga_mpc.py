@@ -20,10 +20,10 @@ from jaxdcop._support.draws import Draws
 from jaxdcop._support.kernels import fusion_barrier
 from jaxdcop._support.settings import check_number
 from jaxdcop._support.trees import join, take, take_rows, tree_where
-from jaxdcop.model.ranking import Population
-from jaxdcop.model.space import Space
 from jaxdcop.optimizers.base import Optimizer
 from jaxdcop.optimizers.operators import other_than
+from jaxdcop.problem.points import Population
+from jaxdcop.problem.space import Space
 
 # From the literature, by way of the two ports.
 _BETA_MEAN = 0.7

@@ -23,8 +23,6 @@ from jaxdcop._support.draws import Draws
 from jaxdcop._support.errors import checked_integer
 from jaxdcop._support.settings import check_number, static
 from jaxdcop._support.trees import as_batch, safe_divide, take, take_rows, tree_where
-from jaxdcop.model.ranking import Population, best_index, better, elite
-from jaxdcop.model.space import Space
 from jaxdcop.optimizers.adaptation import (
     ControlParameters,
     SuccessHistory,
@@ -36,6 +34,8 @@ from jaxdcop.optimizers.adaptation import (
 )
 from jaxdcop.optimizers.base import Optimizer
 from jaxdcop.optimizers.operators import Archive, archive_add, empty_archive, pbest_trials
+from jaxdcop.problem.points import Population, best_index, better, elite
+from jaxdcop.problem.space import Space
 
 # From the literature (EnMODE).
 _MIN_ELITE = 2  # members that x_pbest is drawn from

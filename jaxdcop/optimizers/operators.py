@@ -21,8 +21,8 @@ from jax.typing import ArrayLike
 from jaxdcop._support.draws import Draws
 from jaxdcop._support.kernels import fusion_barrier
 from jaxdcop._support.trees import take_rows, tree_where
-from jaxdcop.model.space import Space
 from jaxdcop.optimizers.adaptation import ControlParameters
+from jaxdcop.problem.space import Space
 
 # Long mutations. These are our own heuristic choices.
 _LONG_MUTATION_CHANCE = 0.15  # for each trial; most are left to the optimizer

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxdcop._support.draws import generic_vector
-from jaxdcop.model.space import Space
+from jaxdcop.problem.space import Space
 
 MAX_PERTURBATIONS = 3  # in one environment. Each costs a local search, and the first nearly always suffices
 # In variable scales. The gain along a direction of negative curvature, which goes with the square of this, is far above

@@ -18,8 +18,6 @@ import jax.numpy as jnp
 from jaxdcop._support.draws import Draws
 from jaxdcop._support.errors import checked_integer
 from jaxdcop._support.trees import safe_divide, take_rows, tree_where
-from jaxdcop.model.ranking import Population, better
-from jaxdcop.model.space import Space
 from jaxdcop.optimizers.adaptation import (
     ControlParameters,
     SuccessHistory,
@@ -31,6 +29,8 @@ from jaxdcop.optimizers.adaptation import (
 )
 from jaxdcop.optimizers.base import Optimizer
 from jaxdcop.optimizers.operators import Archive, archive_add, empty_archive, pbest_trials
+from jaxdcop.problem.points import Population, better
+from jaxdcop.problem.space import Space
 
 # From the literature: the range of the number of members that x_pbest is drawn from.
 _MIN_ELITE = 2

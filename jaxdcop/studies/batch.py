@@ -16,14 +16,14 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
+from jaxdcop.derivatives.dense import Derivatives
 from jaxdcop.engine import compiled_loop
 from jaxdcop.engine.environment import Answers, Environment, ProblemSequence, Query, with_unevaluated
 from jaxdcop.engine.method import Method, Outcome
 from jaxdcop.engine.solver import Solver, ignores_padding
-from jaxdcop.model.evaluation import Derivatives
-from jaxdcop.model.prepared import PreparedProblem
-from jaxdcop.model.schedule import length_of
-from jaxdcop.model.space import Space
+from jaxdcop.problem.prepared import PreparedProblem
+from jaxdcop.problem.schedule import length_of
+from jaxdcop.problem.space import Space
 
 _SMALLEST_CLASS = 6  # variables; each doubling is another class
 _FEW_CONSTRAINTS = 16  # likewise, for a solver whose cost grows fast with their number

@@ -16,11 +16,10 @@ from jaxdcop.benchmarks.cec.suite import ALL_PROBLEMS, PAPER_PROBLEMS, cec2006, 
 from jaxdcop.benchmarks.generalized_peaks import ENVIRONMENTS, GMPB, gmpb
 from jaxdcop.benchmarks.peaks import MovingPeaks, moving_peaks
 from jaxdcop.benchmarks.right_hand_sides import random_schedule
-from jaxdcop.model.black_box import checked_workers
-from jaxdcop.model.parameters import by_name
-from jaxdcop.model.preparation import prepare
-from jaxdcop.model.problem import Problem
-from jaxdcop.model.schedule import checked_schedule, first_bounds, first_environment
+from jaxdcop.problem.black_box import checked_workers
+from jaxdcop.problem.prepared import prepare
+from jaxdcop.problem.problem import Problem
+from jaxdcop.problem.schedule import by_name, checked_schedule, first_bounds, first_environment
 from jaxdcop.studies.tables import read_schedule
 from jaxdcop.studies.user_code import load_object, names_a_file
 

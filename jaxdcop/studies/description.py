@@ -11,8 +11,8 @@ from jaxdcop._support.errors import InputError, InputTypeError, checked_integer,
 from jaxdcop._support.files import read_text
 from jaxdcop.engine.budget import DEFAULT_BUDGET, LARGEST_BUDGET, LONGEST_HISTORY
 from jaxdcop.engine.solver import Solver, as_solver
-from jaxdcop.model.schedule import length_of
 from jaxdcop.optimizers.base import Optimizer
+from jaxdcop.problem.schedule import length_of
 from jaxdcop.studies.cases import Case, listed
 from jaxdcop.studies.outcomes import NO_BUDGET
 from jaxdcop.studies.user_code import load_object, names_a_file

@@ -15,13 +15,13 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxdcop._support.compilation.executables import ExecutableCache
 from jaxdcop._support.errors import InputError, one_of
 from jaxdcop._support.kernels import joins_large_loops
 from jaxdcop._support.trees import PyTree
+from jaxdcop.compilation.executables import ExecutableCache
 from jaxdcop.engine.method import Outcome
 from jaxdcop.engine.solver import Solver
-from jaxdcop.model.schedule import length_of
+from jaxdcop.problem.schedule import length_of
 from jaxdcop.studies.batch import Layout, Shape, solve_class
 from jaxdcop.studies.description import Study
 

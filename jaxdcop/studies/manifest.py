@@ -11,8 +11,8 @@ import numpy as np
 
 from jaxdcop._support.errors import InputError
 from jaxdcop.engine.solver import describe
-from jaxdcop.model.identity import digest
-from jaxdcop.model.schedule import length_of
+from jaxdcop.problem.identity import digest
+from jaxdcop.problem.schedule import length_of
 from jaxdcop.studies.batch import Shape
 from jaxdcop.studies.cases import Case
 from jaxdcop.studies.description import Study

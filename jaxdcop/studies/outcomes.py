@@ -9,7 +9,7 @@ import numpy as np
 from jaxdcop._support.errors import InputError, one_of
 from jaxdcop._support.files import read_arrays
 from jaxdcop.engine.method import Outcome
-from jaxdcop.model.variables import Variables
+from jaxdcop.problem.variables import Variables
 from jaxdcop.studies import statuses
 
 if TYPE_CHECKING:

@@ -11,18 +11,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdcop._support.compilation.executables import ExecutableCache
-from jaxdcop._support.compilation.jaxprs import constants_and_literals
 from jaxdcop._support.draws import generic_vector
 from jaxdcop._support.trees import take
-from jaxdcop.model.bounds import checked_bounds
-from jaxdcop.model.derivatives import vector_at
-from jaxdcop.model.identity import digest, identity
-from jaxdcop.model.prepared import PreparedProblem, space_at
-from jaxdcop.model.problem import Problem, functions_of, metadata_of
-from jaxdcop.model.ranking import Values
-from jaxdcop.model.schedule import in_working_precision, length_of
-from jaxdcop.model.traced_functions import evaluate_functions
+from jaxdcop.compilation.executables import ExecutableCache
+from jaxdcop.compilation.jaxprs import constants_and_literals
+from jaxdcop.derivatives.dense import vector_at
+from jaxdcop.problem.bounds import checked_bounds
+from jaxdcop.problem.functions import evaluate_functions
+from jaxdcop.problem.identity import digest, identity
+from jaxdcop.problem.points import Values
+from jaxdcop.problem.prepared import PreparedProblem, space_at
+from jaxdcop.problem.problem import Problem, functions_of, metadata_of
+from jaxdcop.problem.schedule import in_working_precision, length_of
 from jaxdcop.studies.cases import Case
 from jaxdcop.version import __version__
 

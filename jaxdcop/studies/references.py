@@ -9,7 +9,7 @@ from jaxdcop._support.progress import progress_bar
 from jaxdcop._support.trees import working_precision
 from jaxdcop.benchmarks.cec.suite import cec2006
 from jaxdcop.benchmarks.optima import FEASIBLE, Optimum, environments_of, known_optimum, searched_optimum
-from jaxdcop.model.preparation import prepare
+from jaxdcop.problem.prepared import prepare
 from jaxdcop.studies.cases import Case
 from jaxdcop.studies.outcomes import LARGEST_CHUNK, Results
 from jaxdcop.studies.storage import REFERENCES, SCHEDULES

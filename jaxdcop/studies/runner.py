@@ -13,12 +13,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdcop._support.compilation.executables import ExecutableCache
-from jaxdcop._support.compilation.jaxprs import is_key
 from jaxdcop._support.draws import name_tag
 from jaxdcop._support.errors import InputError, checked_integer, one_of
 from jaxdcop._support.progress import progress_bar
 from jaxdcop._support.trees import PRECISIONS, PyTree, take, working_dtype, working_precision
+from jaxdcop.compilation.executables import ExecutableCache
+from jaxdcop.compilation.jaxprs import is_key
 from jaxdcop.engine.budget import Plan, make_plan
 from jaxdcop.engine.dispatch import run_call
 from jaxdcop.engine.environment import ProblemSequence
@@ -26,8 +26,8 @@ from jaxdcop.engine.method import Outcome
 from jaxdcop.engine.methods import NewRuns, method_for
 from jaxdcop.engine.solver import is_built_in, ready_to_trace
 from jaxdcop.engine.watching import WatchOptions
-from jaxdcop.model.black_box_callback import original_exceptions
-from jaxdcop.model.schedule import first_shapes, in_working_precision
+from jaxdcop.problem.black_box import original_exceptions
+from jaxdcop.problem.schedule import first_shapes, in_working_precision
 from jaxdcop.studies import hosts
 from jaxdcop.studies.batch import Shape, run_key, shape_of, size_classes, unpadded
 from jaxdcop.studies.cases import ProblemSpecs, make_cases

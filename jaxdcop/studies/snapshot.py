@@ -6,18 +6,16 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxdcop._support.compilation import memory
 from jaxdcop._support.errors import InputError
 from jaxdcop._support.trees import PyTree, take, working_precision
+from jaxdcop.compilation import memory
 from jaxdcop.engine import search
 from jaxdcop.engine.search import SearchState
 from jaxdcop.engine.solve import solve
 from jaxdcop.engine.solver import Solver, as_solver, ready_to_trace
-from jaxdcop.model.evaluation import evaluate_batch
-from jaxdcop.model.preparation import prepare
-from jaxdcop.model.prepared import PreparedProblem, space_at, values_at
-from jaxdcop.model.problem import Problem
-from jaxdcop.model.schedule import checked_schedule, in_working_precision
+from jaxdcop.problem.prepared import PreparedProblem, evaluate_batch, prepare, space_at, values_at
+from jaxdcop.problem.problem import Problem
+from jaxdcop.problem.schedule import checked_schedule, in_working_precision
 
 Window = tuple[ArrayLike, ArrayLike]  # the lower and upper corners of the region to draw
 

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxdcop._support.errors import InputError
-from jaxdcop.model.space import DIVERGENCE_LIMIT
-from jaxdcop.model.status import Status
+from jaxdcop.problem.space import DIVERGENCE_LIMIT
+from jaxdcop.results.status import Status
 
 if TYPE_CHECKING:
     import pandas as pd

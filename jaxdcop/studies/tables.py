@@ -15,7 +15,7 @@ import numpy as np
 from jaxdcop._support.errors import InputError
 from jaxdcop._support.files import read_arrays, read_text
 from jaxdcop.benchmarks.right_hand_sides import MOST_ENVIRONMENTS
-from jaxdcop.model.parameters import columns_of
+from jaxdcop.problem.schedule import columns_of
 from jaxdcop.studies.cells import Row, cell_error, is_label, normalise_typography, parse_numbers
 from jaxdcop.studies.delimiters import is_data, split_table
 

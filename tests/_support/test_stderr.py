@@ -2,7 +2,7 @@ import os
 
 import pytest
 
-from jaxdcop._support.compilation.stderr import without_lines
+from jaxdcop.compilation.disk import without_lines
 
 
 def test_only_the_named_lines_are_dropped_even_after_an_error(capfd):

@@ -16,7 +16,7 @@ from jaxdcop import analysis
 from jaxdcop.analysis import document
 from jaxdcop.benchmarks import cec2006, optima, random_schedule
 from jaxdcop.benchmarks.cec.suite import ALL_PROBLEMS
-from jaxdcop.model.preparation import prepare
+from jaxdcop.problem.prepared import prepare
 from jaxdcop.studies.outcomes import FIELDS, Chunk
 
 pytestmark = pytest.mark.xdist_group("analysis")

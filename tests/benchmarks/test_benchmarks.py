@@ -5,12 +5,11 @@ import numpy as np
 import pytest
 
 import jaxdcop as jd
-from jaxdcop._support.compilation.jaxprs import is_smooth
 from jaxdcop.benchmarks import cec2006, moving_peaks, random_schedule
 from jaxdcop.benchmarks.cec.suite import ALL_PROBLEMS
-from jaxdcop.model.derivatives import as_vector
-from jaxdcop.model.evaluation import evaluate_batch
-from jaxdcop.model.preparation import prepare
+from jaxdcop.compilation.jaxprs import is_smooth
+from jaxdcop.problem.points import as_vector
+from jaxdcop.problem.prepared import evaluate_batch, prepare
 
 pygmo = pytest.importorskip("pygmo")
 

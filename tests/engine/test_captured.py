@@ -16,7 +16,7 @@ from jax.interpreters import ad, batching, mlir
 from support import KEY, ROOT, tracing_events
 
 import jaxdcop as jd
-from jaxdcop.model.preparation import prepare
+from jaxdcop.problem.prepared import prepare
 
 close = np.testing.assert_allclose
 pytestmark = pytest.mark.xdist_group("edits")

@@ -15,8 +15,8 @@ from jax.tree_util import Partial
 from support import KEY, tracing_events
 
 import jaxdcop as jd
-from jaxdcop._support.compilation import memory
-from jaxdcop.model.preparation import prepare
+from jaxdcop.compilation import memory
+from jaxdcop.problem.prepared import prepare
 
 close = np.testing.assert_allclose
 pytestmark = pytest.mark.xdist_group("edits")

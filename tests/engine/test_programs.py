@@ -14,9 +14,9 @@ import pytest
 from support import BELOW, FAMILY, KEY, ROOT, schedule, solve, tracing_events
 
 import jaxdcop as jd
-from jaxdcop._support.compilation import disk, executables
-from jaxdcop._support.compilation.packing import Packed, pack, unpack
-from jaxdcop.model.preparation import prepare
+from jaxdcop.compilation import disk, executables
+from jaxdcop.compilation.packing import Packed, pack, unpack
+from jaxdcop.problem.prepared import prepare
 
 pytestmark = pytest.mark.xdist_group("programs")
 SOLVER_PROGRAMS = {"_first_state", "respond", "begin", "ask", "tell", "outcome", "unpack"}

@@ -5,11 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxdcop._support.sparse import Pattern, Sparse, Summation
-from jaxdcop.kkt.cholesky import cholesky
-from jaxdcop.kkt.ordering import elimination_tree, tiling
-from jaxdcop.kkt.sparse_cholesky import sparse_cholesky
-from jaxdcop.kkt.structure import SparseFactor, structure
+from jaxdcop.linalg.analysis import SparseFactor, elimination_tree, structure, tiling
+from jaxdcop.linalg.cholesky import cholesky, sparse_cholesky
+from jaxdcop.linalg.matrices import Pattern, Sparse, Summation
 
 RNG = np.random.default_rng(0)
 

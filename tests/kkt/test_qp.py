@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from jaxdcop.kkt.qp import solve_qp
+from jaxdcop.linalg.qp import solve_qp
 
 
 @pytest.mark.parametrize("seed", range(30))

@@ -13,7 +13,7 @@ from scipy import optimize
 from support import KEY, tracing_events
 
 import jaxdcop as jd
-from jaxdcop.model.preparation import prepare
+from jaxdcop.problem.prepared import prepare
 
 close = np.testing.assert_allclose
 pytestmark = pytest.mark.xdist_group("libraries")

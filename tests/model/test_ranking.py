@@ -4,8 +4,8 @@ import jax
 import numpy as np
 import pytest
 
-from jaxdcop.model import ranking
-from jaxdcop.model.ranking import Population, Values
+from jaxdcop.problem import points as ranking
+from jaxdcop.problem.points import Population, Values
 
 
 @jax.jit

@@ -12,10 +12,10 @@ from jax import lax
 from support import KEY, empty_cache
 
 import jaxdcop as jd
-from jaxdcop._support.compilation import dependence
-from jaxdcop._support.sparse import Pattern
-from jaxdcop.model import sparsity
-from jaxdcop.model.preparation import prepare
+from jaxdcop.compilation import dependence
+from jaxdcop.derivatives import sparse as sparsity
+from jaxdcop.linalg.matrices import Pattern
+from jaxdcop.problem.prepared import prepare
 
 close = np.testing.assert_allclose
 

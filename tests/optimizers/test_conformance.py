@@ -11,9 +11,8 @@ import jaxdcop as jd
 from jaxdcop._support.trees import take
 from jaxdcop.engine import search as searching
 from jaxdcop.engine.solver import ready_to_trace
-from jaxdcop.model.evaluation import evaluate_batch
-from jaxdcop.model.preparation import prepare
-from jaxdcop.model.ranking import better
+from jaxdcop.problem.points import better
+from jaxdcop.problem.prepared import evaluate_batch, prepare
 
 close = np.testing.assert_allclose
 # The tests that compile anew cost as much as all others together. What they check is the engine's, so they take one

@@ -9,10 +9,10 @@ from scipy.cluster import hierarchy
 from support import KEY
 
 from jaxdcop._support.draws import Draws
-from jaxdcop.model.ranking import Population
-from jaxdcop.model.space import make_space
 from jaxdcop.optimizers import CPSO, DE1, DE2, GAMPC, MODE, SHADE, DyCODE, adaptation, dycode, ga_mpc, mode, operators
 from jaxdcop.optimizers.cpso import swarms
+from jaxdcop.problem.points import Population
+from jaxdcop.problem.space import make_space
 
 close = np.testing.assert_allclose
 

@@ -7,8 +7,8 @@ import pytest
 from scipy import optimize
 
 import jaxdcop as jd
-from jaxdcop.model.space import make_space
 from jaxdcop.optimizers.niching import surrogate, surrogate_step
+from jaxdcop.problem.space import make_space
 
 D = 6
 fitted = jax.jit(surrogate.fitted)

@@ -7,15 +7,15 @@ import pytest
 from support import SOLVERS, tracing_events
 
 import jaxdcop as jd
-from jaxdcop._support.compilation.executables import ExecutableCache
 from jaxdcop._support.draws import name_tag
 from jaxdcop._support.kernels import joins_large_loops
 from jaxdcop.benchmarks import cec2006, random_schedule
+from jaxdcop.compilation.executables import ExecutableCache
 from jaxdcop.engine.budget import make_plan
 from jaxdcop.engine.environment import ProblemSequence
 from jaxdcop.engine.methods import method_for
 from jaxdcop.engine.solver import ready_to_trace
-from jaxdcop.model.preparation import prepare
+from jaxdcop.problem.prepared import prepare
 from jaxdcop.studies.batch import Layout, run_key, size_classes, solve_class
 
 pytestmark = pytest.mark.xdist_group("batch")

@@ -12,7 +12,7 @@ import support
 import jaxdcop as jd
 from jaxdcop._support.draws import folded, seed_of
 from jaxdcop.cli import main
-from jaxdcop.model.preparation import prepare
+from jaxdcop.problem.prepared import prepare
 from jaxdcop.studies import devices, runner
 from jaxdcop.studies.user_code import forget_files, load_object
 

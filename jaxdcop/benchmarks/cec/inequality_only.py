@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdcop._support.sparse import matvec
+from jaxdcop.linalg.matrices import matvec
 
 Terms = tuple[Array, list[Array]]
 

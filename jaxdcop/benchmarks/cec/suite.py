@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 
 from jaxdcop._support.errors import InputError, one_of
 from jaxdcop.benchmarks.cec import inequality_only, mixed
-from jaxdcop.model.problem import Benchmark, Problem, as_benchmark, metadata_of
+from jaxdcop.problem.problem import Benchmark, Problem, as_benchmark, metadata_of
 
 # The problems without equalities, which Hamza, Sarker and Essam (2020) use.
 PAPER_PROBLEMS = ("g01", "g02", "g04", "g06", "g07", "g08", "g09", "g10", "g12", "g16", "g18", "g19", "g24")

@@ -11,8 +11,6 @@ from jaxdcop._support.draws import Draws
 from jaxdcop._support.errors import checked_integer
 from jaxdcop._support.settings import check_number
 from jaxdcop._support.trees import as_batch, join, take, tree_where
-from jaxdcop.model.ranking import Population, best_index, best_of, better
-from jaxdcop.model.space import Space
 from jaxdcop.optimizers.base import Optimizer
 from jaxdcop.optimizers.cpso.swarms import (
     NO_SWARM,
@@ -23,6 +21,8 @@ from jaxdcop.optimizers.cpso.swarms import (
     of_own_swarm,
     radii,
 )
+from jaxdcop.problem.points import Population, best_index, best_of, better
+from jaxdcop.problem.space import Space
 
 # From the literature (Yang and Li 2010).
 _ACCELERATION = 1.7

@@ -17,7 +17,7 @@ without limit, so H is enlarged in all directions instead. Neither this nor γ t
 import jax
 import jax.numpy as jnp
 
-from jaxdcop._support.sparse import matvec
+from jaxdcop.linalg.matrices import matvec
 from jaxdcop.optimizers.hybrid import tuning
 
 

@@ -10,9 +10,9 @@ import jax
 from jax.typing import ArrayLike
 
 from jaxdcop._support.trees import tree_where
-from jaxdcop.model.evaluation import Derivatives
-from jaxdcop.model.space import Space
+from jaxdcop.derivatives.dense import Derivatives
 from jaxdcop.optimizers.hybrid import tuning
+from jaxdcop.problem.space import Space
 
 
 class Effort(NamedTuple):

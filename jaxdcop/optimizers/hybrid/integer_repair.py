@@ -21,12 +21,11 @@ import jax.numpy as jnp
 
 from jaxdcop._support import loops
 from jaxdcop._support.draws import Draws
-from jaxdcop._support.sparse import matmul, matvec
 from jaxdcop._support.trees import safe_divide, take, tree_where
-from jaxdcop.model.evaluation import Evaluated
-from jaxdcop.model.ranking import best_index
-from jaxdcop.model.space import Space
+from jaxdcop.linalg.matrices import matmul, matvec
 from jaxdcop.optimizers.hybrid import tuning
+from jaxdcop.problem.points import Evaluated, best_index
+from jaxdcop.problem.space import Space
 
 
 class EqualityModel(NamedTuple):

@@ -33,9 +33,7 @@ import jax.numpy as jnp
 from jaxdcop._support import loops
 from jaxdcop._support.kernels import fusion_barrier
 from jaxdcop._support.trees import as_batch, tree_where
-from jaxdcop.model.evaluation import Derivatives
-from jaxdcop.model.ranking import Population, best_of, better
-from jaxdcop.model.space import Space
+from jaxdcop.derivatives.dense import Derivatives
 from jaxdcop.optimizers.hybrid import neighbours, second_order, termination, tuning
 from jaxdcop.optimizers.hybrid.minima import LocalMinima, best_minimum, improvement_threshold
 from jaxdcop.optimizers.hybrid.second_order import CheckResult, CheckState, Phase
@@ -43,6 +41,8 @@ from jaxdcop.optimizers.hybrid.sqp_acceptance import accept_or_reject
 from jaxdcop.optimizers.hybrid.sqp_state import SQPState, reset_model
 from jaxdcop.optimizers.hybrid.sqp_step import Progress, compute_step
 from jaxdcop.optimizers.hybrid.state import HybridState
+from jaxdcop.problem.points import Population, best_of, better
+from jaxdcop.problem.space import Space
 
 
 class Observation(NamedTuple):

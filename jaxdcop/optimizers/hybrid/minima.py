@@ -6,14 +6,12 @@ import jax
 import jax.numpy as jnp
 
 from jaxdcop._support.trees import as_batch, safe_divide, take, tree_where
-from jaxdcop.kkt.certificate import tolerances
-from jaxdcop.model.evaluation import Evaluated
-from jaxdcop.model.findings import Findings, is_success, no_findings
-from jaxdcop.model.ranking import Population, best_index, better
-from jaxdcop.model.space import Space
-from jaxdcop.model.status import Status
+from jaxdcop.optimality.certificate import tolerances
 from jaxdcop.optimizers.hybrid import tuning
 from jaxdcop.optimizers.hybrid.sqp_state import QuadraticModel, initial_model
+from jaxdcop.problem.points import Evaluated, Population, best_index, better
+from jaxdcop.problem.space import Space
+from jaxdcop.results.status import Findings, Status, is_success, no_findings
 
 
 class LocalMinima(NamedTuple):

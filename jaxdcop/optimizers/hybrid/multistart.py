@@ -21,9 +21,6 @@ import jax.numpy as jnp
 
 from jaxdcop._support.draws import Draws
 from jaxdcop._support.trees import as_batch, take, take_rows, tree_where
-from jaxdcop.model.ranking import Population, best_index, best_of, better
-from jaxdcop.model.space import Space
-from jaxdcop.model.status import Status
 from jaxdcop.optimizers.hybrid import neighbours, sampling, second_order, tuning
 from jaxdcop.optimizers.hybrid.effort import Effort
 from jaxdcop.optimizers.hybrid.minima import (
@@ -40,6 +37,9 @@ from jaxdcop.optimizers.hybrid.sqp_state import initial_model, start_sqp
 from jaxdcop.optimizers.hybrid.state import HybridState
 from jaxdcop.optimizers.hybrid.termination import Options
 from jaxdcop.optimizers.perturbation import perturbed
+from jaxdcop.problem.points import Population, best_index, best_of, better
+from jaxdcop.problem.space import Space
+from jaxdcop.results.status import Status
 
 
 class _Start(NamedTuple):

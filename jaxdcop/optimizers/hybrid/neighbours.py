@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxdcop._support.trees import take_rows, tree_where
-from jaxdcop.model.space import Space
+from jaxdcop.problem.space import Space
 
 _NONE = -1
 

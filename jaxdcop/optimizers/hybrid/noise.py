@@ -19,7 +19,7 @@ import jax.numpy as jnp
 
 from jaxdcop._support.draws import generic_vector
 from jaxdcop._support.trees import safe_divide, take_rows, tree_where
-from jaxdcop.model.space import Space
+from jaxdcop.problem.space import Space
 
 # Lengths are in variable scales. These are heuristics.
 _POINTS = 10

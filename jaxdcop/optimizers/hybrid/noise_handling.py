@@ -4,12 +4,11 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from jaxdcop._support.trees import tree_where
-from jaxdcop.model.findings import is_success
-from jaxdcop.model.status import Status
 from jaxdcop.optimizers.hybrid import noise, tuning
 from jaxdcop.optimizers.hybrid.local_search import Observation
 from jaxdcop.optimizers.hybrid.minima import best_minimum, remove_minima
 from jaxdcop.optimizers.hybrid.state import HybridState
+from jaxdcop.results.status import Status, is_success
 
 
 def after_step(before: HybridState, state: HybridState, observed: Observation, is_enabled: ArrayLike) -> HybridState:

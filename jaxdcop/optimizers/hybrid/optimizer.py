@@ -20,15 +20,10 @@ from jaxdcop._support import loops
 from jaxdcop._support.draws import Draws
 from jaxdcop._support.errors import checked_integer
 from jaxdcop._support.settings import check_number
-from jaxdcop._support.sparse import max_norm
 from jaxdcop._support.trees import as_batch, take, take_rows, tree_where
 from jaxdcop.change.move import scatter
-from jaxdcop.model.derivatives import as_vector
-from jaxdcop.model.evaluation import HESSIAN, JACOBIAN, NOTHING, VALUES, Derivatives, Evaluated, Request
-from jaxdcop.model.findings import Cause, Findings
-from jaxdcop.model.ranking import Population, best_index, best_of, better
-from jaxdcop.model.space import Space
-from jaxdcop.model.status import Status
+from jaxdcop.derivatives.dense import HESSIAN, JACOBIAN, NOTHING, VALUES, Derivatives, Request
+from jaxdcop.linalg.matrices import max_norm
 from jaxdcop.optimizers.base import Optimizer
 from jaxdcop.optimizers.hybrid import (
     integer_repair,
@@ -47,6 +42,9 @@ from jaxdcop.optimizers.hybrid.second_order import Phase
 from jaxdcop.optimizers.hybrid.sqp_state import dual_residual, lagrangian_weights
 from jaxdcop.optimizers.hybrid.state import HybridState, initial_state
 from jaxdcop.optimizers.hybrid.termination import Options
+from jaxdcop.problem.points import Evaluated, Population, as_vector, best_index, best_of, better
+from jaxdcop.problem.space import Space
+from jaxdcop.results.status import Cause, Findings, Status
 
 Count = TypeVar("Count", int, jax.Array)  # the problem's own dimension is traced in a padded space
 

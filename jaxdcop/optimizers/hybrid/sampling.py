@@ -19,10 +19,10 @@ from jaxdcop._support.draws import Draws
 from jaxdcop._support.kernels import fusion_barrier
 from jaxdcop._support.trees import take_rows, tree_where
 from jaxdcop.change.move import scatter
-from jaxdcop.model.ranking import Population, best_of
-from jaxdcop.model.space import Space
 from jaxdcop.optimizers.hybrid import tuning
 from jaxdcop.optimizers.operators import binomial_crossover, midway_into_box, other_than, random_variable
+from jaxdcop.problem.points import Population, best_of
+from jaxdcop.problem.space import Space
 
 
 def _share_near_centre(centre: jax.Array, space: Space) -> jax.Array:

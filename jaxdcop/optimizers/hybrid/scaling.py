@@ -13,10 +13,10 @@ with |xⱼ|, and shrinks toward a multiple of the same distance for the Lagrangi
 import jax
 import jax.numpy as jnp
 
-from jaxdcop._support.sparse import matvec
 from jaxdcop._support.trees import safe_divide
-from jaxdcop.model.space import Space
+from jaxdcop.linalg.matrices import matvec
 from jaxdcop.optimizers.hybrid import tuning
+from jaxdcop.problem.space import Space
 
 
 def clip_scale(scale: jax.Array, x: jax.Array, space: Space) -> jax.Array:

@@ -22,17 +22,16 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxdcop._support.sparse import matvec
 from jaxdcop._support.trees import safe_divide
-from jaxdcop.kkt import dense
-from jaxdcop.kkt.certificate import Differences, Examination, confirms, examine, off_bounds
-from jaxdcop.kkt.failures import degeneracy_roles
-from jaxdcop.kkt.linearisation import Linearisation
-from jaxdcop.model.evaluation import Derivatives
-from jaxdcop.model.space import Space
+from jaxdcop.derivatives.dense import Derivatives
+from jaxdcop.linalg.matrices import matvec
+from jaxdcop.optimality import dense
+from jaxdcop.optimality.certificate import Differences, Examination, confirms, degeneracy_roles, examine, off_bounds
+from jaxdcop.optimality.linearisation import Linearisation
 from jaxdcop.optimizers.hybrid import tuning
 from jaxdcop.optimizers.hybrid.scaling import clip_scale
 from jaxdcop.optimizers.hybrid.sqp_state import QuadraticModel, SQPState, lagrangian_weights
+from jaxdcop.problem.space import Space
 
 
 class Phase(enum.IntEnum):

@@ -21,12 +21,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxdcop._support.sparse import matvec, max_norm
 from jaxdcop._support.trees import safe_divide, tree_where
-from jaxdcop.model.space import Space
+from jaxdcop.linalg.matrices import matvec, max_norm
 from jaxdcop.optimizers.hybrid import scaling, tuning
 from jaxdcop.optimizers.hybrid.bfgs import update_inverse_hessian
 from jaxdcop.optimizers.hybrid.sqp_state import QuadraticModel, SQPState, lagrangian_weights, merit, violations
+from jaxdcop.problem.space import Space
 
 
 class _Trial(NamedTuple):

@@ -21,10 +21,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxdcop._support.sparse import matvec
-from jaxdcop.model.space import Space
+from jaxdcop.linalg.matrices import matvec
 from jaxdcop.optimizers.hybrid import tuning
 from jaxdcop.optimizers.hybrid.scaling import default_scale
+from jaxdcop.problem.space import Space
 
 
 class QuadraticModel(NamedTuple):

@@ -22,13 +22,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxdcop._support.sparse import matmul, matvec, max_norm
 from jaxdcop._support.trees import safe_divide
-from jaxdcop.kkt.certificate import tolerances
-from jaxdcop.kkt.qp import solve_qp
-from jaxdcop.model.space import DIVERGENCE_LIMIT, Space
+from jaxdcop.linalg.matrices import matmul, matvec, max_norm
+from jaxdcop.linalg.qp import solve_qp
+from jaxdcop.optimality.certificate import tolerances
 from jaxdcop.optimizers.hybrid import tuning
 from jaxdcop.optimizers.hybrid.sqp_state import SQPState, constraint_limits, merit, violations
+from jaxdcop.problem.space import DIVERGENCE_LIMIT, Space
 
 
 class Progress(NamedTuple):

@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 
 from jaxdcop._support.trees import take
-from jaxdcop.model.ranking import Population
-from jaxdcop.model.space import Space
 from jaxdcop.optimizers.hybrid.integer_repair import EqualityModel, initial_equality_model
 from jaxdcop.optimizers.hybrid.minima import LocalMinima, empty_archive
 from jaxdcop.optimizers.hybrid.neighbours import Neighbours, initial_neighbours
 from jaxdcop.optimizers.hybrid.noise import NoiseState, initial_noise
 from jaxdcop.optimizers.hybrid.second_order import CheckState, initial_check
 from jaxdcop.optimizers.hybrid.sqp_state import SQPState, initial_model, start_sqp
+from jaxdcop.problem.points import Population
+from jaxdcop.problem.space import Space
 
 
 class HybridState(NamedTuple):

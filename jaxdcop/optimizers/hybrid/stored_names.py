@@ -1,6 +1,5 @@
 """The names under which a saved `Tracker` stores the state of `hybrid`. See `engine/tracker_format.py`."""
 
-from jaxdcop.model.findings import Findings
 from jaxdcop.optimizers.hybrid.integer_repair import EqualityModel
 from jaxdcop.optimizers.hybrid.minima import LocalMinima
 from jaxdcop.optimizers.hybrid.neighbours import Neighbours
@@ -8,6 +7,7 @@ from jaxdcop.optimizers.hybrid.noise import NoiseState
 from jaxdcop.optimizers.hybrid.second_order import CheckState
 from jaxdcop.optimizers.hybrid.sqp_state import QuadraticModel, SQPState
 from jaxdcop.optimizers.hybrid.state import HybridState
+from jaxdcop.results.status import Findings
 
 # For each class: {stored name: field}. The stored names never change.
 STORED_NAMES: dict[type, dict[str, str]] = {

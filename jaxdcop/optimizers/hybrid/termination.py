@@ -19,11 +19,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxdcop._support import loops
-from jaxdcop.kkt.failures import residual_roles
-from jaxdcop.model.findings import Cause, Findings, Role
-from jaxdcop.model.ranking import better
-from jaxdcop.model.space import Space
-from jaxdcop.model.status import Status
+from jaxdcop.optimality.certificate import residual_roles
 from jaxdcop.optimizers.hybrid import neighbours, tuning
 from jaxdcop.optimizers.hybrid.effort import Effort
 from jaxdcop.optimizers.hybrid.minima import (
@@ -38,6 +34,9 @@ from jaxdcop.optimizers.hybrid.sqp_state import dual_residual
 from jaxdcop.optimizers.hybrid.sqp_step import Progress
 from jaxdcop.optimizers.hybrid.state import HybridState
 from jaxdcop.optimizers.perturbation import MAX_PERTURBATIONS
+from jaxdcop.problem.points import better
+from jaxdcop.problem.space import Space
+from jaxdcop.results.status import Cause, Findings, Role, Status
 
 
 class Transition(NamedTuple):

@@ -13,8 +13,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from jaxdcop._support.trees import safe_divide
-from jaxdcop.kkt.linearisation import Scaling
-from jaxdcop.model.space import Space
+from jaxdcop.optimality.linearisation import Scaling
 from jaxdcop.optimizers.newton import tuning
 from jaxdcop.optimizers.newton.constraints import (
     Residuals,
@@ -25,6 +24,7 @@ from jaxdcop.optimizers.newton.constraints import (
 )
 from jaxdcop.optimizers.newton.direction import Directions, max_penalty_factor
 from jaxdcop.optimizers.newton.state import IterationState, PrimalDual
+from jaxdcop.problem.space import Space
 
 
 def pushed_inside(x: jax.Array, distance: jax.Array, space: Space) -> jax.Array:

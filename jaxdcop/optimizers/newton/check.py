@@ -14,20 +14,17 @@ import jax
 import jax.numpy as jnp
 
 from jaxdcop._support import loops
-from jaxdcop._support.sparse import finite
 from jaxdcop._support.trees import tree_where
-from jaxdcop.kkt.certificate import Examination, confirmed_by_probes, examine
-from jaxdcop.kkt.failures import degeneracy_roles
-from jaxdcop.kkt.newton_step import relative_length
-from jaxdcop.model.findings import Cause
-from jaxdcop.model.space import Space
-from jaxdcop.model.status import Status
+from jaxdcop.linalg.matrices import finite
+from jaxdcop.optimality.certificate import Examination, confirmed_by_probes, degeneracy_roles, examine, relative_length
 from jaxdcop.optimizers.base import Oracle
 from jaxdcop.optimizers.newton import tuning
 from jaxdcop.optimizers.newton.constraints import kkt_multipliers, multipliers_of_g_and_h
 from jaxdcop.optimizers.newton.restart import restarted
 from jaxdcop.optimizers.newton.state import RUNNING, IterationState
 from jaxdcop.optimizers.perturbation import MAX_PERTURBATIONS
+from jaxdcop.problem.space import Space
+from jaxdcop.results.status import Cause, Status
 
 
 def check_optimality(state: IterationState, oracle: Oracle, space: Space) -> IterationState:

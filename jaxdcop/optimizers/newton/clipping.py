@@ -14,11 +14,11 @@ It is the line search's first trial, and has to pass the same test as the others
 import jax
 import jax.numpy as jnp
 
-from jaxdcop._support.sparse import max_norm
-from jaxdcop.model.space import Space
+from jaxdcop.linalg.matrices import max_norm
 from jaxdcop.optimizers.newton import tuning
 from jaxdcop.optimizers.newton.state import IterationState, PrimalDual
 from jaxdcop.optimizers.newton.subproblem import Subproblem
+from jaxdcop.problem.space import Space
 
 
 def clipped_length(

@@ -15,10 +15,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxdcop._support.sparse import matvec
-from jaxdcop.kkt.linearisation import Linearisation
-from jaxdcop.model.space import Space
+from jaxdcop.linalg.matrices import matvec
+from jaxdcop.optimality.linearisation import Linearisation
 from jaxdcop.optimizers.newton.state import PrimalDual
+from jaxdcop.problem.space import Space
 
 
 class Residuals(NamedTuple):

@@ -14,11 +14,10 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 
 from jaxdcop._support import loops
-from jaxdcop._support.sparse import matvec
 from jaxdcop._support.trees import safe_divide, take
-from jaxdcop.kkt import condensed
-from jaxdcop.kkt.cholesky import Cholesky, cholesky, first_definite
-from jaxdcop.model.space import Space
+from jaxdcop.linalg.cholesky import Cholesky, cholesky, first_definite
+from jaxdcop.linalg.matrices import matvec
+from jaxdcop.optimality import condensed
 from jaxdcop.optimizers.newton import tuning
 from jaxdcop.optimizers.newton.constraints import (
     Residuals,
@@ -29,6 +28,7 @@ from jaxdcop.optimizers.newton.constraints import (
 )
 from jaxdcop.optimizers.newton.state import IterationState, PrimalDual
 from jaxdcop.optimizers.newton.subproblem import Subproblem
+from jaxdcop.problem.space import Space
 
 
 class Directions(NamedTuple):

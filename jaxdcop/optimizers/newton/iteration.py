@@ -4,14 +4,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxdcop._support import loops
-from jaxdcop._support.sparse import Matrix, finite, masked, matvec
 from jaxdcop._support.trees import tree_where
-from jaxdcop.kkt.linearisation import Linearisation
-from jaxdcop.model.evaluation import Evaluated, evaluated_from_vector
-from jaxdcop.model.findings import Cause
-from jaxdcop.model.result import History
-from jaxdcop.model.space import Space
-from jaxdcop.model.status import Status
+from jaxdcop.linalg.matrices import Matrix, finite, masked, matvec
+from jaxdcop.optimality.linearisation import Linearisation
 from jaxdcop.optimizers.base import Oracle
 from jaxdcop.optimizers.newton import tuning
 from jaxdcop.optimizers.newton.check import check_optimality
@@ -21,6 +16,10 @@ from jaxdcop.optimizers.newton.restoration import smoothed_violation
 from jaxdcop.optimizers.newton.state import RUNNING, IterationState, Limits, PrimalDual, with_best
 from jaxdcop.optimizers.newton.step import take_step
 from jaxdcop.optimizers.perturbation import MAX_PERTURBATIONS
+from jaxdcop.problem.points import Evaluated, evaluated_from_vector
+from jaxdcop.problem.space import Space
+from jaxdcop.results.result import History
+from jaxdcop.results.status import Cause, Status
 
 
 def initial_state(

@@ -18,11 +18,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxdcop._support import loops
-from jaxdcop._support.sparse import matvec, max_norm
 from jaxdcop._support.trees import safe_divide
-from jaxdcop.kkt.certificate import tolerances
-from jaxdcop.kkt.linearisation import Linearisation
-from jaxdcop.model.space import Space
+from jaxdcop.linalg.matrices import matvec, max_norm
+from jaxdcop.optimality.certificate import tolerances
+from jaxdcop.optimality.linearisation import Linearisation
 from jaxdcop.optimizers.base import Oracle
 from jaxdcop.optimizers.newton import tuning
 from jaxdcop.optimizers.newton.barrier import next_barrier, step_to_boundary
@@ -39,6 +38,7 @@ from jaxdcop.optimizers.newton.direction import Directions
 from jaxdcop.optimizers.newton.restoration import smoothed_violation
 from jaxdcop.optimizers.newton.state import IterationState, PrimalDual
 from jaxdcop.optimizers.newton.subproblem import Subproblem
+from jaxdcop.problem.space import Space
 
 
 class Line(NamedTuple):

@@ -7,17 +7,10 @@ import jax.numpy as jnp
 
 from jaxdcop._support.errors import checked_integer
 from jaxdcop._support.settings import check_number
-from jaxdcop._support.sparse import max_norm
 from jaxdcop._support.trees import tree_where
-from jaxdcop.kkt.certificate import tolerances
-from jaxdcop.kkt.failures import residual_roles
-from jaxdcop.kkt.linearisation import Scaling, scaling_at
-from jaxdcop.model.evaluation import Evaluated, evaluated_from_vector
-from jaxdcop.model.findings import Findings
-from jaxdcop.model.ranking import better
-from jaxdcop.model.result import History
-from jaxdcop.model.space import Space
-from jaxdcop.model.status import Status
+from jaxdcop.linalg.matrices import max_norm
+from jaxdcop.optimality.certificate import residual_roles, tolerances
+from jaxdcop.optimality.linearisation import Scaling, scaling_at
 from jaxdcop.optimizers.base import LocalSolution, Optimizer, Oracle, OracleOptimizer, Report
 from jaxdcop.optimizers.newton import tuning
 from jaxdcop.optimizers.newton.barrier import cold_start_point, pushed_inside
@@ -30,6 +23,10 @@ from jaxdcop.optimizers.newton.constraints import (
 )
 from jaxdcop.optimizers.newton.iteration import advance, initial_state
 from jaxdcop.optimizers.newton.state import RUNNING, IterationState, Limits, PrimalDual
+from jaxdcop.problem.points import Evaluated, better, evaluated_from_vector
+from jaxdcop.problem.space import Space
+from jaxdcop.results.result import History
+from jaxdcop.results.status import Findings, Status
 
 
 class WarmStart(NamedTuple):

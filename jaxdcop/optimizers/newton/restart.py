@@ -3,12 +3,12 @@
 import jax
 import jax.numpy as jnp
 
-from jaxdcop.model.findings import Cause
-from jaxdcop.model.space import Space
 from jaxdcop.optimizers.newton import tuning
 from jaxdcop.optimizers.newton.barrier import cold_start_point
 from jaxdcop.optimizers.newton.state import RUNNING, IterationState
 from jaxdcop.optimizers.perturbation import perturbed
+from jaxdcop.problem.space import Space
+from jaxdcop.results.status import Cause
 
 
 def restarted(state: IterationState, x: jax.Array, scales: jax.Array, space: Space) -> IterationState:

@@ -22,8 +22,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxdcop.model.space import Space
 from jaxdcop.optimizers.newton import tuning
+from jaxdcop.problem.space import Space
 
 
 class SmoothedViolation(NamedTuple):

@@ -8,10 +8,9 @@ from typing import NamedTuple
 import jax
 
 from jaxdcop._support.trees import tree_where
-from jaxdcop.kkt.linearisation import Linearisation
-from jaxdcop.model.evaluation import Evaluated
-from jaxdcop.model.ranking import better
-from jaxdcop.model.result import History
+from jaxdcop.optimality.linearisation import Linearisation
+from jaxdcop.problem.points import Evaluated, better
+from jaxdcop.results.result import History
 
 RUNNING = -1  # in place of a `Status`, until the search has ended
 

@@ -18,12 +18,9 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from jaxdcop._support import loops
-from jaxdcop._support.sparse import matvec, max_norm
 from jaxdcop._support.trees import tree_where
-from jaxdcop.kkt.certificate import tolerances
-from jaxdcop.model.evaluation import Evaluated, evaluated_from_vector
-from jaxdcop.model.space import DIVERGENCE_LIMIT, Space
-from jaxdcop.model.status import Status
+from jaxdcop.linalg.matrices import matvec, max_norm
+from jaxdcop.optimality.certificate import tolerances
 from jaxdcop.optimizers.base import Oracle
 from jaxdcop.optimizers.newton import tuning
 from jaxdcop.optimizers.newton.barrier import initialise
@@ -35,6 +32,9 @@ from jaxdcop.optimizers.newton.restoration import next_dual_slopes
 from jaxdcop.optimizers.newton.state import RUNNING, IterationState, PrimalDual, with_best
 from jaxdcop.optimizers.newton.subproblem import Subproblem, subproblem_at
 from jaxdcop.optimizers.perturbation import MAX_PERTURBATIONS
+from jaxdcop.problem.points import Evaluated, evaluated_from_vector
+from jaxdcop.problem.space import DIVERGENCE_LIMIT, Space
+from jaxdcop.results.status import Status
 
 
 class _Step(NamedTuple):

@@ -5,8 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxdcop.kkt.linearisation import Linearisation, Scaling, scaling_at
-from jaxdcop.model.space import Space
+from jaxdcop.optimality.linearisation import Linearisation, Scaling, scaling_at
 from jaxdcop.optimizers.newton import tuning
 from jaxdcop.optimizers.newton.constraints import (
     Residuals,
@@ -19,6 +18,7 @@ from jaxdcop.optimizers.newton.constraints import (
 )
 from jaxdcop.optimizers.newton.restoration import SmoothedViolation, smoothed_violation
 from jaxdcop.optimizers.newton.state import IterationState
+from jaxdcop.problem.space import Space
 
 
 class Subproblem(NamedTuple):

@@ -35,12 +35,11 @@ import numpy as np
 
 from jaxdcop._support.draws import Draws
 from jaxdcop._support.trees import safe_divide, tree_where
-from jaxdcop.model.evaluation import Evaluated
-from jaxdcop.model.ranking import Population, best_of, better
-from jaxdcop.model.space import Space, free_count
 from jaxdcop.optimizers.niching import tuning
 from jaxdcop.optimizers.niching.ranking import ranked, ranks
 from jaxdcop.optimizers.niching.shape import adapted, after_change, correlated, decorrelated, first_shape
+from jaxdcop.problem.points import Evaluated, Population, best_of, better
+from jaxdcop.problem.space import Space, free_count
 
 
 class Niche(NamedTuple):

@@ -8,10 +8,7 @@ from jaxdcop._support import loops
 from jaxdcop._support.draws import Draws
 from jaxdcop._support.errors import checked_integer
 from jaxdcop._support.trees import as_batch, take, tree_where
-from jaxdcop.model.derivatives import as_vector
-from jaxdcop.model.evaluation import Derivatives, Evaluated
-from jaxdcop.model.ranking import Population, best_index, best_of, better, order
-from jaxdcop.model.space import Space
+from jaxdcop.derivatives.dense import Derivatives
 from jaxdcop.optimizers.base import Optimizer
 from jaxdcop.optimizers.niching import pool, tuning
 from jaxdcop.optimizers.niching.niches import Niche, evolve, new_niche, sample_trials, widened
@@ -24,6 +21,8 @@ from jaxdcop.optimizers.niching.surrogate import (
     with_points,
 )
 from jaxdcop.optimizers.niching.surrogate_step import PROPOSALS, with_proposals
+from jaxdcop.problem.points import Evaluated, Population, as_vector, best_index, best_of, better, order
+from jaxdcop.problem.space import Space
 
 
 class Niching(Optimizer):

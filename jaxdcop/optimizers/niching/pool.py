@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxdcop._support.trees import safe_divide, take, take_rows, tree_where
-from jaxdcop.model.ranking import Population, better
-from jaxdcop.model.space import Space, free_count
 from jaxdcop.optimizers.niching import tuning
 from jaxdcop.optimizers.niching.niches import Niche
+from jaxdcop.problem.points import Population, better
+from jaxdcop.problem.space import Space, free_count
 
 
 def distances(a: jax.Array, b: jax.Array, space: Space) -> jax.Array:

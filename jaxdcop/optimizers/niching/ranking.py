@@ -13,10 +13,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxdcop._support.trees import safe_divide
-from jaxdcop.model.evaluation import Evaluated
-from jaxdcop.model.ranking import Population
-from jaxdcop.model.space import Space, free_count
 from jaxdcop.optimizers.niching import tuning
+from jaxdcop.problem.points import Evaluated, Population
+from jaxdcop.problem.space import Space, free_count
 
 
 def ranked(trials: Evaluated, multipliers: jax.Array, space: Space) -> tuple[jax.Array, jax.Array]:

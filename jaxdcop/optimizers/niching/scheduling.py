@@ -25,12 +25,12 @@ import jax
 import jax.numpy as jnp
 
 from jaxdcop._support.trees import safe_divide, take
-from jaxdcop.model.ranking import best_index
-from jaxdcop.model.space import Space
 from jaxdcop.optimizers.niching import tuning
 from jaxdcop.optimizers.niching.niches import Niche
 from jaxdcop.optimizers.niching.pool import for_ranking
 from jaxdcop.optimizers.niching.surrogate import Surrogate
+from jaxdcop.problem.points import best_index
+from jaxdcop.problem.space import Space
 
 # The tasks of a step. A saved tracker holds these numbers.
 EVOLVE = 0

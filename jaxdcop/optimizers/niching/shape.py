@@ -14,9 +14,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxdcop._support.sparse import matmul
-from jaxdcop.model.space import Space, free_count
+from jaxdcop.linalg.matrices import matmul
 from jaxdcop.optimizers.niching import tuning
+from jaxdcop.problem.space import Space, free_count
 
 
 def first_shape(space: Space) -> jax.Array:

@@ -25,8 +25,8 @@ from jax import lax
 from jax.scipy.linalg import cho_solve
 
 from jaxdcop._support.trees import safe_divide
-from jaxdcop.model.space import Space
 from jaxdcop.optimizers.niching import tuning
+from jaxdcop.problem.space import Space
 
 
 class Surrogate(NamedTuple):

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdcop._support.trees import take
-from jaxdcop.model.space import Space
 from jaxdcop.optimizers.niching import tuning
 from jaxdcop.optimizers.niching.niches import Niche, standard_deviations
 from jaxdcop.optimizers.niching.surrogate import Models, Surrogate, fitted
+from jaxdcop.problem.space import Space
 
 PROPOSALS = len(tuning.TRUST_RADII)
 

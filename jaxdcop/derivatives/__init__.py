@@ -1,0 +1,1 @@
+"""The Jacobian and the Hessian of a problem with respect to x, dense or sparse."""

@@ -1,1 +1,0 @@
-"""Local optimality: the certificate, the quadratic program, linear algebra, and implicit derivatives."""

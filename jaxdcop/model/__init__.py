@@ -1,1 +1,0 @@
-"""What a problem, a schedule and a result are, and the feasibility order."""

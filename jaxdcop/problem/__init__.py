@@ -1,0 +1,1 @@
+"""What a user defines: functions, bounds, variables and schedules; and the points and spaces that solvers see."""

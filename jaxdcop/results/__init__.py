@@ -1,0 +1,1 @@
+"""What `solve` returns, and how that is shown and explained."""
