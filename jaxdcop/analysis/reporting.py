@@ -24,8 +24,7 @@ from jaxdcop.analysis.statistics import (
 )
 from jaxdcop.benchmarks.optima import FEASIBLE, NONE_FOUND, UNBOUNDED
 from jaxdcop.studies.manifest import releases
-from jaxdcop.studies.outcomes import NO_BUDGET, Results
-from jaxdcop.studies.statuses import shares
+from jaxdcop.studies.outcomes import NO_BUDGET, Results, shares
 
 # These limits keep the report of a large study readable.
 _MOST_PLOTTED_PROBLEMS = 24

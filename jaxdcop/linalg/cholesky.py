@@ -1,6 +1,6 @@
 """Cholesky factors of the condensed matrix W + Jᵀ C J + D, dense or sparse, where C and D are diagonal.
 
-A sparse matrix is factorised by `sparse_cholesky`, unless its factor would be almost full.
+A sparse matrix is factorised by the tables of `analysis`, unless its factor would be almost full.
 
 Full rows of J would fill the matrix. With U those rows of √C J, and M the matrix without them, they enter by
 Woodbury's identity:  (M + UᵀU)⁻¹ = M⁻¹ − M⁻¹Uᵀ (I + U M⁻¹Uᵀ)⁻¹ U M⁻¹.
@@ -24,7 +24,7 @@ from jaxdcop._support.trees import take_rows
 from jaxdcop.linalg.analysis import FIRST_INPUT, PIVOT, Schedule, SparseFactor, Structure, structure
 from jaxdcop.linalg.matrices import Matrix, Sparse, matmul, matvec
 
-# The numerical part of a sparse Cholesky factorisation, which runs the tables of `structure.SparseFactor`.
+# The numerical part of a sparse Cholesky factorisation, which runs the tables of `analysis.SparseFactor`.
 #
 # With the tiles Mᵢⱼ of the matrix, those of the factor are
 #
@@ -39,7 +39,7 @@ _MAX_JOINED_ENTRIES = 2500  # of the factor. Beyond this, a solver's time goes t
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class SparseCholesky:
-    entries: jax.Array  # those that `tasks.substitution` indexes
+    entries: jax.Array  # those that `analysis.substitution` indexes
     definite: jax.Array
     tables: SparseFactor = dataclasses.field(metadata={"static": True})
 

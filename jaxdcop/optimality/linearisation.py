@@ -1,6 +1,6 @@
 """A problem's derivatives at a point, its constraints in one form, and the scaling that follows from them.
 
-Throughout `kkt`, the m constraints g and h and the bounds of the n variables are written as one system
+Throughout `optimality`, the m constraints g and h and the bounds of the n variables are written as one system
 
     lower ≤ c(x) ≤ upper,    c = (g, h, x),    with Jacobian A = [J; I],
 

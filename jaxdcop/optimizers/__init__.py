@@ -1,7 +1,7 @@
 """The optimizers. A name such as "mode" selects one with its default settings, and its class takes other settings."""
 
 from jaxdcop.optimizers.base import Optimizer
-from jaxdcop.optimizers.cpso.optimizer import CPSO
+from jaxdcop.optimizers.cpso import CPSO
 from jaxdcop.optimizers.dycode import DyCODE
 from jaxdcop.optimizers.ga_mpc import GAMPC
 from jaxdcop.optimizers.hybrid.optimizer import Hybrid

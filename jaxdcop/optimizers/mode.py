@@ -3,7 +3,7 @@
     DE1, rand-to-pbest:       v = x_r3 + F (x_pbest − x_r3 + x_r1 − x_r2)
     DE2, current-to-pbest:    v = x_i  + F (x_pbest − x_i  + x_r1 − x_r2)
 
-`operators.py` has the repair and the crossover, and `adaptation.py` the choice of F and Cr. In each generation the
+`operators.py` has the repair, the crossover, and the choice of F and Cr. In each generation the
 members are assigned to the two operators at random. For operator k, let z_k be the f of its best member (the violation,
 if either best is infeasible), and d_k the mean distance of its members from that one. DE1's share is then the mean of
 
@@ -23,17 +23,20 @@ from jaxdcop._support.draws import Draws
 from jaxdcop._support.errors import checked_integer
 from jaxdcop._support.settings import check_number, static
 from jaxdcop._support.trees import as_batch, safe_divide, take, take_rows, tree_where
-from jaxdcop.optimizers.adaptation import (
+from jaxdcop.optimizers.base import Optimizer
+from jaxdcop.optimizers.operators import (
+    Archive,
     ControlParameters,
     SuccessHistory,
+    archive_add,
     draw_controls,
+    empty_archive,
     initial_controls,
     lehmer_mean,
     new_history,
+    pbest_trials,
     update_history,
 )
-from jaxdcop.optimizers.base import Optimizer
-from jaxdcop.optimizers.operators import Archive, archive_add, empty_archive, pbest_trials
 from jaxdcop.problem.points import Population, best_index, better, elite
 from jaxdcop.problem.space import Space
 

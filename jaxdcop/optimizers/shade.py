@@ -2,7 +2,7 @@
 
     v = x_i + F (x_pbest − x_i + x_r1 − x_r2),    with x_pbest among the best p NP members, p ~ U(2 / NP, 0.2).
 
-`operators.py` has the repair and the crossover, and `adaptation.py` the choice of F and Cr. The history takes the
+`operators.py` has the repair, the crossover, and the choice of F and Cr. The history takes the
 Lehmer mean of the successful F and the arithmetic mean of the successful Cr, both weighted by the gain in f.
 
 The source is Tanabe and Fukunaga, "Success-history based parameter adaptation for differential evolution", IEEE CEC,
@@ -18,17 +18,20 @@ import jax.numpy as jnp
 from jaxdcop._support.draws import Draws
 from jaxdcop._support.errors import checked_integer
 from jaxdcop._support.trees import safe_divide, take_rows, tree_where
-from jaxdcop.optimizers.adaptation import (
+from jaxdcop.optimizers.base import Optimizer
+from jaxdcop.optimizers.operators import (
+    Archive,
     ControlParameters,
     SuccessHistory,
+    archive_add,
     draw_controls,
+    empty_archive,
     initial_controls,
     lehmer_mean,
     new_history,
+    pbest_trials,
     update_history,
 )
-from jaxdcop.optimizers.base import Optimizer
-from jaxdcop.optimizers.operators import Archive, archive_add, empty_archive, pbest_trials
 from jaxdcop.problem.points import Population, better
 from jaxdcop.problem.space import Space
 

@@ -1,13 +1,12 @@
 """The names under which a saved `Tracker` stores the population optimizers' states. See `engine/tracker_format.py`."""
 
-from jaxdcop.optimizers.adaptation import ControlParameters, SuccessHistory
-from jaxdcop.optimizers.cpso.optimizer import CpsoState
+from jaxdcop.optimizers.cpso import CpsoState
 from jaxdcop.optimizers.dycode import DycodeState
 from jaxdcop.optimizers.mode import ModeState
-from jaxdcop.optimizers.niching.niches import Niche
-from jaxdcop.optimizers.niching.scheduling import NichingState
+from jaxdcop.optimizers.niching.niche import Niche
+from jaxdcop.optimizers.niching.optimizer import NichingState
 from jaxdcop.optimizers.niching.surrogate import Surrogate
-from jaxdcop.optimizers.operators import Archive
+from jaxdcop.optimizers.operators import Archive, ControlParameters, SuccessHistory
 from jaxdcop.optimizers.shade import ShadeState
 
 # For each class: {stored name: field}. The stored names never change.

@@ -9,8 +9,9 @@ import numpy as np
 from jaxdcop._support.errors import InputError, one_of
 from jaxdcop._support.files import read_arrays
 from jaxdcop.engine.method import Outcome
+from jaxdcop.problem.space import DIVERGENCE_LIMIT
 from jaxdcop.problem.variables import Variables
-from jaxdcop.studies import statuses
+from jaxdcop.results.status import Status
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -196,7 +197,7 @@ class Results:
         if unbounded.any():
             left_out = frame[unbounded].groupby(keys).environment.nunique()
             means["left out"] = left_out.reindex(means.index, fill_value=0)
-        return means.join(statuses.shares(frame, keys))
+        return means.join(shares(frame, keys))
 
     def _is_unbounded(self, frame: "pd.DataFrame") -> "pd.Series":
         """For each row, whether f has no minimum in its environment: by the reference, or else by any run."""
@@ -226,7 +227,7 @@ class Results:
                 if "status" not in fields:  # format 1
                     x = chunk.read([index], ["x"])[f"{index}.x"][: len(runs)]
                     optimizer = self.manifest["solvers"][chunk.solver].get("optimizer", {}).get("kind")
-                    fields |= statuses.derived(fields | {"x": x}, optimizer)
+                    fields |= derived(fields | {"x": x}, optimizer)
                 yield chunk._replace(runs=runs), problem, fields
 
     def _table_blocks(self) -> Iterator[dict[str, np.ndarray]]:
@@ -236,7 +237,7 @@ class Results:
             keys: tuple[Any, ...] = (chunk.solver, problem, chunk.evaluations, run + chunk.runs.start, environment)
             key_columns = {name: np.broadcast_to(key, run.shape) for name, key in zip(KEY_COLUMNS, keys, strict=True)}
             value_columns = {name: fields[name].ravel() for name in VALUE_COLUMNS}
-            yield key_columns | value_columns | statuses.as_columns(fields["status"].ravel(), fields["success"].ravel())
+            yield key_columns | value_columns | as_columns(fields["status"].ravel(), fields["success"].ravel())
 
     def _fields_by_problem(self, configuration: Configuration, problems: list[str]) -> dict[str, Fields]:
         """All runs of each problem. An optional field is included only if every chunk has it."""
@@ -267,3 +268,41 @@ class Results:
     def _repr_html_(self) -> str:
         table = self.summary().to_html(max_rows=_MOST_ROWS_SHOWN, float_format="{:.6g}".format)
         return f"<p>{self._headline()}</p>{table}"
+
+
+# `status` and `success` in a study's results, including those of format 1, which did not store them.
+
+UNKNOWN = -1
+_NAMES = np.array([*(status.name for status in Status), "UNKNOWN"])
+# Those of releases 0.1 and 0.2 that have no test of optimality, and so never have success.
+_DERIVATIVE_FREE = ("mode", "de1", "de2", "shade", "ga-mpc", "dycode", "cpso", "niching")
+
+
+def derived(fields: dict[str, np.ndarray], optimizer: str | None) -> dict[str, np.ndarray]:
+    """What the other fields of format 1 show of `status` and `success`, for the optimizer of this name."""
+    converged = fields["converged"].astype(bool)
+    status = np.full(fields["f"].shape, UNKNOWN, np.int32)
+    if optimizer in _DERIVATIVE_FREE:
+        status[~fields["feasible"]] = Status.INFEASIBLE
+        # UNBOUNDED depended on a typical f that was not stored. It needs a negative f, and a huge f or x.
+        largest = np.maximum(np.abs(fields["x"]).max(axis=-1), np.abs(fields["f"]))
+        may_be_unbounded = (fields["f"] < 0) & (largest >= DIVERGENCE_LIMIT)
+        status[fields["feasible"] & ~may_be_unbounded] = Status.OUT_OF_BUDGET
+    status[~np.isfinite(fields["violation"])] = Status.NOT_FINITE
+    status[converged] = Status.CONVERGED
+    return {"status": status, "success": converged}
+
+
+def as_columns(status: np.ndarray, success: np.ndarray) -> dict[str, np.ndarray]:
+    """The status by its name, and `success` with None where it is unknown."""
+    if np.any((status < UNKNOWN) | (status >= len(Status))):
+        raise InputError(f"the results have a status that this release does not know: {status.min()} to {status.max()}")
+    is_unknown = status == UNKNOWN
+    return {"status": _NAMES[status], "success": np.where(is_unknown, None, success) if is_unknown.any() else success}  # type: ignore[call-overload]
+
+
+def shares(frame: "pd.DataFrame", keys: list[str]) -> "pd.DataFrame":
+    """For each group of a study's table, the `success rate` and the share of each status that occurs anywhere."""
+    occurring = [name for name in _NAMES.tolist() if (frame.status == name).any()]
+    indicators = {"success rate": frame.success.astype(float)} | {name: frame.status == name for name in occurring}
+    return frame[keys].assign(**indicators).groupby(keys, sort=False).mean(skipna=False)

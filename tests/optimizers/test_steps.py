@@ -9,8 +9,9 @@ from scipy.cluster import hierarchy
 from support import KEY
 
 from jaxdcop._support.draws import Draws
-from jaxdcop.optimizers import CPSO, DE1, DE2, GAMPC, MODE, SHADE, DyCODE, adaptation, dycode, ga_mpc, mode, operators
-from jaxdcop.optimizers.cpso import swarms
+from jaxdcop.optimizers import CPSO, DE1, DE2, GAMPC, MODE, SHADE, DyCODE, dycode, ga_mpc, mode, operators
+from jaxdcop.optimizers import cpso as swarms
+from jaxdcop.optimizers import operators as adaptation
 from jaxdcop.problem.points import Population
 from jaxdcop.problem.space import make_space
 

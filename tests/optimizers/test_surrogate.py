@@ -7,7 +7,8 @@ import pytest
 from scipy import optimize
 
 import jaxdcop as jd
-from jaxdcop.optimizers.niching import surrogate, surrogate_step
+from jaxdcop.optimizers.niching import surrogate
+from jaxdcop.optimizers.niching import surrogate as surrogate_step
 from jaxdcop.problem.space import make_space
 
 D = 6

@@ -8,7 +8,7 @@ import pytest
 from support import ROOT
 
 import jaxdcop as jd
-from jaxdcop.studies import statuses
+from jaxdcop.studies import outcomes as statuses
 
 
 @pytest.mark.slow

@@ -6,20 +6,15 @@ first D + 1 belong to the local search and the others to differential evolution.
 "Step" also means SQP's displacement p. An *environment* is the problem between two *changes* of its parameters.
 The *engine* is the caller, which evaluates the batches.
 
-
 | Module | Job |
 |---|---|
-| `optimizer` | `Hybrid`: which points a batch holds, and where their values go |
-| `state` | the state of the whole solver |
-| `multistart` | where a local search starts, and when it is interrupted |
-| `local_search` | the state machine of one local search: SQP iterations and second-order checks |
-| `termination` | when a local search ends, and with which status |
-| `sqp_state`, `sqp_step`, `sqp_acceptance` | SQP: its state and merit function, step computation, acceptance test |
-| `bfgs`, `scaling` | the quasi-Newton update, and the variable scaling |
+| `optimizer` | `Hybrid`: which points a batch holds, and where their values go. Start here |
+| `state` | the state of the whole solver, with its archive of local minima |
+| `multistart` | random points, differential evolution, and where each local search starts |
+| `local_search` | the state machine of one local search: SQP iterations, second-order checks, and its end |
+| `sqp` | one SQP iteration: scaling, the quasi-Newton update, the step and its acceptance test |
 | `second_order` | the Hessian, and the optimality check that uses it |
-| `minima` | the archive of local minima |
-| `neighbours` | the search over the integer variables |
-| `sampling`, `integer_repair` | random starts and differential evolution; rounding that keeps the equalities |
+| `integers` | the search over integer variables |
+| `noise` | the noise of a black box, and the step of its finite differences |
 | `tuning` | every tuning constant |
-| `stored_names` | the names under which a `Tracker` saves the state |
 """

@@ -25,23 +25,20 @@ from jaxdcop.change.move import scatter
 from jaxdcop.derivatives.dense import HESSIAN, JACOBIAN, NOTHING, VALUES, Derivatives, Request
 from jaxdcop.linalg.matrices import max_norm
 from jaxdcop.optimizers.base import Optimizer
-from jaxdcop.optimizers.hybrid import (
-    integer_repair,
-    local_search,
-    multistart,
-    neighbours,
-    noise,
-    noise_handling,
-    sampling,
-    second_order,
-    tuning,
+from jaxdcop.optimizers.hybrid import local_search, multistart, noise, second_order, tuning
+from jaxdcop.optimizers.hybrid.integers import (
+    initial_neighbours,
+    is_searching,
+    repair_trials,
+    untried,
+    update_equality_model,
 )
-from jaxdcop.optimizers.hybrid.effort import THOROUGH, effort_for
-from jaxdcop.optimizers.hybrid.minima import best_minimum, point_to_report
+from jaxdcop.optimizers.hybrid.local_search import Options, after_step
+from jaxdcop.optimizers.hybrid.multistart import initial_points, population_trials, random_points
 from jaxdcop.optimizers.hybrid.second_order import Phase
-from jaxdcop.optimizers.hybrid.sqp_state import dual_residual, lagrangian_weights
-from jaxdcop.optimizers.hybrid.state import HybridState, initial_state
-from jaxdcop.optimizers.hybrid.termination import Options
+from jaxdcop.optimizers.hybrid.sqp import dual_residual, lagrangian_weights
+from jaxdcop.optimizers.hybrid.state import HybridState, best_minimum, initial_state, point_to_report
+from jaxdcop.optimizers.hybrid.tuning import THOROUGH, effort_for
 from jaxdcop.problem.points import Evaluated, Population, as_vector, best_index, best_of, better
 from jaxdcop.problem.space import Space
 from jaxdcop.results.status import Cause, Findings, Status
@@ -138,7 +135,7 @@ class Hybrid(Optimizer):
         minimum = best_minimum(memory.minima)
         is_final = (minimum.status != Status.OUT_OF_BUDGET) & jnp.isfinite(minimum.points.violation)
         if memory.neighbours is not None:
-            is_final &= ~(memory.running & neighbours.is_searching(memory.neighbours))
+            is_final &= ~(memory.running & is_searching(memory.neighbours))
         return is_final & ~memory.escaping & ~memory.noise.measuring
 
     def wants_exact_derivatives(self) -> bool:
@@ -150,7 +147,7 @@ class Hybrid(Optimizer):
     def initial_points(self, key: jax.Array, count: int, space: Space) -> jax.Array:
         if self.local:
             return space.sample(key, count).at[0].set(space.middle)
-        return sampling.initial_points(Draws(key), count, space)
+        return initial_points(Draws(key), count, space)
 
     def init(self, population: Population, space: Space) -> HybridState:
         """Make the first state.
@@ -167,7 +164,7 @@ class Hybrid(Optimizer):
     def final_point(self, memory: HybridState, best: Evaluated, space: Space) -> tuple[Population, jax.Array, Findings]:
         point, status, findings = point_to_report(memory.minima, best, space)
         if memory.neighbours is not None:
-            is_open = (status == Status.CONVERGED) & jnp.any(neighbours.untried(memory.neighbours, point.x, space))
+            is_open = (status == Status.CONVERGED) & jnp.any(untried(memory.neighbours, point.x, space))
             status = jnp.where(is_open, Status.OUT_OF_BUDGET, status).astype(jnp.int32)
             findings = findings._replace(
                 cause=jnp.where(is_open, Cause.NEIGHBOURS_UNTRIED, findings.cause).astype(jnp.int32)
@@ -190,7 +187,7 @@ class Hybrid(Optimizer):
             return ranked, memory
         size = len(ranked)
         rank = jnp.arange(size)
-        new = sampling.random_points(draws, size, space.project(ranked[0]), space)
+        new = random_points(draws, size, space.project(ranked[0]), space)
         x = tree_where(rank < size // 2, ranked + scatter(draws, size, space), new)
         return tree_where(rank == 0, ranked, x), memory
 
@@ -213,7 +210,7 @@ class Hybrid(Optimizer):
             noise=noise.interrupted(memory.noise),
             pause=jnp.int32(0),
             unimproved_searches=jnp.int32(0),
-            neighbours=neighbours.initial_neighbours(space),
+            neighbours=initial_neighbours(space),
         )
         options = Options(self.local, self.accuracy, THOROUGH)
 
@@ -249,9 +246,9 @@ class Hybrid(Optimizer):
             return jnp.broadcast_to(x, (self.rows(space.dimension), space.dimension)), memory
         draws = Draws(key)
         targets = self._targets(memory, len(population.x), space)
-        trials = sampling.population_trials(draws, population, targets, space)
+        trials = population_trials(draws, population, targets, space)
         if memory.equality_model is not None:
-            trials = integer_repair.repair_trials(draws, memory.equality_model, trials, best_of(population).x, space)
+            trials = repair_trials(draws, memory.equality_model, trials, best_of(population).x, space)
         return tree_where(self._is_for_local_search(memory, space), x, trials), memory
 
     def tell_with_derivatives(
@@ -268,7 +265,7 @@ class Hybrid(Optimizer):
         new_best = best_of(population)
         state = state._replace(steps_left=jnp.maximum(state.steps_left - 1, -1))
         if state.equality_model is not None:
-            equality_model = integer_repair.update_equality_model(state.equality_model, trials, space)
+            equality_model = update_equality_model(state.equality_model, trials, space)
             state = state._replace(equality_model=equality_model)
 
         observed = _observe(trials, exact, self.rows(space.unpadded_dimension), space)
@@ -281,7 +278,7 @@ class Hybrid(Optimizer):
             lambda: (population, state._replace(pause=jnp.maximum(state.pause - 1, 0))),
         )
         if exact.jacobian is None:
-            state = noise_handling.after_step(before, state, observed, is_enabled=self.difference_step == 0)
+            state = after_step(before, state, observed, is_enabled=self.difference_step == 0)
         state, must_certify = multistart.interrupt_search(
             state, old_best, new_best, observed.point_count, options.effort, space
         )

@@ -1,4 +1,4 @@
-"""The second-order check: the Hessian of the Lagrangian L, and the certificate of `kkt.certificate` that uses it.
+"""The second-order check: the Hessian of the Lagrangian L, and the certificate of `optimality` that uses it.
 
 A check either certifies the iterate, or gives SQP an exact Hessian in place of its BFGS model.
 
@@ -29,8 +29,7 @@ from jaxdcop.optimality import dense
 from jaxdcop.optimality.certificate import Differences, Examination, confirms, degeneracy_roles, examine, off_bounds
 from jaxdcop.optimality.linearisation import Linearisation
 from jaxdcop.optimizers.hybrid import tuning
-from jaxdcop.optimizers.hybrid.scaling import clip_scale
-from jaxdcop.optimizers.hybrid.sqp_state import QuadraticModel, SQPState, lagrangian_weights
+from jaxdcop.optimizers.hybrid.sqp import QuadraticModel, SQPState, clip_scale, lagrangian_weights
 from jaxdcop.problem.space import Space
 
 

@@ -1,12 +1,10 @@
 """The names under which a saved `Tracker` stores the state of `hybrid`. See `engine/tracker_format.py`."""
 
-from jaxdcop.optimizers.hybrid.integer_repair import EqualityModel
-from jaxdcop.optimizers.hybrid.minima import LocalMinima
-from jaxdcop.optimizers.hybrid.neighbours import Neighbours
+from jaxdcop.optimizers.hybrid.integers import EqualityModel, Neighbours
 from jaxdcop.optimizers.hybrid.noise import NoiseState
 from jaxdcop.optimizers.hybrid.second_order import CheckState
-from jaxdcop.optimizers.hybrid.sqp_state import QuadraticModel, SQPState
-from jaxdcop.optimizers.hybrid.state import HybridState
+from jaxdcop.optimizers.hybrid.sqp import QuadraticModel, SQPState
+from jaxdcop.optimizers.hybrid.state import HybridState, LocalMinima
 from jaxdcop.results.status import Findings
 
 # For each class: {stored name: field}. The stored names never change.

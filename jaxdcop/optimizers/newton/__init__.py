@@ -31,16 +31,16 @@ M is a diagonal scaling. The regularisation δ ≥ 0 is raised until the matrix 
 
 The phases
 ----------
-1. The main iteration takes exact derivatives (`iteration.py`), solves the condensed system (`direction.py`), chooses μ
-   (`barrier.py`), backtracks until the barrier function or the infeasibility falls (`line_search.py`), and decides
-   which phase comes next (`step.py`).
+1. The main iteration takes exact derivatives (`optimizer.py`), and solves the condensed system (`direction.py`). It
+   chooses μ, backtracks until the barrier function or the infeasibility falls, and decides which phase comes next
+   (`step.py`).
 2. Feasibility restoration starts when the main iteration stalls at an infeasible point. It takes the same kind of
-   step on a smoothed constraint violation (`restoration.py`). It returns to the main iteration once the violation has
+   step on a smoothed constraint violation. It returns to the main iteration once the violation has
    fallen enough, or ends the search at a local minimum of the violation.
-3. The optimality check (`check.py`) tests the second-order sufficient conditions, when the main iteration has
+3. The optimality check tests the second-order sufficient conditions, when the main iteration has
    converged or has stalled at a feasible point. If it fails, the main iteration resumes with a smaller μ.
 
-If a phase ends at a saddle, a maximum or an inflection, it starts again from a point nearby (`restart.py`).
+If a phase ends at a saddle, a maximum or an inflection, it starts again from a point nearby.
 
 Sources, and departures from them
 ---------------------------------

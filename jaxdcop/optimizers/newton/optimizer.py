@@ -5,28 +5,275 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxdcop._support import loops
 from jaxdcop._support.errors import checked_integer
 from jaxdcop._support.settings import check_number
 from jaxdcop._support.trees import tree_where
-from jaxdcop.linalg.matrices import max_norm
-from jaxdcop.optimality.certificate import residual_roles, tolerances
-from jaxdcop.optimality.linearisation import Scaling, scaling_at
+from jaxdcop.linalg.matrices import Matrix, finite, masked, matvec, max_norm
+from jaxdcop.optimality.certificate import (
+    Examination,
+    confirmed_by_probes,
+    degeneracy_roles,
+    examine,
+    relative_length,
+    residual_roles,
+    tolerances,
+)
+from jaxdcop.optimality.linearisation import Linearisation, Scaling, scaling_at
 from jaxdcop.optimizers.base import LocalSolution, Optimizer, Oracle, OracleOptimizer, Report
 from jaxdcop.optimizers.newton import tuning
-from jaxdcop.optimizers.newton.barrier import cold_start_point, pushed_inside
-from jaxdcop.optimizers.newton.constraints import (
+from jaxdcop.optimizers.newton.direction import smoothed_violation
+from jaxdcop.optimizers.newton.state import (
+    RUNNING,
+    IterationState,
+    Limits,
+    PrimalDual,
     count_at_least_one,
     existing_inequalities,
     kkt_multipliers,
+    multipliers_of_g_and_h,
     to_kkt_layout,
+    with_best,
     with_gradient,
 )
-from jaxdcop.optimizers.newton.iteration import advance, initial_state
-from jaxdcop.optimizers.newton.state import RUNNING, IterationState, Limits, PrimalDual
+from jaxdcop.optimizers.newton.step import cold_start_point, pushed_inside, restarted, take_step
+from jaxdcop.optimizers.perturbation import MAX_PERTURBATIONS
 from jaxdcop.problem.points import Evaluated, better, evaluated_from_vector
 from jaxdcop.problem.space import Space
 from jaxdcop.results.result import History
-from jaxdcop.results.status import Findings, Status
+from jaxdcop.results.status import Cause, Findings, Status
+
+# The optimality check that ends the main iteration, and what follows from it. The first row that fits applies.
+#
+# | Condition | What comes next |
+# |---|---|
+# | the second-order sufficient conditions hold | `CONVERGED` |
+# | x may be a saddle or a maximum (`_should_perturb`) | a restart from a point nearby |
+# | x would be `DEGENERATE` after a cold start, and may be a point of inflection | a restart from beyond it |
+# | few checks have failed so far | the main iteration, with a smaller μ |
+# | x is a KKT point, and no direction of negative curvature is known to be feasible | `DEGENERATE` |
+# | otherwise | `STALLED` |
+
+
+def check_optimality(state: IterationState, oracle: Oracle, space: Space) -> IterationState:
+    """Test the second-order sufficient conditions on the estimated active set."""
+    point = state.point
+    examination = examine(point, kkt_multipliers(state.iterate, state.active, space), space, oracle.smooth)
+    confirmed, has_kink = confirmed_by_probes(point, examination, oracle.gradient, space, oracle.smooth)
+
+    # A wrong sparsity pattern must not lead to a certificate.
+    weights = jnp.concatenate([jnp.ones(1), multipliers_of_g_and_h(state.iterate, space)])
+    scales = (examination.scaling.variables * space.continuous, examination.scaling.objective)
+    derivatives_match = oracle.matches_products(point.x, weights, (point.jacobian, point.hessian), scales)
+    certified = confirmed & derivatives_match
+    # Weakly active constraints may block every direction of negative curvature.
+    is_saddle = examination.negative_curvature & examination.conditions.strict_complementarity
+    stationary = examination.kkt_point & derivatives_match & ~has_kink
+
+    checks = state.checks + 1
+    # With a clear active set, another check would see the same if no step is left, or if curvature is lacking again.
+    conditions = examination.conditions
+    is_settled = examination.negligible_step | (~conditions.positive_curvature & (checks > 1))
+    is_settled &= conditions.strict_complementarity & ~examination.sufficient
+    is_last = (checks >= tuning.MAX_CHECKS) | (stationary & (is_settled | (checks >= tuning.MAX_CHECKS_IF_STATIONARY)))
+    degenerate = is_last & stationary & ~is_saddle & ~certified
+    if_uncertified = jnp.where(is_last, jnp.where(degenerate, Status.DEGENERATE, Status.STALLED), RUNNING)
+    cause = jnp.where(examination.negative_curvature & ~degenerate, Cause.NEGATIVE_CURVATURE, Cause.NONE)
+    cause = jnp.where(has_kink, Cause.KINK, cause)
+    cause = jnp.where(derivatives_match, cause, Cause.WRONG_SPARSITY)
+    checked = state._replace(
+        status=jnp.where(certified, Status.CONVERGED, if_uncertified).astype(jnp.int32),
+        cause=jnp.where(is_last, cause, Cause.NONE).astype(jnp.int32),
+        roles=loops.when(degenerate, lambda each: degeneracy_roles(each, examination, space), point, state.roles),
+        checks=checks,
+        checked_multipliers=finite(examination.multipliers),
+        final_gap_share=state.final_gap_share / tuning.FINAL_GAP_DIVISOR,
+        evaluations=state.evaluations + oracle.check_cost,
+        wants_check=jnp.bool(False),
+        ready_for_check=jnp.bool(False),
+    )
+    perturbs = ~certified & derivatives_match & _should_perturb(state, examination, is_last)
+    # The steps shrink as slowly towards the inflection of x³ as towards the minimum of x⁴. Only the far side differs.
+    # Once they are negligible, what shows such a point is that the probes do not confirm its positive curvature.
+    approaches_slowly = ~examination.negligible_step | examination.sufficient
+    may_be_inflection = degenerate & approaches_slowly & ~state.started_warm & (state.perturbations == 0)
+    direction = finite(examination.step / relative_length(examination.step, examination.scaling))
+    start = point.x + jnp.where(may_be_inflection, tuning.BEYOND_INFLECTION * direction, 0)
+    restart = restarted(checked, start, examination.scaling.reference, space)
+    return tree_where(perturbs | may_be_inflection, restart, checked)
+
+
+def _should_perturb(state: IterationState, examination: Examination, is_last: jax.Array) -> jax.Array:
+    """Whether the curvature is negative, or the derivatives cannot tell x from a maximum."""
+    conditions = examination.conditions
+    # Until the last check, a wrong estimate of the active set may explain it, unless the last step saw it too.
+    step_saw_it = state.regularisation > 0
+    may_be_kkt_point = examination.kkt_point | ~jnp.all(jnp.isfinite(examination.step))
+    negative = examination.negative_curvature & conditions.feasible & may_be_kkt_point & (step_saw_it | is_last)
+
+    behind_weak_constraint = examination.kkt_point & ~conditions.strict_complementarity & step_saw_it
+    flat_start = state.flat_start & ~conditions.positive_curvature
+    suspect = (behind_weak_constraint | flat_start) & (state.perturbations == 0)
+    return (negative & (state.perturbations < MAX_PERTURBATIONS)) | suspect
+
+
+# The loop of one environment: take the derivatives, step, and once the steps have converged, check optimality.
+
+
+def initial_state(
+    iterate: PrimalDual, warm: jax.Array, first: Evaluated, history_length: int, oracle: Oracle, limits: Limits
+) -> IterationState:
+    """The state before the first iteration. One evaluation has been spent, on `first`."""
+
+    def linearisation(x: jax.Array) -> Linearisation:
+        values, gradient, jacobian = oracle.first(x)
+        return Linearisation(x, values, gradient, jacobian, oracle.second(x, values))
+
+    shapes = jax.eval_shape(linearisation, iterate.x)
+    placeholder = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+    zero = jnp.zeros((), float)
+    zero_count = jnp.int32(0)
+    false = jnp.bool(False)
+    evaluations = zero_count + 1
+    size = len(placeholder.values) - 1 + len(iterate.x)
+    state = IterationState(
+        iterate=iterate,
+        point=placeholder,
+        barrier=zero,
+        final_gap_share=zero + tuning.FINAL_GAP_SHARE,
+        regularisation=zero,
+        constraint_scale=placeholder.values[1:],
+        funnel=zero,
+        step_limit=zero + tuning.STEP_LIMIT,
+        started_warm=warm,
+        last_step_norm=zero + jnp.inf,
+        last_decrease_negligible=false,
+        penalty_factor=zero + 1,
+        back_off_factor=zero + 1,
+        active=jnp.zeros(len(iterate.slacks), bool),
+        checked_multipliers=jnp.zeros(size),
+        fixed_multipliers=jnp.full_like(iterate.x, jnp.nan),
+        needs_initialisation=~false,
+        warm=warm,
+        restoring=false,
+        was_restored=false,
+        smoothing=zero + 1,
+        dual_slopes=jnp.zeros((2, placeholder.constraint_count)),
+        restoration_target=zero,
+        short_steps=zero_count,
+        wants_check=false,
+        ready_for_check=false,
+        status=jnp.int32(RUNNING),
+        cause=jnp.int32(Cause.NONE.value),
+        roles=jnp.zeros(size, jnp.int32),
+        flat_start=~warm,
+        perturbations=zero_count,
+        checks=zero_count,
+        iterations=zero_count,
+        evaluations=evaluations,
+        best=first,
+        history=History(
+            f=jnp.full(history_length, first.f),
+            violation=jnp.full(history_length, first.violation),
+            evaluations=jnp.full(history_length, evaluations),
+        ),
+    )
+    return _stop_if_out_of_budget(state, oracle, limits)
+
+
+def advance(state: IterationState, oracle: Oracle, limits: Limits, space: Space, single: bool) -> IterationState:
+    """Iterate until the point is ready for the optimality check, and check it. If `single`, iterate only once.
+
+    With the check outside the loop, under `vmap` it runs when all runs are ready, and not whenever one is.
+    """
+    if single:
+        state = _iterate(state, oracle, limits, space)
+        state = loops.cond(state.ready_for_check, lambda: check_optimality(state, oracle, space), lambda: state)
+    else:
+        state = loops.while_loop(
+            lambda current: _can_continue(current, oracle, limits) & ~current.ready_for_check,
+            lambda current: _iterate(current, oracle, limits, space),
+            state,
+        )
+        state = tree_where(state.ready_for_check, check_optimality(state, oracle, space), state)
+    return _stop_if_out_of_budget(state, oracle, limits)
+
+
+def _iterate(state: IterationState, oracle: Oracle, limits: Limits, space: Space) -> IterationState:
+    """Take the derivatives at the iterate, and step unless they are wanted for the optimality check."""
+    values, gradient, jacobian = oracle.first(state.iterate.x)
+    point = _linearise(state, values, gradient, jacobian, oracle, space)
+    first_order = jax.tree.leaves((point.values, point.gradient, point.jacobian))
+    is_finite = jnp.all(jnp.array([jnp.all(jnp.isfinite(leaf)) for leaf in first_order]))
+    state = with_best(state, evaluated_from_vector(point.x, point.values, space))
+    state = state._replace(
+        point=point,
+        ready_for_check=state.wants_check & is_finite,
+        evaluations=state.evaluations + oracle.derivative_cost,
+        iterations=state.iterations + 1,
+        flat_start=state.flat_start & ((state.iterations > 0) | jnp.all(point.gradient == 0)),
+        status=jnp.where(is_finite, state.status, Status.STALLED).astype(jnp.int32),
+        cause=jnp.where(is_finite, state.cause, Cause.DERIVATIVES_NOT_FINITE).astype(jnp.int32),
+    )
+
+    def without_step() -> IterationState:
+        # `point` lacks the derivatives by the fixed variables, whose bounds cancel them.
+        multipliers = with_gradient(multipliers_of_g_and_h(state.iterate, space), point)
+        updated = state._replace(fixed_multipliers=-gradient - matvec(jacobian.T, multipliers))
+        # A derivative is often infinite just at the start, as that of a square root or a norm is at 0.
+        at_start = state.iterations == state.perturbations + 1
+        restarts = ~is_finite & at_start & (state.perturbations < MAX_PERTURBATIONS)
+        return tree_where(restarts, restarted(state, state.best.x, 1 + jnp.abs(state.best.x), space), updated)
+
+    state = loops.cond(
+        state.ready_for_check | ~is_finite, without_step, lambda: take_step(state, oracle, limits.accuracy, space)
+    )
+    return _record_history(state)
+
+
+def _linearise(
+    state: IterationState, values: jax.Array, gradient: jax.Array, jacobian: Matrix, oracle: Oracle, space: Space
+) -> Linearisation:
+    """The values and first derivatives at the iterate, and the Hessian of the current phase's Lagrangian."""
+    x = state.iterate.x
+    multipliers = multipliers_of_g_and_h(state.iterate, space) * state.has_multipliers
+    slopes = smoothed_violation(values, state.smoothing, state.dual_slopes, space).slopes
+    objective_weight = 1.0 - state.restoring[None]
+    constraint_weights = jnp.where(state.restoring, slopes, multipliers)
+    hessian = oracle.second(x, jnp.concatenate([objective_weight, constraint_weights]))
+
+    free = space.continuous
+    return Linearisation(
+        x=x,
+        values=values,
+        gradient=jnp.where(free, gradient, 0),
+        jacobian=masked(jacobian, None, free),
+        # A second derivative that is not finite, as of x^1.5 at 0, is left to the regularisation.
+        hessian=finite(masked(hessian, free, free)),
+    )
+
+
+def _record_history(state: IterationState) -> IterationState:
+    """Write this iteration's entry, and all later ones in case it is the last."""
+    latest = History(state.best.f, state.best.violation, state.evaluations)
+    from_now_on = jnp.arange(len(state.history.f)) >= state.iterations - 1
+    history = jax.tree.map(lambda new, old: jnp.where(from_now_on, new, old), latest, state.history)
+    return state._replace(history=history)
+
+
+def _can_continue(state: IterationState, oracle: Oracle, limits: Limits) -> jax.Array:
+    """Whether another iteration is allowed. It must leave enough of the budget for the optimality check."""
+    within_budget = state.evaluations <= oracle.budget - oracle.derivative_cost - oracle.check_cost
+    return (state.status == RUNNING) & (state.iterations < limits.iterations) & within_budget
+
+
+def _stop_if_out_of_budget(state: IterationState, oracle: Oracle, limits: Limits) -> IterationState:
+    out_of_budget = (state.status == RUNNING) & ~_can_continue(state, oracle, limits)
+    at_iteration_limit = out_of_budget & (state.iterations >= limits.iterations)
+    return state._replace(
+        status=jnp.where(out_of_budget, Status.OUT_OF_BUDGET, state.status).astype(jnp.int32),
+        cause=jnp.where(at_iteration_limit, Cause.ITERATION_LIMIT, state.cause).astype(jnp.int32),
+    )
 
 
 class WarmStart(NamedTuple):

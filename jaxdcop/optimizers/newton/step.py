@@ -18,23 +18,383 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from jaxdcop._support import loops
-from jaxdcop._support.trees import tree_where
+from jaxdcop._support.trees import safe_divide, tree_where
 from jaxdcop.linalg.matrices import matvec, max_norm
 from jaxdcop.optimality.certificate import tolerances
+from jaxdcop.optimality.linearisation import Linearisation, Scaling
 from jaxdcop.optimizers.base import Oracle
 from jaxdcop.optimizers.newton import tuning
-from jaxdcop.optimizers.newton.barrier import initialise
-from jaxdcop.optimizers.newton.constraints import existing_inequalities, has_gradient
-from jaxdcop.optimizers.newton.direction import Directions, max_penalty_factor, newton_directions
-from jaxdcop.optimizers.newton.line_search import Line, Trial, backtrack, choose_line
-from jaxdcop.optimizers.newton.restart import restarted
-from jaxdcop.optimizers.newton.restoration import next_dual_slopes
-from jaxdcop.optimizers.newton.state import RUNNING, IterationState, PrimalDual, with_best
-from jaxdcop.optimizers.newton.subproblem import Subproblem, subproblem_at
-from jaxdcop.optimizers.perturbation import MAX_PERTURBATIONS
+from jaxdcop.optimizers.newton.direction import (
+    Directions,
+    Subproblem,
+    max_penalty_factor,
+    newton_directions,
+    next_dual_slopes,
+    smoothed_violation,
+    subproblem_at,
+)
+from jaxdcop.optimizers.newton.state import (
+    RUNNING,
+    IterationState,
+    PrimalDual,
+    Residuals,
+    count_at_least_one,
+    existing_inequalities,
+    general_inequalities,
+    has_gradient,
+    inequality_values,
+    to_barrier_layout,
+    to_kkt_layout,
+    with_best,
+)
+from jaxdcop.optimizers.perturbation import MAX_PERTURBATIONS, perturbed
 from jaxdcop.problem.points import Evaluated, evaluated_from_vector
 from jaxdcop.problem.space import DIVERGENCE_LIMIT, Space
-from jaxdcop.results.status import Status
+from jaxdcop.results.status import Cause, Status
+
+# A start near the central path sᵢzᵢ = μ, and the choice of the barrier parameter μ.
+#
+# Mehrotra's rule (1992) takes the longest step towards μ = 0 that keeps s and z nonnegative. If that would bring the
+# mean of sᵢzᵢ from κ to κ_affine, then
+#
+#     μ = κ (κ_affine / κ)³.
+#
+# `next_barrier` adds lower limits, which a nonlinear problem needs.
+
+
+def pushed_inside(x: jax.Array, distance: jax.Array, space: Space) -> jax.Array:
+    """The point nearest x that is about `distance` from its bounds."""
+    rounding = tuning.INTERIOR_ROUNDINGS * jnp.finfo(x.dtype).eps * jnp.abs(x)
+    largest = (space.upper - space.lower) / tuning.PUSH_WIDTH_DIVISOR
+    distance = jnp.minimum(jnp.maximum(distance, rounding), largest)
+    return jnp.clip(x, space.lower + distance, space.upper - distance)
+
+
+def cold_start_point(x: jax.Array, space: Space) -> jax.Array:
+    magnitude = jnp.where(x == 0, 1, jnp.abs(x))
+    return pushed_inside(x, tuning.COLD_PUSH * jnp.minimum(magnitude, space.upper - space.lower), space)
+
+
+def initialise(state: IterationState, c: jax.Array, scaling: Scaling, space: Space) -> IterationState:
+    """Choose μ, and slacks and duals near the central path, for the inequality values `c`.
+
+    A warm start keeps the larger of each pair of slack and dual, and raises the other.
+    """
+    old = state.iterate
+    exists = existing_inequalities(space)
+    # How much each constraint can change when every variable moves by its scale.
+    ranges = state.point.absolute().constraint_change(scaling.variables)
+    inequality_ranges, _ = to_barrier_layout(jnp.where(ranges > 0, ranges, 1), space, signed=False)
+
+    gap_share = jnp.where(state.warm, tuning.WARM_BARRIER, tuning.COLD_BARRIER)
+    barrier = gap_share * scaling.objective / count_at_least_one(exists)
+
+    warm_slacks = jnp.minimum(barrier / old.duals, jnp.sqrt(barrier / scaling.objective) * inequality_ranges)
+    cold_slacks = tuning.COLD_PUSH * inequality_ranges / space.dimension
+    least_slacks = jnp.where(state.warm, warm_slacks, cold_slacks)
+    # x is strictly inside its bounds, so those take their true slacks.
+    slacks = jnp.where(general_inequalities(space), jnp.maximum(-c, least_slacks), -c)
+    # An inequality whose limit has moved far away would bring a duality gap that dwarfs the objective.
+    keeps_dual = state.warm & (slacks <= tuning.FAR_SLACK * inequality_ranges)
+    duals = jnp.maximum(jnp.where(keeps_dual, old.duals, 0), barrier / slacks)
+    return state._replace(
+        iterate=PrimalDual(
+            x=old.x,
+            slacks=jnp.where(exists, slacks, 1),
+            duals=jnp.where(exists, duals, 1),
+            multipliers=jnp.where(state.warm, old.multipliers, 0),
+        ),
+        barrier=barrier,
+        penalty_factor=jnp.where(state.warm | state.restoring, 1, max_penalty_factor(c.dtype)).astype(c.dtype),
+        constraint_scale=safe_divide(1.0, ranges[: space.inequalities + space.equalities], 1.0),
+        funnel=jnp.inf + barrier,  # the sum has the type of the other scalars
+    )
+
+
+def step_to_boundary(values: jax.Array, changes: jax.Array, fraction: ArrayLike) -> jax.Array:
+    """The largest α ≤ 1 with values + α changes ≥ (1 − fraction) values, for positive `values`."""
+    return jnp.minimum(1, fraction / jnp.max(-changes / values, initial=0))
+
+
+def next_barrier(
+    state: IterationState, directions: Directions, residuals: Residuals, floor: jax.Array, space: Space
+) -> jax.Array:
+    """μ by Mehrotra's rule, and at least `floor`."""
+    _, slacks, duals, multipliers = state.iterate
+    affine = directions.affine
+    exists = existing_inequalities(space)
+    count = count_at_least_one(exists)
+
+    affine_slacks = slacks + step_to_boundary(slacks, affine.slacks, 1) * affine.slacks
+    affine_duals = duals + step_to_boundary(duals, affine.duals, 1) * affine.duals
+    complementarity = jnp.sum(slacks * duals, where=exists) / count
+    affine_complementarity = jnp.sum(affine_slacks * affine_duals, where=exists) / count
+    centring = safe_divide(affine_complementarity, complementarity) ** tuning.CENTRING_EXPONENT
+    barrier = complementarity * jnp.clip(centring, tuning.MIN_CENTRING, 1)
+
+    # μ does not fall far below the change in f that removing the primal residuals would cause.
+    residual_effect = jnp.sum(jnp.abs(duals * residuals.inequalities))
+    residual_effect += jnp.sum(jnp.abs(multipliers * residuals.equalities))
+    barrier = jnp.maximum(barrier, jnp.minimum(state.barrier, tuning.MIN_CENTRING * residual_effect / count))
+
+    # A regularised step is not Newton's, so it says little of how near the minimum is.
+    cautious = jnp.maximum(barrier, complementarity / tuning.REGULARISED_BARRIER_DIVISOR)
+    barrier = jnp.where(directions.regularisation > 0, cautious, barrier)
+    return jnp.maximum(barrier, floor)
+
+
+# Starting again beside a point at which the iteration has ended, though it may be no minimum. See `perturbation`.
+
+
+def restarted(state: IterationState, x: jax.Array, scales: jax.Array, space: Space) -> IterationState:
+    """A cold start of the current phase, from a perturbation of x."""
+    start = cold_start_point(perturbed(x, scales, state.perturbations, space), space)
+    return state._replace(
+        iterate=state.iterate._replace(x=start),
+        perturbations=state.perturbations + 1,
+        needs_initialisation=jnp.bool(True),
+        warm=jnp.bool(False),
+        final_gap_share=jnp.full_like(state.final_gap_share, tuning.FINAL_GAP_SHARE),
+        regularisation=jnp.zeros_like(state.regularisation),
+        dual_slopes=jnp.zeros_like(state.dual_slopes),
+        short_steps=jnp.int32(0),
+        last_decrease_negligible=jnp.bool(False),
+        checks=jnp.int32(0),
+        status=jnp.int32(RUNNING),
+        cause=jnp.int32(Cause.NONE.value),
+    )
+
+
+# The clipped step, which lets many constraints enter or leave the active set in one iteration after a small change.
+#
+# A warm start has a tiny μ. So the fraction-to-boundary rule stops the whole step at the first constraint that it
+# meets, and each such constraint costs an iteration. The clipped step is the full Newton step, in which only the
+# slacks, duals and variables that would cross the boundary stop short of it. This resembles the primal-dual active-set
+# method of Hintermüller, Ito and Kunisch (SIAM Journal on Optimization, 2002).
+#
+# Where a slack and its dual both approach 0, their product has a double root, and each of Newton's steps only halves
+# the error. If the steps do that, a step of about twice the length is clipped.
+#
+# It is the line search's first trial, and has to pass the same test as the others.
+
+
+def clipped_length(
+    state: IterationState, subproblem: Subproblem, direction: PrimalDual, length: jax.Array
+) -> jax.Array:
+    """The multiple of Newton's step to clip, or 0 for none. The fraction-to-boundary rule allows only `length`."""
+    norm = max_norm(direction.x / subproblem.scaling.reference)
+    is_early = state.started_warm & (state.iterations <= tuning.CLIPPED_ITERATIONS) & ~state.restoring
+    is_halving = jnp.abs(norm / state.last_step_norm - 1 / 2) < tuning.HALVING_TOLERANCE
+    multiple = jnp.where(length < tuning.NEARLY_FULL_STEP, 1, jnp.where(is_halving, tuning.DOUBLED_STEP, 0))
+    return jnp.where(is_early & (norm < tuning.MAX_CLIPPED_STEP), multiple, 0).astype(norm.dtype)
+
+
+def clipped_step(
+    iterate: PrimalDual, direction: PrimalDual, fraction: jax.Array, has_barrier: jax.Array, space: Space
+) -> PrimalDual:
+    """The full step, except that no slack or dual falls by more than this fraction of its value."""
+    m = space.inequalities
+    to_lower, to_upper = jnp.where(has_barrier, fraction * iterate.slacks, jnp.inf)[m:].reshape(2, -1)
+    d_x = jnp.clip(direction.x, -to_lower, to_upper)
+    # The slacks of both bounds follow their variable.
+    cut = direction.x - d_x
+    d_slacks = direction.slacks + has_barrier * jnp.concatenate([jnp.zeros(m), -cut, cut])
+    return PrimalDual(
+        x=iterate.x + d_x,
+        slacks=jnp.maximum(iterate.slacks + d_slacks, (1 - fraction) * iterate.slacks),
+        duals=jnp.maximum(iterate.duals + direction.duals, (1 - fraction) * iterate.duals),
+        multipliers=iterate.multipliers + direction.multipliers,
+    )
+
+
+# A backtracking line search on two measures: the barrier function φ and the infeasibility θ.
+#
+#     φ = f − μ Σ log sᵢ,        θ = the weighted ℓ1 norm of (g + s, h).
+#
+# The step length α starts at the fraction-to-boundary limit and is halved. A trial point is accepted if its values are
+# finite, θ(α) is within the funnel, and one of these holds, for the Armijo constant η:
+#
+#     φ(α) ≤ φ(0) + η α min(φ'(0), 0)        an objective step
+#     θ(α) ≤ (1 − η α) θ(0)                  a feasibility step
+#
+# After a small change, a full step is tried first (`clipped_step`).
+# In restoration, f is the smoothed violation, θ is 0, and μ is the smoothing σ over the number of barrier terms.
+
+
+class Line(NamedTuple):
+    """A search direction, and what the trial points along it are compared with."""
+
+    direction: PrimalDual
+    barrier: jax.Array  # μ
+    gap_tolerance: jax.Array  # a duality gap, or a predicted decrease, that is small enough for the optimality check
+    constraint_scale: jax.Array  # (m + p,) the weights in θ
+    misses_equalities: jax.Array  # whether even the full step leaves much of the linearised equalities' residual
+    inconsistent: jax.Array  # and that residual was there before, so they may have no solution
+    value: jax.Array  # φ(0), with the barrier terms measured from the iterate's
+    infeasibility: jax.Array  # θ(0)
+    slope: jax.Array  # φ'(0)
+    rounding_error: jax.Array  # of φ
+    funnel: jax.Array  # the largest θ allowed
+    norm: jax.Array  # the maximum norm of Δx, in variable scales
+    first_length: jax.Array  # α of the first trial point
+    fraction: jax.Array  # τ: no slack or dual falls by more than this share of its value
+    dual_length: jax.Array  # the step length of z, which does not backtrack
+
+
+class Trial(NamedTuple):
+    number: jax.Array  # how many points have been evaluated, this one included
+    length: jax.Array  # α
+    x: jax.Array  # (n,)
+    values: jax.Array  # (1 + m + p,) f, g and h
+    slacks: jax.Array  # (m + 2n,)
+    duals: jax.Array  # (m + 2n,)
+    infeasibility: jax.Array  # θ(α)
+    is_objective_step: jax.Array
+    accepted: jax.Array
+
+
+def choose_line(
+    state: IterationState, subproblem: Subproblem, residuals: Residuals, directions: Directions, space: Space
+) -> Line:
+    """Choose μ, and with it the direction and the first step length."""
+    point = subproblem.point
+    scaling = subproblem.scaling
+    iterate = state.iterate
+    restoring = state.restoring
+    objective = point.values[0]
+    tolerance = tolerances(point.x.dtype)
+    eps = jnp.finfo(point.x.dtype).eps
+    barrier_terms = count_at_least_one(subproblem.has_barrier)
+
+    # μ need only fall until the duality gap is well within both tolerances of the optimality check.
+    allowed_gain = jnp.minimum(
+        tolerance.objective * jnp.maximum(jnp.abs(objective), 1), tolerance.step**2 * scaling.objective
+    )
+    least_barrier = state.final_gap_share * allowed_gain / barrier_terms
+    main_barrier = next_barrier(state, directions, residuals, least_barrier, space)
+    barrier = jnp.where(restoring, state.smoothing / barrier_terms, main_barrier)
+    direction = directions.at(barrier)
+
+    # The first variable scales may have been far too small, so the weights in θ may fall.
+    ranges = point.absolute().constraint_change(scaling.variables)[: len(state.constraint_scale)]
+    constraint_scale = jnp.minimum(state.constraint_scale, safe_divide(1.0, ranges, jnp.inf))
+    infeasibility = _infeasibility(residuals, constraint_scale, restoring, space)
+    first_funnel = tuning.FIRST_FUNNEL_FACTOR * infeasibility + 1
+
+    gradient = jnp.where(restoring, matvec(point.jacobian.T, subproblem.violation.slopes), point.gradient)
+    log_slope = jnp.sum(direction.slacks / iterate.slacks, where=subproblem.has_barrier)
+
+    relative_gap = barrier * barrier_terms / scaling.objective
+    fraction = jnp.clip(1 - relative_gap, tuning.MIN_FRACTION_TO_BOUNDARY, 1 - tuning.BOUNDARY_ROUNDINGS * eps)
+    norm = max_norm(direction.x / scaling.variables)
+    before, after = _linearised_residuals(point, direction, residuals, constraint_scale, space)
+    misses = ~restoring & (after > tuning.INCONSISTENT_SHARE * before)
+    return Line(
+        direction=direction,
+        barrier=barrier,
+        gap_tolerance=tuning.GAP_TOLERANCE_FACTOR * least_barrier * barrier_terms,
+        constraint_scale=constraint_scale,
+        misses_equalities=misses & (after > tuning.MISSED_SHARE * tolerance.step),
+        inconsistent=misses & (before > tolerance.step),
+        value=objective,
+        infeasibility=infeasibility,
+        slope=jnp.sum(gradient * direction.x) - barrier * log_slope,
+        rounding_error=tuning.COMPARISON_ROUNDINGS * eps * (jnp.abs(objective) + scaling.objective),
+        funnel=jnp.where(jnp.isfinite(state.funnel), state.funnel, first_funnel),
+        norm=norm,
+        first_length=jnp.minimum(step_to_boundary(iterate.slacks, direction.slacks, fraction), state.step_limit / norm),
+        fraction=fraction,
+        dual_length=step_to_boundary(iterate.duals, direction.duals, fraction),
+    )
+
+
+def backtrack(state: IterationState, subproblem: Subproblem, line: Line, oracle: Oracle, space: Space) -> Trial:
+    """The first trial point that is accepted, or the last one if the trials or the budget run out."""
+
+    def continues(last: Trial) -> jax.Array:
+        within_budget = state.evaluations + last.number < oracle.budget
+        return ~last.accepted & (last.number < tuning.MAX_TRIALS) & within_budget
+
+    iterate = state.iterate
+    direction = line.direction
+    multiple = clipped_length(state, subproblem, direction, jnp.minimum(line.first_length, line.dual_length))
+    clips = multiple > 0
+
+    def next_trial(last: Trial) -> Trial:
+        is_clipped = clips & (last.number == 0)
+        length = jnp.where(is_clipped, multiple, line.first_length * jnp.exp2(1.0 * (clips - last.number)))
+        full_step = jax.tree.map(lambda each: multiple * each, direction)
+        clipped = clipped_step(iterate, full_step, line.fraction, subproblem.has_barrier, space)
+        x = space.project(jnp.where(is_clipped, clipped.x, iterate.x + length * direction.x))
+        trial = last._replace(
+            number=last.number + 1,
+            length=length,
+            x=x,
+            values=oracle.values(x),
+            slacks=jnp.where(is_clipped, clipped.slacks, iterate.slacks + length * direction.slacks),
+            duals=jnp.where(is_clipped, clipped.duals, iterate.duals + line.dual_length * direction.duals),
+        )
+        return _acceptance_test(trial, state, subproblem, line, space)
+
+    no_trial = Trial(
+        number=jnp.int32(0),
+        length=line.first_length,
+        x=iterate.x,
+        values=state.point.values,
+        slacks=iterate.slacks,
+        duals=iterate.duals,
+        infeasibility=line.funnel,
+        is_objective_step=jnp.bool(False),
+        accepted=jnp.bool(False),
+    )
+    return loops.while_loop(continues, next_trial, no_trial)
+
+
+def _acceptance_test(trial: Trial, state: IterationState, subproblem: Subproblem, line: Line, space: Space) -> Trial:
+    """Complete a trial point that has its length, its values, and its primal and dual variables."""
+    old_slacks = state.iterate.slacks
+    slacks = trial.slacks
+    # An inequality that is well satisfied takes its true slack, so that its curvature does not count as infeasibility.
+    true_slacks = -inequality_values(trial.x, trial.values, space) - subproblem.back_off
+    resets = subproblem.has_barrier & general_inequalities(space) & (true_slacks > tuning.SLACK_RESET * slacks)
+    slacks = jnp.where(resets, true_slacks, slacks)
+
+    violation = smoothed_violation(trial.values, state.smoothing, state.dual_slopes, space)
+    value = jnp.where(state.restoring, violation.value, trial.values[0])
+    value -= line.barrier * jnp.sum(jnp.log(slacks / old_slacks), where=subproblem.has_barrier)
+    rounding_error = tuning.COMPARISON_ROUNDINGS * jnp.finfo(trial.x.dtype).eps * len(line.constraint_scale)
+    is_infeasible = line.infeasibility > rounding_error
+    # Removing a residual that is too small to measure may still raise φ, about as much as its slope predicts.
+    if_rising = jnp.where(is_infeasible, 0, tuning.PREDICTED_RISE_FACTOR)
+    allowed_change = trial.length * line.slope * jnp.where(line.slope < 0, tuning.ARMIJO, if_rising)
+    is_objective_step = value <= line.value + allowed_change + line.rounding_error
+
+    residuals = subproblem.residuals(trial.x, trial.values, slacks, space)
+    infeasibility = _infeasibility(residuals, line.constraint_scale, state.restoring, space)
+    is_feasibility_step = is_infeasible & (infeasibility <= (1 - tuning.ARMIJO * trial.length) * line.infeasibility)
+
+    admissible = jnp.all(jnp.isfinite(trial.values)) & (infeasibility <= line.funnel)
+    return trial._replace(
+        slacks=slacks,
+        infeasibility=infeasibility,
+        is_objective_step=is_objective_step,
+        accepted=admissible & (is_objective_step | is_feasibility_step),
+    )
+
+
+def _infeasibility(residuals: Residuals, constraint_scale: jax.Array, restoring: jax.Array, space: Space) -> jax.Array:
+    """θ. The bounds always hold, so they have no part in it."""
+    of_g_and_h = to_kkt_layout(residuals.inequalities, residuals.equalities, space)[: len(constraint_scale)]
+    return jnp.sum(jnp.abs(of_g_and_h) * constraint_scale) * ~restoring
+
+
+def _linearised_residuals(
+    point: Linearisation, direction: PrimalDual, residuals: Residuals, constraint_scale: jax.Array, space: Space
+) -> jax.Array:
+    """The weighted ℓ1 norm of the linearised equalities, before and after the full step."""
+    _, d_h = to_barrier_layout(point.constraint_change(direction.x), space)
+    linearised = residuals.equalities[None] + jnp.stack([0 * direction.multipliers, d_h])
+    return jnp.sum(jnp.abs(linearised) * constraint_scale[None, space.inequalities :], axis=1)
 
 
 class _Step(NamedTuple):

@@ -1,5 +1,7 @@
 """`Niching`: its steps, and what a change does to its niches."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
@@ -7,22 +9,201 @@ from jax.typing import ArrayLike
 from jaxdcop._support import loops
 from jaxdcop._support.draws import Draws
 from jaxdcop._support.errors import checked_integer
-from jaxdcop._support.trees import as_batch, take, tree_where
+from jaxdcop._support.trees import as_batch, safe_divide, take, take_rows, tree_where
 from jaxdcop.derivatives.dense import Derivatives
 from jaxdcop.optimizers.base import Optimizer
-from jaxdcop.optimizers.niching import pool, tuning
-from jaxdcop.optimizers.niching.niches import Niche, evolve, new_niche, sample_trials, widened
-from jaxdcop.optimizers.niching.scheduling import EVOLVE, EXPLORE, REEVALUATE, NichingState, schedule_next_step
+from jaxdcop.optimizers.niching import tuning
+from jaxdcop.optimizers.niching.niche import Niche, evolve, new_niche, sample_trials, widened
 from jaxdcop.optimizers.niching.surrogate import (
+    PROPOSALS,
     Surrogate,
     first_surrogate,
     has_surrogate,
     in_new_environment,
     with_points,
+    with_proposals,
 )
-from jaxdcop.optimizers.niching.surrogate_step import PROPOSALS, with_proposals
 from jaxdcop.problem.points import Evaluated, Population, as_vector, best_index, best_of, better, order
-from jaxdcop.problem.space import Space
+from jaxdcop.problem.space import Space, free_count
+
+# The niches together: a fixed number of slots, as one `Niche` with a leading axis.
+
+
+def distances(a: jax.Array, b: jax.Array, space: Space) -> jax.Array:
+    """The root mean square of a − b over the free variables, as a share of the box."""
+    differences = a - b
+    squares = safe_divide(differences, jnp.broadcast_to(space.width, differences.shape)) ** 2
+    return jnp.sqrt(jnp.sum(squares, axis=-1) / free_count(space))
+
+
+def for_ranking(niches: Niche) -> Niche:
+    """The niches with violations that rank the empty slots last."""
+    return niches._replace(violation=jnp.where(niches.in_use, jnp.minimum(niches.violation, tuning.HUGE), jnp.inf))
+
+
+def put(niches: Niche, slot: jax.Array, niche: Niche) -> Niche:
+    return jax.tree.map(lambda every, one: every.at[slot].set(one, mode="promise_in_bounds"), niches, niche)
+
+
+def slot_for_new_niche(niches: Niche) -> jax.Array:
+    """An empty slot, or else the worst niche's."""
+    violation = for_ranking(niches).violation
+    return jnp.where(jnp.max(violation) > 0, jnp.argmax(violation), jnp.argmax(niches.f)).astype(jnp.int32)
+
+
+def means_and_then(points: jax.Array, niches: Niche, chosen: jax.Array) -> jax.Array:
+    """The points, with the first ones replaced by the means of the `chosen` niches."""
+    # The slot of the i-th chosen niche, or the number of slots if there is none.
+    slots = jnp.sum(jnp.cumsum(chosen)[None] <= jnp.arange(len(points))[:, None], axis=1)
+    means = take_rows(niches.mean, jnp.minimum(slots, len(chosen) - 1))
+    return tree_where(slots < len(chosen), means, points)
+
+
+def refresh_stale(niches: Niche, points: Population, space: Space) -> Niche:
+    """Give each stale niche the values at its mean, if that is among the evaluated `points`."""
+    at_mean = jnp.all(space.project(niches.mean)[:, None] == points.x[None], axis=2)  # (niches, points)
+    found = niches.stale & jnp.any(at_mean, axis=1)
+    matches = take(points, jnp.argmax(at_mean, axis=1))
+    return niches._replace(
+        f=tree_where(found, matches.f, niches.f),
+        violation=tree_where(found, matches.violation, niches.violation),
+        stale=niches.stale & ~found,
+    )
+
+
+def likeliest_on_new_peak(niches: Niche, points: Population, space: Space) -> jax.Array:
+    """The index of the point that is best for its distance from the known peaks.
+
+    That is the one whose steepest slope down to any niche is least. The slope is of f if any point is feasible, and
+    otherwise of the violation.
+    """
+    any_feasible = jnp.any(points.violation == 0)
+    f_differences = points.f[:, None] - niches.f[None]  # (points, niches)
+    violation_differences = points.violation[:, None] - niches.violation[None]
+    differences = jnp.where(any_feasible, f_differences, violation_differences)
+    slopes = differences / distances(points.x[:, None], niches.mean[None], space)
+    slopes = jnp.where(niches.in_use[None] & jnp.isfinite(slopes), slopes, -jnp.inf)
+    eligible = jnp.where(any_feasible, points.violation == 0, jnp.isfinite(points.violation))
+    return jnp.argmin(jnp.where(eligible, jnp.max(slopes, axis=1), jnp.inf))
+
+
+def remove_duplicates(niches: Niche, slot: jax.Array, space: Space) -> Niche:
+    """Exclusion: where the niche in `slot` shares a peak with another, only the better one stays.
+
+    A stale niche competes with its values from the last environment.
+    """
+    niche = take(niches, slot)
+    is_own = jnp.arange(len(niches.f)) == slot
+    step_sizes = jnp.maximum(jnp.maximum(niches.step_size, niche.step_size), tuning.MIN_EXCLUSION_STEP_SIZE)
+    radii = jnp.minimum(tuning.EXCLUSION_RADIUS * step_sizes, tuning.FIRST_STEP_SIZE)
+    same_peak = niches.in_use & ~is_own & (distances(niches.mean, niche.mean[None], space) < radii)
+    is_worse = better(niche, niches)
+    # A wide niche may be ahead by luck, and would take many generations to catch up with a narrow one.
+    ratios = niche.step_size / niches.step_size
+    same_peak &= jnp.where(is_worse, ratios, 1 / ratios) <= tuning.MAX_EXCLUDING_RATIO
+    others_removed = same_peak & is_worse
+    own_removed = is_own & jnp.any(same_peak & ~is_worse)
+    return niches._replace(in_use=niches.in_use & ~others_removed & ~own_removed)
+
+
+# What the next step of `Niching` is spent on.
+#
+# A niche's potential gain is how far it may still get below the best niche:
+#
+#     gain = f_best − f + (a constant) √D × (the spread of f over its trials).
+#
+# For a niche that was on its peak in the last environment, its f there and the typical change of height limit that.
+# While the best niche is infeasible, the violation takes the place of f. The next step evolves the niche with the
+# largest gain in the first of these classes that has any:
+#
+# 1. Priority: it may become the best, and is infeasible or not yet accurate. It is on a peak, or is the best already.
+#    Those that had converged in the last environment come first, since they get there soonest.
+# 2. Refinement, in some steps: the best niche, until rounding limits it.
+# 3. Tracking, in some steps: its step size exceeds the distance that peaks move at a change.
+# 4. Unlikely: it is on a peak, and may become the best if it gains several times what its spread suggests.
+# 5. New: it may become the best, and has not reached a peak.
+#
+# If all are empty, the step explores. Re-evaluating a stale niche that is on a peak comes before any of this, except
+# for the best niche's first generation after a change. Other stale niches wait until no niche has priority.
+
+# The tasks of a step. A saved tracker holds these numbers.
+EVOLVE = 0
+REEVALUATE = 1
+EXPLORE = 2
+
+
+class NichingState(NamedTuple):
+    """All but `niches` and `surrogate` are scalars."""
+
+    niches: Niche  # with a leading axis over the slots
+    surrogate: Surrogate  # one for all niches, which evolve one at a time
+    task: jax.Array  # of the next step
+    current: jax.Array  # the slot of the niche that evolves next
+    shift: jax.Array  # the estimated distance that a peak moves at a change
+    height_change: jax.Array  # the estimated change of a peak's least f at a change
+    expected_steps: jax.Array  # in an environment
+    step: jax.Array  # counts over all environments
+
+
+def schedule_next_step(state: NichingState, space: Space) -> NichingState:
+    """Set `task` and `current`."""
+    niches = state.niches
+    step_size = niches.step_size
+    root_dimension = space.dimension**0.5
+    up_to_date = niches.in_use & ~niches.stale
+    best_slot = best_index(for_ranking(niches), up_to_date)
+    best = take(niches, best_slot)
+    is_best = jnp.arange(len(up_to_date)) == best_slot
+
+    potentials = tuning.GAIN_PER_SPREAD * root_dimension * niches.relative_spreads * step_size[:, None]
+    f_potential, violation_potential = potentials.T
+    least_possible = jnp.minimum(niches.previous_f - tuning.GAIN_PER_HEIGHT_CHANGE * state.height_change, niches.f)
+    f_gain = best.f - jnp.maximum(niches.f - f_potential, least_possible)
+    violation_gain = best.violation - niches.violation + violation_potential
+    gain = jnp.where(best.violation == 0, f_gain, violation_gain)
+
+    untried = niches.generations == 0
+    infeasible = niches.violation > 0
+    can_match_violation = untried | (niches.violation - violation_potential <= best.violation)
+    may_gain = (gain > 0) | is_best | (untried & ~niches.on_peak)
+    promising = up_to_date & can_match_violation & may_gain
+    promising |= up_to_date & ~niches.on_peak & infeasible & can_match_violation
+    exhausted = niches.generations > tuning.MAX_GENERATIONS * root_dimension
+
+    target = jnp.minimum(safe_divide(tuning.TARGET_STEP_SIZE, state.expected_steps, 1.0), tuning.MAX_TARGET_STEP_SIZE)
+    inaccurate = step_size > state.shift * target
+    priority = promising & ~exhausted & (inaccurate | infeasible) & (niches.on_peak | is_best)
+
+    at_resolution = step_size < tuning.RESOLUTION_ROUNDINGS * jnp.finfo(step_size.dtype).eps
+    # On an equality, a narrow niche hardly moves. It is new niches that find the better points there.
+    refines_often = best.at_boundary & (space.equalities == 0)
+    period = jnp.where(refines_often, tuning.REFINE_AT_BOUNDARY_EVERY, tuning.REFINE_EVERY)
+    refinement = is_best & up_to_date & ~at_resolution & (state.step % period == 1)
+
+    tracking = up_to_date & can_match_violation & ~exhausted & (step_size > tuning.TRACKING_STEP_SIZE * state.shift)
+    tracking &= state.step % tuning.TRACK_EVERY == 0
+
+    new = promising & ~exhausted & ~niches.on_peak
+
+    # The gain says what is likely. With steps to spare, a peak is followed until it clearly cannot be the best.
+    may_be_best = niches.f - tuning.UNLIKELY_GAIN_RATIO * f_potential < best.f
+    unlikely = up_to_date & niches.on_peak & ~infeasible & ~exhausted & inaccurate & may_be_best
+
+    classes = [priority & niches.previous_mean_accurate, priority, refinement, tracking, unlikely, new]
+    candidates = jnp.select([jnp.any(members) for members in classes], classes, False)
+    gain = jnp.nan_to_num(gain, nan=-tuning.HUGE, neginf=-tuning.HUGE)
+    current = jnp.argmax(jnp.where(candidates, gain, -jnp.inf))
+
+    # The best niches are re-evaluated first, so the other peaks can wait for the best one's first generation.
+    stale = niches.stale & niches.in_use
+    is_urgent = jnp.any(stale & niches.on_peak) & (best.generations > 0)
+    reevaluates = jnp.any(stale) & (is_urgent | ~jnp.any(priority))
+    task = jnp.where(reevaluates, REEVALUATE, jnp.where(jnp.any(candidates), EVOLVE, EXPLORE))
+    return state._replace(
+        niches=niches._replace(stale=stale),
+        task=task.astype(jnp.int32),
+        current=current.astype(jnp.int32),
+    )
 
 
 class Niching(Optimizer):
@@ -76,7 +257,7 @@ class Niching(Optimizer):
         self, key: jax.Array, population: Population, memory: NichingState, space: Space
     ) -> tuple[jax.Array, NichingState]:
         """Sort the niches. Start from the best point, the means of the other peaks, and trials of the best niche."""
-        ranked = take(memory.niches, order(pool.for_ranking(memory.niches)))
+        ranked = take(memory.niches, order(for_ranking(memory.niches)))
         best_x = best_of(population).x
         # On a peak, the best point replaces the niche's mean. Any other niche keeps its mean, and stays stale for now.
         first_mean = jnp.where(ranked.on_peak[0], best_x, ranked.mean[0])
@@ -85,7 +266,7 @@ class Niching(Optimizer):
         chosen = (ranked.in_use & ranked.on_peak).at[0].set(True)
         # Not mirrored, so that each tells the surrogate of a new direction.
         trials = sample_trials(Draws(key), widened(take(ranked, 0), memory.shift), count, space, mirrored=False)
-        x = pool.means_and_then(trials, ranked, chosen)
+        x = means_and_then(trials, ranked, chosen)
         return x.at[0].set(best_x), memory._replace(niches=ranked)
 
     def begin_environment(
@@ -110,8 +291,8 @@ class Niching(Optimizer):
             stale=niches.in_use,
             generations=0 * niches.generations,
         )
-        renewed = pool.refresh_stale(renewed, population, space)
-        only_first = pool.put(niches, pool.slot_for_new_niche(niches), new_niche(best_of(population), space))
+        renewed = refresh_stale(renewed, population, space)
+        only_first = put(niches, slot_for_new_niche(niches), new_niche(best_of(population), space))
         after_change = memory._replace(
             niches=tree_where(jnp.any(niches.in_use), renewed, only_first),
             surrogate=in_new_environment(memory.surrogate, population.x, population.f, space),
@@ -129,7 +310,7 @@ class Niching(Optimizer):
         niches = memory.niches
         niche = take(niches, memory.current)
         trials = sample_trials(Draws(key), niche, count, space)
-        means_or_samples = pool.means_and_then(space.sample(key, count), niches, niches.stale)
+        means_or_samples = means_and_then(space.sample(key, count), niches, niches.stale)
 
         def to_evolve() -> tuple[Surrogate, jax.Array]:
             if not has_surrogate(space):
@@ -154,7 +335,7 @@ class Niching(Optimizer):
     def estimate_under_noise(self, memory: NichingState, population: Population) -> jax.Array:
         """The best niche's mean, which averages over the noise."""
         niches = memory.niches
-        return take(niches.mean, best_index(pool.for_ranking(niches), ~niches.stale))
+        return take(niches.mean, best_index(for_ranking(niches), ~niches.stale))
 
     def tell_with_derivatives(
         self,
@@ -189,13 +370,13 @@ def _complete_task(state: NichingState, evaluated: Evaluated, space: Space) -> N
         proposal_wins = (winner < PROPOSALS) & better(take(trials, winner), niche)
         evolved = evolved._replace(mean=jnp.where(proposal_wins, take(trials.x, winner), evolved.mean))
     evolved = evolved._replace(on_peak=evolved.on_peak | (evolved.step_size < tuning.ON_PEAK_STEP_SIZE))
-    started = new_niche(take(trials, pool.likeliest_on_new_peak(niches, trials, space)), space)
+    started = new_niche(take(trials, likeliest_on_new_peak(niches, trials, space)), space)
 
     explored = state.task == EXPLORE
-    slot = jnp.where(explored, pool.slot_for_new_niche(niches), state.current)
-    updated = pool.put(niches, slot, tree_where(explored, started, evolved))
-    updated = pool.remove_duplicates(updated, slot, space)
-    return tree_where(state.task == REEVALUATE, pool.refresh_stale(niches, trials, space), updated)
+    slot = jnp.where(explored, slot_for_new_niche(niches), state.current)
+    updated = put(niches, slot, tree_where(explored, started, evolved))
+    updated = remove_duplicates(updated, slot, space)
+    return tree_where(state.task == REEVALUATE, refresh_stale(niches, trials, space), updated)
 
 
 def _has_accurate_mean(niches: Niche, shift: jax.Array) -> jax.Array:
@@ -206,14 +387,14 @@ def _has_accurate_mean(niches: Niche, shift: jax.Array) -> jax.Array:
 
 def _updated_shift(niches: Niche, accurate: jax.Array, shift: jax.Array, space: Space) -> jax.Array:
     """Move the estimate towards the geometric mean of how far the accurate niches moved in the last environment."""
-    measured = jnp.maximum(pool.distances(niches.mean, niches.previous_mean, space), tuning.MIN_MEASURED_SHIFT)
+    measured = jnp.maximum(distances(niches.mean, niches.previous_mean, space), tuning.MIN_MEASURED_SHIFT)
     log_ratio = jnp.mean(jnp.log(measured / shift), where=accurate & niches.previous_mean_accurate)
     return shift * jnp.exp(tuning.SHIFT_LEARNING_RATE * jnp.nan_to_num(log_ratio))
 
 
 def _updated_height_change(state: NichingState) -> jax.Array:
     """Move the estimate towards how much the best niche's f differs from that of the environment before."""
-    best = take(state.niches, best_index(pool.for_ranking(state.niches), ~state.niches.stale))
+    best = take(state.niches, best_index(for_ranking(state.niches), ~state.niches.stale))
     before = jnp.min(jnp.where(jnp.isfinite(state.niches.previous_f), state.niches.previous_f, jnp.inf))
     measured = jnp.abs(best.f - before)
     old = state.height_change

@@ -1,6 +1,6 @@
 """A niche: an evolution strategy with cumulative step-size adaptation, a scale for each variable, and correlations.
 
-With the mean m, the step size σ, the scales d and the matrix A of `shape.py`, a generation draws λ trials
+With the mean m, the step size σ, the scales d and the matrix A of the correlations, a generation draws λ trials
 xᵢ = m + σ d ∘ A zᵢ, where zᵢ ~ N(0, I).
 The better half, by rank i, gets weights wᵢ ∝ ln((λ + 1) / 2) − ln i that sum to 1. For n free variables:
 
@@ -21,7 +21,7 @@ Evolutionary Computation, 2001, in the notation of Hansen's CMA-ES tutorial (201
   c_d is `tuning.SCALE_LEARNING_RATE`, and each entry of v is capped.
 - Every second zᵢ is the negative of the one before (Brockhoff et al. 2010), which follows a moved peak sooner.
 - The damping is d_σ = 1 + c_σ, without Hansen's term for a large μ_eff.
-- Trials are ranked with their constraints, by `ranking.py`.
+- Trials are ranked with their constraints, by an augmented Lagrangian.
 - zᵢ is recovered from the point that was evaluated, which may have been projected, rounded or proposed by the
   surrogate. So it is clipped.
 - The growth of σ is limited, and with equalities its fall is damped.
@@ -32,14 +32,129 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxdcop._support.draws import Draws
 from jaxdcop._support.trees import safe_divide, tree_where
+from jaxdcop.linalg.matrices import matmul
 from jaxdcop.optimizers.niching import tuning
-from jaxdcop.optimizers.niching.ranking import ranked, ranks
-from jaxdcop.optimizers.niching.shape import adapted, after_change, correlated, decorrelated, first_shape
 from jaxdcop.problem.points import Evaluated, Population, best_of, better
 from jaxdcop.problem.space import Space, free_count
+
+# The correlations that a niche learns, by the active covariance matrix adaptation of CMA-ES.
+#
+# A trial's step is σ d ∘ A z with z ~ N(0, I), and a lower triangular A of determinant 1. With the weights w of the
+# trials, of which those of the worse half are negative, and with the evolution path p, a generation makes
+#
+#     M = I + c₁ (p pᵀ − I) + c_μ Σ wᵢ (zᵢ zᵢᵀ − I),        A ← A chol(M), scaled to determinant 1.
+#
+# See Hansen, "The CMA Evolution Strategy: A Tutorial", 2016. Here the update is written for the factor, so no
+# eigendecomposition is needed, and p is the path of the step-size rule. The negative weights shorten the steps that
+# cross a constraint, or enter a region where the function fails.
+
+
+def first_shape(space: Space) -> jax.Array:
+    """The identity. It is empty for so many variables that a niche learns only their scales."""
+    return jnp.eye(space.dimension if space.dimension <= tuning.MAX_CORRELATED_VARIABLES else 0)
+
+
+def correlated(shape: jax.Array, z: jax.Array) -> jax.Array:
+    """A z for each row z."""
+    return matmul(z, shape.T) if shape.size else z
+
+
+def decorrelated(shape: jax.Array, steps: jax.Array) -> jax.Array:
+    """The inverse of `correlated`."""
+    return lax.linalg.triangular_solve(shape, steps, lower=True, transpose_a=True) if shape.size else steps
+
+
+def adapted(shape: jax.Array, z: jax.Array, weights: jax.Array, path: jax.Array, space: Space) -> jax.Array:
+    """The next A. The positive `weights` sum to 1, and the others to −1."""
+    if not shape.size:
+        return shape
+    free = space.width > 0
+    n = free_count(space)
+    mu_eff = 1 / jnp.sum(jnp.maximum(weights, 0) ** 2)
+    c_1 = 2 / ((n + 1.3) ** 2 + mu_eff)
+    c_mu = 2 * (mu_eff - 1.75 + 1 / mu_eff) / ((n + 2) ** 2 + mu_eff)
+    c_mu = jnp.minimum(c_mu, tuning.MAX_SHAPE_LEARNING_RATE)
+    # With each such step of length √n, and with this sum of their weights, M stays positive definite.
+    negative_sum = jnp.minimum(1, (1 - c_1 - c_mu) / (n * c_mu))
+    negative_weights = jnp.minimum(weights, 0) * negative_sum
+    lengths = jnp.maximum(jnp.sum(z**2, axis=1), jnp.finfo(z.dtype).tiny ** 0.5)
+    of_products = jnp.maximum(weights, 0) + negative_weights * n / lengths
+
+    identity = jnp.diag(free.astype(z.dtype))
+    rank_one = path[:, None] * path[None] - identity
+    rank_mu = matmul(z.T * of_products[None], z) - (1 + jnp.sum(negative_weights)) * identity
+    factor = lax.linalg.cholesky(jnp.eye(len(free)) + c_1 * rank_one + c_mu * rank_mu, symmetrize_input=False)
+    growth = jnp.exp(jnp.sum(jnp.log(jnp.diagonal(factor))) / n)
+    new = matmul(shape, factor / jnp.where(free, growth, 1)[None])
+
+    # Beyond this ratio of its axes, the short ones are lost in rounding.
+    is_usable = jnp.max(jnp.abs(new)) * jnp.finfo(z.dtype).eps ** 0.5 < jnp.min(jnp.diagonal(new))  # false for NaN
+    return jnp.where(is_usable, new, shape)
+
+
+def after_change(shape: jax.Array) -> jax.Array:
+    """A with its shortest axes lengthened. The peak may have moved in any direction, also along those."""
+    if not shape.size:
+        return shape
+    covariance = matmul(shape, shape.T)
+    least_variance = jnp.trace(covariance) / len(shape) / tuning.MAX_KEPT_RATIO**2
+    factor = lax.linalg.cholesky(covariance + least_variance * jnp.eye(len(shape)))
+    return factor / jnp.exp(jnp.mean(jnp.log(jnp.diagonal(factor))))
+
+
+# The order of a niche's trials, from which its mean and its shape learn.
+#
+# In the feasibility order, an evolution strategy shrinks its steps at an active inequality before it has moved along
+# it. So near the feasible set, trials are ranked by a smooth augmented Lagrangian (after Atamna, Auger and Hansen
+# 2016):
+#
+#     f + Σₖ max(0, γₖ + ωₖ gₖ)² / (2 ωₖ).
+#
+# Each generation chooses ωₖ so that the penalty varies over the trials about as much as the Lagrangian does. The
+# multiplier γₖ rises or falls until the mean lies a little inside the constraint. That also averages over noise in gₖ.
+
+
+def ranked(trials: Evaluated, multipliers: jax.Array, space: Space) -> tuple[jax.Array, jax.Array]:
+    """The indices of the trials from best to worst, and the next multipliers γ."""
+    if space.equalities:
+        return _order_near_equalities(trials.population), multipliers
+    if not space.inequalities:
+        return trials.population.order(), multipliers
+    usable = jnp.isfinite(trials.violation)
+    g = trials.inequalities
+    g_means = jnp.mean(g, axis=0, where=usable[:, None])
+    g_spreads = jnp.std(g, axis=0, where=usable[:, None])
+    lagrangian = trials.f + jnp.sum(jnp.where(multipliers[None] > 0, multipliers[None] * g, 0), axis=1)
+    # With few variables the step size grows quickly, and a weak penalty lets the mean swing across the constraint.
+    stiffening = jnp.clip(tuning.FEW_VARIABLES / free_count(space), 1, tuning.MAX_STIFFENING)
+    penalties = safe_divide(stiffening**2 * tuning.PENALTY_RATIO * jnp.std(lagrangian, where=usable), g_spreads**2)
+
+    shifted = jnp.maximum(multipliers[None] + penalties[None] * g, 0)
+    merits = trials.f + jnp.sum(safe_divide(shifted**2, 2 * penalties[None]), axis=1)
+    # If all trials violate one constraint, the violation is the better guide. A plateau has no scale for ω.
+    is_near = jnp.all(jnp.any(usable[:, None] & (g <= 0), axis=0)) & jnp.any(penalties > 0)
+    by_merit = Population(trials.x, merits, jnp.where(usable, 0, trials.violation))
+    keys = jax.tree.map(lambda near, far: jnp.where(is_near, near, far), by_merit, trials.population)
+
+    limit = tuning.MAX_MULTIPLIER_STEP * g_spreads
+    excess = jnp.clip(g_means + jnp.sqrt(stiffening) * tuning.MARGIN * g_spreads, -limit, limit)
+    updated = jnp.maximum(multipliers + tuning.MULTIPLIER_LEARNING_RATE / stiffening * penalties * excess, 0)
+    return keys.order(), jnp.where(is_near & jnp.isfinite(updated), updated, multipliers)
+
+
+def _order_near_equalities(trials: Population) -> jax.Array:
+    """Few trials meet an equality. So the violation selects the parents, and f sets their weights."""
+    is_near = (ranks(trials.violation) < tuning.PARENT_SHARE * len(trials.f)) & jnp.isfinite(trials.violation)
+    return trials._replace(violation=jnp.where(is_near, 0, trials.violation)).order()
+
+
+def ranks(values: jax.Array) -> jax.Array:
+    """For each value, how many are smaller."""
+    return jnp.sum(values[None] < values[:, None], axis=1)
 
 
 class Niche(NamedTuple):
@@ -50,7 +165,7 @@ class Niche(NamedTuple):
     scales: jax.Array  # (D,) d; at first, the box's widths
     shape: jax.Array  # (D, D) A, or empty
     evolution_path: jax.Array  # (D,) p_σ
-    multipliers: jax.Array  # (K,) γ of `ranking.py`
+    multipliers: jax.Array  # (K,) γ of `ranked`
     f: jax.Array  # of its best point in this environment
     violation: jax.Array  # of the same point
     relative_spreads: jax.Array  # (2,) the spreads of its trials' f and violation, over the step size
