@@ -11,7 +11,7 @@ import zlib
 from collections.abc import Container, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO
+from typing import IO, Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -27,6 +27,10 @@ _BYTE_ORDER_MARKS = (  # UTF-32 comes first, since its little-endian mark begins
 )
 _SAMPLE_BYTES = 200  # in which to look for the zero bytes of UTF-16 that has no byte order mark
 _ZIP_SIGNATURE = b"PK\3\4"  # as a spreadsheet begins
+
+# What `json` reads and writes. Its readers check each entry before they use it.
+Json: TypeAlias = Any
+JsonObject: TypeAlias = dict[str, Json]
 
 
 def cache_folder() -> Path:

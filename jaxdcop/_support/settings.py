@@ -56,7 +56,7 @@ class Settings:
     def check(self) -> None:
         """Raise if a setting is out of range."""
 
-    def replace(self, **changes: Any) -> Self:
+    def replace(self, **changes: object) -> Self:
         """Copy the settings with some of them changed.
 
         Args:
@@ -81,7 +81,7 @@ def _register_pytree(cls: type) -> None:
     static_names = [field.name for field in fields if _is_static(field)]
     traced_names = [field.name for field in fields if not _is_static(field)]
 
-    def flatten(settings: Settings) -> tuple[list[PyTree], tuple[Any, ...]]:
+    def flatten(settings: Settings) -> tuple[list[PyTree], tuple[PyTree, ...]]:
         static_values = tuple(getattr(settings, name) for name in static_names)
         values = [getattr(settings, name) for name in traced_names]
         # A traced field may hold a string such as "auto", which cannot be a leaf.
@@ -89,7 +89,7 @@ def _register_pytree(cls: type) -> None:
         children = [None if isinstance(value, str) else value for value in values]
         return children, (*static_values, strings)
 
-    def unflatten(metadata: tuple[Any, ...], children: Sequence[PyTree]) -> Settings:
+    def unflatten(metadata: tuple[PyTree, ...], children: Sequence[PyTree]) -> Settings:
         *static_values, strings = metadata
         values = [child if string is None else string for child, string in zip(children, strings, strict=True)]
         # JAX rebuilds pytrees from placeholders, which `check` would refuse.

@@ -1,11 +1,9 @@
 """Finding out under which of JAX's transformations a call is."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
-from jaxdcop._support.trees import PyTree
+from jaxdcop._support.trees import PyTree, Tree
 
 
 def is_staging() -> bool:
@@ -13,7 +11,7 @@ def is_staging() -> bool:
     return is_traced(jax.device_put(np.False_))
 
 
-def concrete_values(tree: Any) -> Any:
+def concrete_values(tree: Tree) -> Tree:
     """The tree without its tracers if they all have values, as under a plain `jax.grad`. Otherwise the tree itself."""
     tracers = [leaf for leaf in jax.tree.leaves(tree) if is_traced(leaf)]
     if not tracers or is_staging() or any(tracer.to_concrete_value() is None for tracer in tracers):

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 # Any nesting of containers that JAX can flatten, with arrays for leaves. Python's types cannot express that.
 PyTree: TypeAlias = Any
+PyTreeDef: TypeAlias = Any  # `jax.tree_util.PyTreeDef`, which type checkers do not accept as a type
 # A NumPy array where the values are known on the host, and a JAX array where they may be traced.
 AnyArray: TypeAlias = np.ndarray | jax.Array
 # A pytree whose structure a function preserves.

@@ -9,23 +9,25 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor, wait
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import jax
 
 from jaxdcop._support.errors import InputError
+from jaxdcop._support.trees import PyTree
 
 # `invoke(function, *arguments)` calls the function somewhere else. It gives None if the call overran or died.
-Invoke: TypeAlias = Callable[..., Any]
+Function: TypeAlias = Callable[..., PyTree]
+Invoke: TypeAlias = Callable[..., PyTree]
 # `workers(task, calls)` gives `task(invoke, *arguments)` for each tuple of arguments, in order. `invoke` is None if the
 # task is to call functions itself.
-Workers: TypeAlias = Callable[[Callable[..., Any], Sequence[tuple[Any, ...]]], list[Any]]
+Workers: TypeAlias = Callable[[Function, Sequence[tuple[PyTree, ...]]], list[PyTree]]
 
 _INSTALLED = "_jaxdcop_functions"  # the name under which a worker's main module holds the user's functions
 _PARENT_CHECK_SECONDS = 0.5  # how often a worker looks whether the process that started it still lives
 
 # The settings of JAX that decide a function's values, each with its scope. A scope holds for one thread alone.
-_SCOPES: dict[str, Any] = {
+_SCOPES: dict[str, Callable[..., contextlib.AbstractContextManager[object]]] = {
     "jax_enable_x64": jax.enable_x64,
     "jax_default_matmul_precision": jax.default_matmul_precision,
     "jax_default_prng_impl": jax.default_prng_impl,
@@ -33,11 +35,11 @@ _SCOPES: dict[str, Any] = {
 }
 
 
-def _callers_settings() -> dict[str, Any]:
+def _callers_settings() -> dict[str, object]:
     return {name: value for name in _SCOPES if (value := jax.config.values[name]) is not None}
 
 
-def _with_settings(settings: dict[str, Any], task: Callable[..., Any], *arguments: Any) -> Any:
+def _with_settings(settings: dict[str, object], task: Function, *arguments: PyTree) -> PyTree:
     with contextlib.ExitStack() as stack:
         for name, value in settings.items():
             stack.enter_context(_SCOPES[name](value))
@@ -56,7 +58,7 @@ def _threads(count: int) -> Iterator[Executor]:
     pool.shutdown()
 
 
-def _in_executor(executor: Executor, task: Callable[..., Any], calls: Sequence[tuple[Any, ...]]) -> list[Any]:
+def _in_executor(executor: Executor, task: Function, calls: Sequence[tuple[PyTree, ...]]) -> list[PyTree]:
     return list(executor.map(task, *zip(*calls, strict=True))) if calls else []
 
 
@@ -72,14 +74,14 @@ def in_this_process(workers: int | Executor) -> Iterator[Workers]:
 
 
 @contextlib.contextmanager
-def in_processes(functions: Sequence[Callable[..., Any]], count: int, timeout: float) -> Iterator[Workers]:
+def in_processes(functions: Sequence[Function], count: int, timeout: float) -> Iterator[Workers]:
     """Each call of one of these functions runs in one of `count` processes, for at most `timeout` seconds."""
     processes = [_Process(functions, timeout) for _ in range(count)]
     idle: queue.LifoQueue[_Process] = queue.LifoQueue()  # so that a process starts only if it is needed
     for process in processes:
         idle.put(process)
 
-    def in_idle_process(task: Callable[..., Any], *arguments: Any) -> Any:
+    def in_idle_process(task: Function, *arguments: PyTree) -> PyTree:
         process = idle.get()
         try:
             return task(process.invoke, *arguments)
@@ -97,16 +99,16 @@ def in_processes(functions: Sequence[Callable[..., Any]], count: int, timeout: f
 class _Process:
     """One worker, started when needed. It has a pool to itself, since a pool dies with any of its workers."""
 
-    def __init__(self, functions: Sequence[Callable[..., Any]], timeout: float) -> None:
+    def __init__(self, functions: Sequence[Function], timeout: float) -> None:
         self._functions = list(functions)
         self._timeout = timeout
         # JAX reads these when the worker imports it, which is before any captured array is loaded.
         self._variables = {name.upper(): str(value) for name, value in _callers_settings().items()}
-        self._pool: Any = None
+        self._pool: Executor | None = None
         self._is_closed = False
         self._lock = threading.Lock()
 
-    def invoke(self, function: Callable[..., Any], *arguments: Any) -> Any:
+    def invoke(self, function: Function, *arguments: PyTree) -> PyTree:
         from loky.process_executor import TerminatedWorkerError
 
         # By identity, since `==` on a callable object may compare its arrays.
@@ -123,7 +125,7 @@ class _Process:
         self._is_closed = True
         self._kill()
 
-    def _started(self) -> Any:
+    def _started(self) -> Executor:
         """A pool whose worker has loaded the functions, so that this does not count against the timeout."""
         import loky
 
@@ -147,7 +149,7 @@ class _Process:
         with self._lock:
             pool, self._pool = self._pool, None
             if pool is not None:
-                pool.shutdown(kill_workers=True)
+                pool.shutdown(kill_workers=True)  # type: ignore[call-arg]  # loky's own argument
 
 
 def _cannot_send(error: BaseException) -> InputError:
@@ -161,7 +163,7 @@ def _cannot_send(error: BaseException) -> InputError:
 
 
 def _install() -> Callable[..., None]:
-    def install(functions: Sequence[Callable[..., Any]], parent: int) -> None:
+    def install(functions: Sequence[Function], parent: int) -> None:
         def end_with_parent() -> None:
             while os.getppid() == parent:
                 time.sleep(_PARENT_CHECK_SECONDS)
@@ -174,5 +176,5 @@ def _install() -> Callable[..., None]:
     return install
 
 
-def _call_installed() -> Callable[..., Any]:
+def _call_installed() -> Function:
     return lambda index, *arguments: getattr(sys.modules["__main__"], _INSTALLED)[index](*arguments)

@@ -6,7 +6,6 @@ import html
 import io
 import re
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,7 +18,7 @@ _PERCENT_COLUMNS = re.compile(r"^(feasibility rate|success rate|ceiling|solved|m
 _P_COLUMNS = re.compile(r"^p$|^corrected p")
 _FIGURE_DPI = 130
 _CSS_PIXELS_PER_INCH = 96
-_LATEX_ESCAPES: dict[str, Any] = {
+_LATEX_ESCAPES: dict[str, str | int | None] = {
     **{sign: "\\" + sign for sign in "&%$#_{}"},
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",

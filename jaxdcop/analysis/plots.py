@@ -12,7 +12,7 @@ from jaxdcop._support.errors import InputError
 from jaxdcop._support.trees import PyTree
 from jaxdcop.analysis.scores import references
 from jaxdcop.analysis.statistics import Ranking
-from jaxdcop.engine.solver import Solver
+from jaxdcop.methods.solver import Solver
 from jaxdcop.problem.problem import Problem
 from jaxdcop.studies.outcomes import Fields, Results
 from jaxdcop.studies.snapshot import Snapshot, Window, move_snapshot

@@ -7,11 +7,9 @@
 | `identity` | tell whether two traces, or two lowered programs, are the same |
 | `modes` | try which derivatives a function has |
 | `executables`, `memory`, `disk` | compile a function, and cache the executable in memory and on disk |
-| `serialisation`, `stderr` | turn an executable into bytes, and load it without needless warnings |
 | `jaxprs`, `rewriting` | read a jaxpr, and evaluate it with some equations replaced |
 | `dependence`, `index_rules` | find which entries of a linear function's output depend on which inputs |
 | `callbacks` | call Python from compiled code without losing precision |
-| `tracers` | tell under which transformation a call is |
 | `packing` | pass a pytree to an executable as one array |
 
 After an upgrade of JAX, look here first.

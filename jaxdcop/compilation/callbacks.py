@@ -7,17 +7,19 @@ JAX's choice of precision belongs to a thread, and a callback may run on one of 
 import dataclasses
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import jax
 import numpy as np
 from jax import lax
 
+from jaxdcop.compilation.jaxprs import Value
+
 _WIDE = 8  # bytes
 
 
 def call_python(
-    function: Callable[..., Sequence[Any]],
+    function: Callable[..., Sequence[Value]],
     results: Sequence[jax.ShapeDtypeStruct],
     arguments: Sequence[jax.Array],
     vmap_method: str | None,
@@ -29,7 +31,7 @@ def call_python(
     return call(*arguments)
 
 
-def _refuse_derivative(*_: Any) -> NoReturn:
+def _refuse_derivative(*_: object) -> NoReturn:
     raise ValueError("JAX cannot differentiate a pure_callback. Give it a rule with jax.custom_jvp.")
 
 
@@ -40,27 +42,27 @@ def _refuse_derivative(*_: Any) -> NoReturn:
 class WithJaxArrays:
     """Gives a user's `pure_callback` the JAX arrays that it expects."""
 
-    callback: Callable[..., Sequence[Any]]
+    callback: Callable[..., Sequence[Value]]
 
-    def __call__(self, *arrays: np.ndarray) -> Sequence[Any]:
+    def __call__(self, *arrays: np.ndarray) -> Sequence[Value]:
         return self.callback(*jax.device_put(arrays, jax.local_devices(backend="cpu")[0]))
 
 
 @dataclasses.dataclass(frozen=True)
 class _OnWords:
-    function: Callable[..., Sequence[Any]]
+    function: Callable[..., Sequence[Value]]
     argument_types: tuple[np.dtype, ...]
     result_types: tuple[np.dtype, ...]
     in_float64: bool
 
-    def __call__(self, *words: Any) -> list[np.ndarray]:
+    def __call__(self, *words: Value) -> list[np.ndarray]:
         with jax.enable_x64(self.in_float64):
             outputs = self.function(*map(_from_words, words, self.argument_types))
         return [_to_words(output, dtype) for output, dtype in zip(outputs, self.result_types, strict=True)]
 
 
 def _call_with_words(
-    function: Callable[..., Sequence[Any]],
+    function: Callable[..., Sequence[Value]],
     results: Sequence[jax.ShapeDtypeStruct],
     vmap_method: str | None,
     *arguments: jax.Array,
@@ -83,11 +85,11 @@ def _call_with_words(
     ]
 
 
-def _from_words(words: Any, dtype: np.dtype) -> np.ndarray:
+def _from_words(words: Value, dtype: np.dtype) -> np.ndarray:
     array = np.array(words, order="C")
     return array.view(dtype)[..., 0] if dtype.itemsize == _WIDE else array
 
 
-def _to_words(output: Any, dtype: np.dtype) -> np.ndarray:
+def _to_words(output: Value, dtype: np.dtype) -> np.ndarray:
     array = np.asarray(output).astype(dtype, order="C", casting="same_kind")
     return array.reshape(*array.shape, 1).view(np.uint32) if dtype.itemsize == _WIDE else array

@@ -8,11 +8,12 @@ So we register one that works as JAX's own does, and whose cache we can empty. N
 
 import functools
 import weakref
-from typing import Any
 
 import jax
 import numpy as np
 from jax.interpreters.xla import canonicalize_dtype_handlers
+
+from jaxdcop.compilation.jaxprs import Jaxpr
 
 # By the array's address and the dtype of its conversion: the array and the conversion, both held weakly.
 _conversions: dict[tuple[int, np.dtype], tuple[weakref.ref[np.ndarray], weakref.ref[np.ndarray]]] = {}
@@ -26,7 +27,7 @@ def forget_conversions() -> None:
 
 @functools.cache
 def _register_converter() -> None:
-    jaxpr: Any = jax.make_jaxpr(lambda: np.zeros(2))()
+    jaxpr: Jaxpr = jax.make_jaxpr(lambda: np.zeros(2))()
     (example,) = jaxpr.consts or [literal.val for literal in jaxpr.jaxpr.outvars]
     canonicalize_dtype_handlers[np.ndarray] = functools.partial(_converted, type(example))
 

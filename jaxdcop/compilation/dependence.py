@@ -14,14 +14,24 @@ The result is conservative: every output of an operation that has no rule here d
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxdcop._support.tracers import is_traced
 from jaxdcop.compilation.index_rules import MOVES, SET_RULES, VALUE_RULES, as_sets, union_of_all
-from jaxdcop.compilation.jaxprs import Equation, Jaxpr, equations_of, inner_jaxprs, is_key, is_literal, opened
+from jaxdcop.compilation.jaxprs import (
+    Equation,
+    Jaxpr,
+    Value,
+    Variable,
+    equations_of,
+    inner_jaxprs,
+    is_key,
+    is_literal,
+    opened,
+)
 from jaxdcop.compilation.rewriting import bind
 
 _INPUTS_PER_PASS = 8192  # so that a set takes at most 1 KiB, however many inputs there are
@@ -41,7 +51,7 @@ class _Array(NamedTuple):
     value: np.ndarray | None = None  # if it is the same for all inputs
 
 
-def dependence(jaxpr: Jaxpr, constants: Sequence[Any], most_entries: int) -> tuple[np.ndarray, np.ndarray]:
+def dependence(jaxpr: Jaxpr, constants: Sequence[Value], most_entries: int) -> tuple[np.ndarray, np.ndarray]:
     """The rows and columns at which the matrix of a linear map may be nonzero, sorted by row.
 
     Args:
@@ -80,11 +90,11 @@ def _members(bits: int) -> list[int]:
     return members
 
 
-def _unknown(like: Any) -> _Array:
+def _unknown(like: Value) -> _Array:
     return _Array(np.broadcast_to(True, like.shape))
 
 
-def _constant(value: Any) -> _Array:
+def _constant(value: Value) -> _Array:
     if is_traced(value) or is_key(value):
         return _unknown(value)
     value = np.asarray(value)
@@ -100,7 +110,7 @@ def _either(arrays: Sequence[_Array]) -> _Array:
 class _Interpreter:
     def __init__(self, largest_array: int) -> None:
         self._largest_array = largest_array
-        self._last_uses: dict[Jaxpr, dict[Any, Equation]] = {}
+        self._last_uses: dict[Jaxpr, dict[Variable, Equation]] = {}
 
     def run(self, jaxpr: Jaxpr, arguments: Sequence[_Array]) -> list[_Array]:
         body = opened(jaxpr)
@@ -108,7 +118,7 @@ class _Interpreter:
         arrays = dict(zip((*body.constvars, *body.invars), (*constants, *arguments), strict=True))
         last_use = self._last_use(body)
 
-        def read(variable: Any) -> _Array:
+        def read(variable: Variable) -> _Array:
             return (
                 _constant(np.asarray(variable.val, variable.aval.dtype)) if is_literal(variable) else arrays[variable]
             )
@@ -121,7 +131,7 @@ class _Interpreter:
                     arrays.pop(variable, None)
         return [read(variable) for variable in body.outvars]
 
-    def _last_use(self, body: Jaxpr) -> dict[Any, Equation]:
+    def _last_use(self, body: Jaxpr) -> dict[Variable, Equation]:
         """After which equation each variable can be freed."""
         if body not in self._last_uses:
             uses = {each: equation for equation in body.eqns for each in equation.invars if not is_literal(each)}
@@ -191,7 +201,7 @@ class _Interpreter:
             any_output = self.run(body, constants + carry + any_slice)[len(carry) :]
             return carry + [_Array(np.broadcast_to(each.sets, (length, *each.sets.shape))) for each in any_output]
 
-        steps: list[Any] = [None] * length
+        steps: list[Value] = [None] * length
         for step in reversed(range(length)) if equation.params["reverse"] else range(length):
             slices = [_Array(sets[step, ...], None if value is None else value[step, ...]) for sets, value in sliced]
             outputs = self.run(body, constants + carry + slices)
@@ -233,7 +243,7 @@ def _of_shape(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return array if array.shape == shape else np.broadcast_to(array, shape)
 
 
-def _computed(equation: Equation, values: list[Any]) -> list[_Array]:
+def _computed(equation: Equation, values: list[Value]) -> list[_Array]:
     """Evaluate an equation whose inputs are all known. NumPy does the common ones, since JAX would compile each."""
     name = equation.primitive.name
     types = [variable.aval for variable in equation.outvars]

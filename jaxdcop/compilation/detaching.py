@@ -15,11 +15,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
+from jaxdcop._support.trees import PyTree, PyTreeDef
 from jaxdcop.compilation.callbacks import WithJaxArrays, call_python
 from jaxdcop.compilation.identity import holds_python
 from jaxdcop.compilation.jaxprs import (
     Equation,
     Jaxpr,
+    Value,
+    Variable,
     constants_of,
     equations_of,
     is_inexact,
@@ -52,7 +55,7 @@ def with_python_rules(jaxpr: Jaxpr) -> Jaxpr:
     return _Detacher(0, None).detached(jaxpr, inline=True)
 
 
-def own_copy(value: Any) -> Any:
+def own_copy(value: Value) -> Value:
     if not isinstance(value, np.ndarray):
         return value
     return np.array(value, jax.dtypes.canonicalize_dtype(value.dtype) if type(value) is np.ndarray else value.dtype)
@@ -85,7 +88,7 @@ class _Detacher:
             jaxpr = retrace(partial(self._detached_equation, inline), jaxpr)
         return _with_own_arrays(jaxpr, {})
 
-    def _detached_equation(self, inline: bool, equation: Equation, inputs: list[Any]) -> Sequence[Any]:
+    def _detached_equation(self, inline: bool, equation: Equation, inputs: list[Value]) -> Sequence[Value]:
         name = equation.primitive.name
         if name == "jit" and inline:
             return evaluate(partial(self._detached_equation, inline), equation.params["jaxpr"], *inputs)
@@ -103,14 +106,14 @@ class _Detacher:
             inputs = [_warns_if_differentiated(each) if is_inexact(jax.typeof(each)) else each for each in inputs]
         return bind(equation, inputs, params_with_inner(equation, self.detached))
 
-    def _with_traced_rule(self, equation: Equation, inputs: list[Any]) -> Sequence[Any]:
+    def _with_traced_rule(self, equation: Equation, inputs: list[Value]) -> Sequence[Value]:
         """The outputs of a `custom_jvp` or `custom_vjp` equation, from a function that has jaxprs for its rules."""
         # The leading inputs are what the function has captured. Its rules capture for themselves, and ignore those.
         captured = equation.params["num_consts"]
         types = [variable.aval for variable in equation.invars]
         own_types = types[captured:]
 
-        def original(*arguments: Any) -> list[Any]:
+        def original(*arguments: Value) -> list[Value]:
             return bind(equation, [*map(jnp.empty_like, types[:captured]), *arguments])
 
         value_jaxpr = _Detacher(0, None).detached(equation.params["call_jaxpr"])
@@ -129,7 +132,7 @@ class _Detacher:
             function.defvjp(partial(_with_flat_residuals, forward), backward)
         return function(*inputs[captured:])
 
-    def _traced(self, rule: Callable[..., Any], *types: Any) -> tuple[Callable[..., Any], Any]:
+    def _traced(self, rule: Callable[..., PyTree], *types: PyTree) -> tuple[Callable[..., PyTree], PyTree]:
         """The rule as a function that runs a detached jaxpr, and the shapes of its results."""
         assert self.rules is not None
         try:
@@ -139,11 +142,11 @@ class _Detacher:
         _check_rules_can_be_traced(jaxpr)
         self.rules.append(jaxpr)
         detached = _Detacher(self.orders - 1, self.rules).detached(jaxpr)
-        structure: Any = jax.tree.structure(shapes)
+        structure: PyTreeDef = jax.tree.structure(shapes)
         return lambda *arguments: structure.unflatten(evaluate(bind, detached, *jax.tree.leaves(arguments))), shapes
 
 
-def _with_flat_residuals(forward: Callable[..., Any], *arguments: Any) -> tuple[Any, list[Any]]:
+def _with_flat_residuals(forward: Callable[..., PyTree], *arguments: Value) -> tuple[PyTree, list[Value]]:
     outputs, pull_back = forward(*arguments)
     return outputs, jax.tree.leaves(pull_back)
 
@@ -163,7 +166,7 @@ def _warn(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Ar
     return primals[0], tangents[0]
 
 
-def _callback_in_this_precision(equation: Equation, inputs: list[Any]) -> Sequence[Any]:
+def _callback_in_this_precision(equation: Equation, inputs: list[Value]) -> Sequence[Value]:
     if any(variable.aval.dtype.kind not in "biuf" for variable in (*equation.invars, *equation.outvars)):
         return bind(equation, inputs)
     results = [jax.ShapeDtypeStruct(variable.aval.shape, variable.aval.dtype) for variable in equation.outvars]
@@ -174,7 +177,7 @@ def _callback_in_this_precision(equation: Equation, inputs: list[Any]) -> Sequen
 def _with_own_arrays(jaxpr: Jaxpr, done: dict[Jaxpr, Jaxpr]) -> Jaxpr:
     """`done` maps inner jaxprs to their copies, so that one which is used twice is still lowered once."""
 
-    def atom(variable: Any) -> Any:
+    def atom(variable: Variable) -> Value:
         is_array = is_literal(variable) and isinstance(variable.val, np.ndarray)
         return Literal(copy.deepcopy(variable.val), variable.aval) if is_array else variable
 

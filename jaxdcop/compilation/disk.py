@@ -12,7 +12,6 @@ import warnings
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
@@ -20,6 +19,7 @@ from jax.experimental import serialize_executable
 
 from jaxdcop._support.errors import InputError
 from jaxdcop._support.files import PARTIAL_SUFFIX, atomically, cache_folder
+from jaxdcop._support.trees import PyTreeDef
 
 _DEFAULT_MEGABYTES = 1000
 _SUFFIX = ".program"
@@ -107,17 +107,18 @@ def _trim(folder: Path) -> None:
             Path(path).unlink(missing_ok=True)
 
 
+# ----------------------------------------------------------------------------------------------------------------------
 # Turning an executable into bytes, and back.
 
 _pickling_lock = threading.Lock()
 
 
-def serialise(compiled: jax.stages.Compiled) -> tuple[bytes, Any, Any]:
+def serialise(compiled: jax.stages.Compiled) -> tuple[bytes, PyTreeDef, PyTreeDef]:
     with _one_default_layout():
         return serialize_executable.serialize(compiled)
 
 
-def _default_layout() -> Any:
+def _default_layout() -> object:
     return getattr(jax.typeof(np.float32(0)), "layout", None)
 
 
@@ -140,6 +141,7 @@ def _one_default_layout() -> Iterator[None]:
             del copyreg.dispatch_table[type(layout)]
 
 
+# ----------------------------------------------------------------------------------------------------------------------
 # Hiding one spurious message of a C++ library, without changing what else the process logs.
 
 _STDERR = 2

@@ -25,12 +25,13 @@ from jax.experimental import serialize_executable
 from jax.stages import Compiled, Lowered, Traced
 
 from jaxdcop._support.progress import compiling
-from jaxdcop._support.trees import PyTree
+from jaxdcop._support.trees import PyTree, PyTreeDef
 from jaxdcop.compilation import disk
 from jaxdcop.compilation.disk import serialise, without_lines
 from jaxdcop.compilation.identity import lowered_identity
 from jaxdcop.compilation.memory import LRUCache
 
+Device: TypeAlias = Any  # a `jax.Device`, which type checkers do not accept as a type
 _CompilerOptions: TypeAlias = dict[str, str | bool | int]
 _LeafType: TypeAlias = tuple[tuple[int, ...], np.dtype] | type  # an array's shape and dtype, or a Python scalar's type
 
@@ -108,7 +109,7 @@ class Executable:
 
     def __init__(self, result: PyTree, compiled: Future[Compiled]) -> None:
         self.result = result  # the shapes and dtypes of what it returns
-        self.structure: Any = jax.tree.structure(result)
+        self.structure: PyTreeDef = jax.tree.structure(result)
         self.compiled = compiled
 
     @property
@@ -138,7 +139,7 @@ class Executable:
 class ExecutableCache:
     """The executables for JAX's current settings and these devices. Make one for each call, since settings change."""
 
-    def __init__(self, devices: Sequence[Any] | None = None) -> None:
+    def __init__(self, devices: Sequence[Device] | None = None) -> None:
         self.devices = tuple(devices or [jax.config.values["jax_default_device"] or jax.local_devices()[0]])
         if isinstance(self.devices[0], str):  # the default device may be the name of a platform
             self.devices = (jax.local_devices(backend=self.devices[0])[0],)

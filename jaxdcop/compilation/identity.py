@@ -11,12 +11,22 @@ import hashlib
 import re
 import sys
 from collections.abc import Hashable, Iterable, Iterator
-from typing import Any
 
 import jax
 import numpy as np
 
-from jaxdcop.compilation.jaxprs import Equation, Jaxpr, equations_of, inner_jaxprs, is_jaxpr, is_key, is_literal, opened
+from jaxdcop.compilation.jaxprs import (
+    Equation,
+    Jaxpr,
+    Value,
+    Variable,
+    equations_of,
+    inner_jaxprs,
+    is_jaxpr,
+    is_key,
+    is_literal,
+    opened,
+)
 
 _PLAIN_DATA = (
     *(type(None), bool, int, float, complex, str, bytes, enum.Enum, np.generic, np.dtype),
@@ -30,7 +40,7 @@ def text_digest(*parts: object) -> str:
     return hashlib.sha256("\0".join(map(str, parts)).encode()).hexdigest()[:32]
 
 
-def data_digest(arrays: Iterable[Any]) -> str:
+def data_digest(arrays: Iterable[Value]) -> str:
     """Identifies the types, shapes and contents of concrete arrays."""
     total = hashlib.sha256()
     for array in arrays:
@@ -41,7 +51,7 @@ def data_digest(arrays: Iterable[Any]) -> str:
     return total.hexdigest()[:32]
 
 
-def lowered_identity(traced: Any, lowered: Any) -> tuple[str, tuple[Hashable, ...]]:
+def lowered_identity(traced: jax.stages.Traced, lowered: jax.stages.Lowered) -> tuple[str, tuple[Hashable, ...]]:
     """A digest of all that JAX hands to the compiler, and the callbacks, of which that has only the numbers."""
     text = lowered.as_text()
     # Newer releases of JAX leave large constants out of the text, and pass them beside it.
@@ -64,7 +74,7 @@ def outline(jaxpr: Jaxpr) -> str:
     body = opened(jaxpr)
     numbers = {variable: number for number, variable in enumerate((*body.constvars, *body.invars))}
 
-    def atoms(variables: Iterable[Any]) -> list[object]:
+    def atoms(variables: Iterable[Variable]) -> list[object]:
         return [data_digest([each.val]) if is_literal(each) else numbers[each] for each in variables]
 
     def describe(equation: Equation) -> Iterator[object]:

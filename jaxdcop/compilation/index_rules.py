@@ -8,18 +8,18 @@ from typing import Any
 import numpy as np
 from jax import lax
 
-from jaxdcop.compilation.jaxprs import Equation
+from jaxdcop.compilation.jaxprs import Equation, Value
 from jaxdcop.compilation.rewriting import bind
 
 Sets = list[np.ndarray]  # of each operand
-Values = list[Any]  # of each operand, or None where it is not known
+Values = list[Value]  # of each operand, or None where it is not known
 
 _MOST_UNIONS = 20_000_000  # for a matrix product, about two seconds' work; beyond this its zeros are ignored
 _LARGEST_KERNEL = 256  # entries of a convolution's kernel that are followed one by one
 _EXACT_IN_FLOAT32 = 2**24
 
 
-def as_sets(sets: Any) -> np.ndarray:
+def as_sets(sets: Value) -> np.ndarray:
     """An array again, where NumPy has given a scalar."""
     if isinstance(sets, np.ndarray):
         return sets
@@ -48,21 +48,26 @@ def _where(mask: np.ndarray, sets: np.ndarray) -> np.ndarray:
     return sets if mask.all() else np.where(mask, sets, False)
 
 
+# ----------------------------------------------------------------------------------------------------------------------
 # Operations that only move entries. They serve for sets and for known values alike.
 
 
-def _broadcast_in_dim(array: np.ndarray, *, shape: Any, broadcast_dimensions: Any, **_: Any) -> np.ndarray:
+def _broadcast_in_dim(
+    array: np.ndarray, *, shape: tuple[int, ...], broadcast_dimensions: Sequence[int], **_: object
+) -> np.ndarray:
     sizes = dict(zip(broadcast_dimensions, array.shape, strict=True))
     in_order = array.transpose(np.argsort(broadcast_dimensions).tolist())
     return np.broadcast_to(in_order.reshape([sizes.get(axis, 1) for axis in range(len(shape))]), shape)
 
 
-def _slice(array: np.ndarray, *, start_indices: Any, limit_indices: Any, strides: Any) -> np.ndarray:
+def _slice(
+    array: np.ndarray, *, start_indices: Sequence[int], limit_indices: Sequence[int], strides: Sequence[int] | None
+) -> np.ndarray:
     index: Any = (*map(slice, start_indices, limit_indices, strides or (1,) * array.ndim), ...)
     return array[index]
 
 
-def _pad(array: np.ndarray, filling: np.ndarray, *, padding_config: Any) -> np.ndarray:
+def _pad(array: np.ndarray, filling: np.ndarray, *, padding_config: Sequence[tuple[int, int, int]]) -> np.ndarray:
     for axis, (low, high, interior) in enumerate(padding_config):
         places = low + (interior + 1) * np.arange(array.shape[axis])
         size = low + high + array.shape[axis] + interior * max(array.shape[axis] - 1, 0)
@@ -77,11 +82,11 @@ def _unstack(array: np.ndarray, *, axis: int) -> list[np.ndarray]:
     return [np.moveaxis(array, axis, 0)[index, ...] for index in range(array.shape[axis])]
 
 
-def _same(*arrays: np.ndarray, **_: Any) -> list[np.ndarray]:
+def _same(*arrays: np.ndarray, **_: object) -> list[np.ndarray]:
     return list(arrays)
 
 
-MOVES: dict[str, Callable[..., Any]] = {
+MOVES: dict[str, Callable[..., Value]] = {
     "broadcast_in_dim": _broadcast_in_dim,
     "concatenate": lambda *arrays, dimension: np.concatenate(arrays, dimension),
     "pad": _pad,
@@ -100,18 +105,19 @@ MOVES: dict[str, Callable[..., Any]] = {
 }
 
 
+# ----------------------------------------------------------------------------------------------------------------------
 # Arithmetic on known values.
 
 
-def _elementwise(function: Callable[..., Any]) -> Callable[..., Any]:
+def _elementwise(function: Callable[..., Value]) -> Callable[..., Value]:
     return lambda *arrays, **_: function(*arrays)
 
 
-def _iota(*, shape: Any, dimension: int, **_: Any) -> np.ndarray:
+def _iota(*, shape: tuple[int, ...], dimension: int, **_: object) -> np.ndarray:
     return np.arange(shape[dimension]).reshape([-1 if axis == dimension else 1 for axis in range(len(shape))])
 
 
-VALUE_RULES: dict[str, Callable[..., Any]] = {
+VALUE_RULES: dict[str, Callable[..., Value]] = {
     "add": _elementwise(np.add),
     "sub": _elementwise(np.subtract),
     "mul": _elementwise(np.multiply),
@@ -132,6 +138,7 @@ VALUE_RULES: dict[str, Callable[..., Any]] = {
 }
 
 
+# ----------------------------------------------------------------------------------------------------------------------
 # Arithmetic on sets.
 
 
@@ -169,7 +176,7 @@ def _cumulative_sum(sets: Sets, values: Values, equation: Equation) -> np.ndarra
 
 
 def _dot_general(sets: Sets, values: Values, equation: Equation) -> np.ndarray:
-    def as_matrices(array: np.ndarray, contracted: Any, batch: Any) -> np.ndarray:
+    def as_matrices(array: np.ndarray, contracted: Sequence[int], batch: Sequence[int]) -> np.ndarray:
         free = [axis for axis in range(array.ndim) if axis not in (*contracted, *batch)]
         groups = (batch, free, contracted)
         sizes = [math.prod(array.shape[axis] for axis in group) for group in groups]
@@ -219,6 +226,7 @@ def _convolution(sets: Sets, values: Values, equation: Equation) -> np.ndarray |
     return result
 
 
+# ----------------------------------------------------------------------------------------------------------------------
 # Indexing.
 
 
@@ -252,7 +260,13 @@ def _dynamic_update_slice(sets: Sets, values: Values, equation: Equation) -> np.
     return result
 
 
-def _gathered_numbers(shape: tuple[int, ...], indices: np.ndarray, numbers: Any, sizes: Any, mode: Any) -> np.ndarray:
+def _gathered_numbers(
+    shape: tuple[int, ...],
+    indices: np.ndarray,
+    numbers: lax.GatherDimensionNumbers,
+    sizes: Sequence[int],
+    mode: str,
+) -> np.ndarray:
     """The flat position that each output of a gather reads, or -1 if it is out of range. JAX itself works them out."""
     positions = np.arange(math.prod(shape), dtype=np.int32).reshape(shape)
     return np.asarray(lax.gather(positions, indices, numbers, sizes, mode=mode, fill_value=-1))

@@ -1,7 +1,7 @@
 """Reading a jaxpr, which is JAX's record of a traced function."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
 
 import jax
@@ -10,6 +10,9 @@ import numpy as np
 # JAX's classes for these differ between its releases.
 Jaxpr: TypeAlias = Any
 Equation: TypeAlias = Any
+Variable: TypeAlias = Any  # or a literal
+# What a variable holds: an array, a key or a Python number, which may be traced; or the type of one.
+Value: TypeAlias = Any
 
 # Operations that are infinitely differentiable wherever their value is finite. Roots and real powers are left out,
 # since they can build a kink, as in sqrt(x²).
@@ -21,19 +24,19 @@ _SMOOTH = frozenset(
 )
 
 
-def is_jaxpr(value: Any) -> bool:
+def is_jaxpr(value: object) -> bool:
     return hasattr(value, "eqns")
 
 
-def is_literal(variable: Any) -> bool:
+def is_literal(variable: Variable) -> bool:
     return hasattr(variable, "val")
 
 
-def is_key(value: Any) -> bool:
+def is_key(value: object) -> bool:
     return jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key)
 
 
-def is_inexact(value: Any) -> bool:
+def is_inexact(value: Value) -> bool:
     """Whether an array, or its type, holds floating-point numbers."""
     return jax.dtypes.issubdtype(value.dtype, np.inexact)
 
@@ -56,13 +59,13 @@ def equations_of(jaxpr: Jaxpr) -> Iterator[Equation]:
             yield from equations_of(inner)
 
 
-def constants_of(jaxpr: Jaxpr) -> list[Any]:
+def constants_of(jaxpr: Jaxpr) -> list[Value]:
     """The captured arrays, at any depth."""
     inner = (each for equation in equations_of(jaxpr) for each in inner_jaxprs(equation))
     return [constant for each in (jaxpr, *inner) for constant in getattr(each, "consts", ())]
 
 
-def constants_and_literals(jaxpr: Jaxpr) -> list[Any]:
+def constants_and_literals(jaxpr: Jaxpr) -> list[Value]:
     """Every fixed number but random keys, at any depth, in the order of its use."""
     found = [value for value in getattr(jaxpr, "consts", ()) if not is_key(value)]
     for equation in jaxpr.eqns:
@@ -87,7 +90,7 @@ def is_smooth(jaxpr: Jaxpr) -> bool:
     return True
 
 
-_ON_INDICES: dict[str, Any] = {
+_ON_INDICES: dict[str, Callable[..., Value]] = {
     "lt": lambda a, b, **_: a < b,
     "add": lambda a, b, **_: a + b,
     "select_n": lambda which, *cases, **_: np.choose(np.asarray(which, int), cases),
@@ -97,13 +100,13 @@ _ON_INDICES: dict[str, Any] = {
 }
 
 
-def indices_out_of_range(traced: Any) -> Iterator[tuple[int, int]]:
+def indices_out_of_range(traced: Jaxpr) -> Iterator[tuple[int, int]]:
     """Each constant index that lies outside its axis, with the axis's size."""
     jaxpr = opened(traced)
     pairs = zip(jaxpr.constvars, getattr(traced, "consts", ()), strict=False)
     known = {variable: np.asarray(value) for variable, value in pairs if _is_index(value)}
 
-    def value_of(variable: Any) -> Any:
+    def value_of(variable: Variable) -> Value:
         return (variable.val if _is_index(variable.val) else None) if is_literal(variable) else known.get(variable)
 
     for equation in jaxpr.eqns:
@@ -124,7 +127,7 @@ def indices_out_of_range(traced: Any) -> Iterator[tuple[int, int]]:
             yield from indices_out_of_range(inner)
 
 
-def _is_index(value: Any) -> bool:
+def _is_index(value: Value) -> bool:
     return (
         not isinstance(value, jax.core.Tracer)
         and not is_key(value)
@@ -132,7 +135,7 @@ def _is_index(value: Any) -> bool:
     )
 
 
-def _outside(equation: Any, starts: dict[int, Any]) -> Iterator[tuple[int, int]]:
+def _outside(equation: Equation, starts: dict[int, Value]) -> Iterator[tuple[int, int]]:
     for axis, start in starts.items():
         size = equation.invars[0].aval.shape[axis]
         if start is not None and equation.params["slice_sizes"][axis] == 1:
@@ -140,7 +143,7 @@ def _outside(equation: Any, starts: dict[int, Any]) -> Iterator[tuple[int, int]]
             yield from ((int(i - size * (i < 0)), size) for i in np.ravel(start)[(np.ravel(start) // size) != 0])
 
 
-def operation_count(traced: Any) -> int:
+def operation_count(traced: Jaxpr) -> int:
     """About how many arithmetic operations it takes, with one turn for a loop of unknown length."""
     total = 0
     for equation in traced.eqns:

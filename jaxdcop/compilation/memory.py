@@ -4,7 +4,7 @@ import functools
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
-from typing import Any, Generic, TypeVar
+from typing import Generic, TypeVar
 
 import jax
 from jax.extend.backend import register_backend_cache
@@ -75,7 +75,7 @@ def jit(function: Callable[..., Value]) -> Callable[..., Value]:
         return jax.jit(functools.wraps(function)(lambda *arguments: function(*arguments)))
 
     @functools.wraps(function)
-    def call(*arguments: Any) -> Value:
+    def call(*arguments: object) -> Value:
         return jitted.get_or_compute(jax.tree.structure(arguments), new_function)(*arguments)
 
     return call

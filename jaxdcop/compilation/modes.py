@@ -1,12 +1,14 @@
 """Which derivatives JAX can take of a function. That is found by trying each."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 from jax.experimental.xla_metadata import set_xla_metadata
 
-Transform: TypeAlias = Callable[..., Callable[..., Any]]
+from jaxdcop._support.trees import PyTree
+
+Transform: TypeAlias = Callable[..., Callable[..., jax.Array]]
 
 _LONGEST_REASON = 300  # characters of JAX's error that our own messages quote
 
@@ -34,7 +36,7 @@ EVERY_MODE = Modes(forward=True, reverse=True, second=(jax.jacfwd, jax.jacrev))
 NO_MODE = Modes(forward=False, reverse=False, second=None)
 
 
-def find_modes(function: Callable[..., jax.Array], *arguments: Any, isolated: bool) -> Modes:
+def find_modes(function: Callable[..., jax.Array], *arguments: PyTree, isolated: bool) -> Modes:
     """The modes of `function` in its first argument. Only the types of the arguments matter.
 
     A derivative that fails can break the cached trace of a `custom_vjp`, even for derivatives that did work. So a

@@ -3,21 +3,20 @@
 import dataclasses
 import hashlib
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxdcop._support.trees import PyTree, real_dtype
+from jaxdcop._support.trees import AnyArray, PyTree, PyTreeDef, real_dtype
 
 
 class Layout:
     """The structure, shapes and dtypes of a tree. Shapes and dtypes are compared by a checksum, which is quick."""
 
     def __init__(self, tree: PyTree) -> None:
-        self.structure: Any = jax.tree.structure(tree)
+        self.structure: PyTreeDef = jax.tree.structure(tree)
         self.leaves = [(leaf.shape, np.dtype(leaf.dtype)) for leaf in jax.tree.leaves(tree)]
         self._checksum = hashlib.blake2b(f"{self.structure}{self.leaves}".encode(), digest_size=12).hexdigest()
 
@@ -36,7 +35,7 @@ class Layout:
 class Packed:
     """The entries of all leaves of a tree in one vector."""
 
-    words: Any  # a JAX or NumPy array of unsigned integers as wide as the working precision, so that every bit survives
+    words: AnyArray  # unsigned integers as wide as the working precision, so that every bit survives
     layout: Layout = dataclasses.field(metadata={"static": True})
 
 

@@ -2,16 +2,16 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
-from jaxdcop.compilation.jaxprs import Equation, Jaxpr, is_jaxpr, is_literal, opened, primitive_names
+from jaxdcop._support.trees import PyTree, Tree
+from jaxdcop.compilation.jaxprs import Equation, Jaxpr, Value, Variable, is_jaxpr, is_literal, opened, primitive_names
 
 # Gives the outputs of an equation from its inputs.
-Rule = Callable[[Equation, list[Any]], Sequence[Any]]
+Rule = Callable[[Equation, list[Value]], Sequence[Value]]
 
 _NONLINEAR_ELEMENTWISE = frozenset(
     """mul div pow integer_pow square sqrt rsqrt cbrt exp exp2 expm1 log log1p sin cos tan asin acos atan atan2 sinh
@@ -21,12 +21,12 @@ _SINES = frozenset({"sin", "cos", "tan"})
 _CONTROL_FLOW = frozenset({"jit", "scan", "while", "cond", "remat2"})
 
 
-def evaluate(rule: Rule, jaxpr: Jaxpr, *arguments: Any) -> list[Any]:
+def evaluate(rule: Rule, jaxpr: Jaxpr, *arguments: Value) -> list[Value]:
     """The outputs of a jaxpr, with each equation evaluated by `rule`."""
     body = opened(jaxpr)
     values = dict(zip((*body.constvars, *body.invars), (*getattr(jaxpr, "consts", ()), *arguments), strict=True))
 
-    def read(variable: Any) -> Any:
+    def read(variable: Variable) -> Value:
         return variable.val if is_literal(variable) else values[variable]
 
     for equation in body.eqns:
@@ -35,7 +35,7 @@ def evaluate(rule: Rule, jaxpr: Jaxpr, *arguments: Any) -> list[Any]:
     return [read(variable) for variable in body.outvars]
 
 
-def bind(equation: Equation, inputs: Sequence[Any], params: dict[str, Any] | None = None) -> list[Any]:
+def bind(equation: Equation, inputs: Sequence[Value], params: dict[str, PyTree] | None = None) -> list[Value]:
     """The rule that replaces nothing, unless other `params` are given."""
     primitive = equation.primitive
     with equation.ctx.manager:
@@ -50,10 +50,10 @@ def retrace(rule: Rule, jaxpr: Jaxpr) -> Jaxpr:
     return rewritten if hasattr(jaxpr, "consts") else opened(rewritten)
 
 
-def params_with_inner(equation: Equation, transform: Callable[[Jaxpr], Jaxpr]) -> dict[str, Any]:
+def params_with_inner(equation: Equation, transform: Callable[[Jaxpr], Jaxpr]) -> dict[str, PyTree]:
     """An equation's parameters, with `transform` applied to each jaxpr among them."""
 
-    def transformed(param: Any) -> Any:
+    def transformed(param: PyTree) -> PyTree:
         if not any(map(is_jaxpr, jax.tree.leaves(param))):
             return param
         return jax.tree.map(lambda leaf: transform(leaf) if is_jaxpr(leaf) else leaf, param)
@@ -61,7 +61,7 @@ def params_with_inner(equation: Equation, transform: Callable[[Jaxpr], Jaxpr]) -
     return {name: transformed(param) for name, param in equation.params.items()}
 
 
-def with_sines_computed_once(function: Callable[[jax.Array], Any], x: jax.Array) -> Any:
+def with_sines_computed_once(function: Callable[[jax.Array], Tree], x: jax.Array) -> Tree:
     """`function(x)` for a vector x, with each sine, cosine and tangent divided by 1.
 
     XLA takes these for cheap, and would repeat them in every kernel that reads them. It never repeats a division.
@@ -71,7 +71,7 @@ def with_sines_computed_once(function: Callable[[jax.Array], Any], x: jax.Array)
         return jax.tree.unflatten(jax.tree.structure(shapes), evaluate(bind, jaxpr, x))
     one = jnp.where(jnp.isnan(x[0]), 2, 1)  # XLA must not see that it is 1
 
-    def rule(equation: Equation, inputs: list[Any]) -> Sequence[Any]:
+    def rule(equation: Equation, inputs: list[Value]) -> Sequence[Value]:
         if equation.primitive.name == "jit":
             return evaluate(rule, equation.params["jaxpr"], *inputs)
         outputs = bind(equation, inputs)
@@ -80,7 +80,7 @@ def with_sines_computed_once(function: Callable[[jax.Array], Any], x: jax.Array)
     return jax.tree.unflatten(jax.tree.structure(shapes), evaluate(rule, jaxpr, x))
 
 
-def with_finite_derivatives(function: Callable[..., Any]) -> Callable[..., Any]:
+def with_finite_derivatives(function: Callable[..., Tree]) -> Callable[..., Tree]:
     """The same function, in which every elementwise operation has finite derivatives of all orders.
 
     Automatic differentiation multiplies by each operation's slope, even where the result has no effect on the output.
@@ -88,7 +88,7 @@ def with_finite_derivatives(function: Callable[..., Any]) -> Callable[..., Any]:
     so that it vanishes where it has no effect and stands out where it has. A slope that is NaN becomes 0.
     """
 
-    def guarded(*arguments: Any) -> Any:
+    def guarded(*arguments: PyTree) -> Tree:
         jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
         return jax.tree.unflatten(
             jax.tree.structure(shapes), evaluate(_finite_slopes, jaxpr, *jax.tree.leaves(arguments))
@@ -97,7 +97,7 @@ def with_finite_derivatives(function: Callable[..., Any]) -> Callable[..., Any]:
     return guarded
 
 
-def _finite_slopes(equation: Equation, inputs: list[Any]) -> Sequence[Any]:
+def _finite_slopes(equation: Equation, inputs: list[Value]) -> Sequence[Value]:
     name = equation.primitive.name
     if name == "cond" and not equation.params.get("branches_platforms"):
         # JAX cannot transpose a derivative that it has batched through a `cond`, so select among all branches.
@@ -109,16 +109,16 @@ def _finite_slopes(equation: Equation, inputs: list[Any]) -> Sequence[Any]:
     if name not in _NONLINEAR_ELEMENTWISE or not jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.floating):
         return bind(equation, inputs)
 
-    def operation(*operands: Any) -> jax.Array:
+    def operation(*operands: Value) -> jax.Array:
         return bind(equation, operands)[0]
 
-    def slope(position: int, *operands: Any) -> jax.Array:
+    def slope(position: int, *operands: Value) -> jax.Array:
         def of_one_operand(operand: jax.Array) -> jax.Array:
             return operation(*operands[:position], operand, *operands[position + 1 :])
 
         return jax.jvp(of_one_operand, (operands[position],), (jnp.ones_like(operands[position]),))[1]
 
-    def jvp(operands: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[jax.Array, jax.Array]:
+    def jvp(operands: tuple[Value, ...], tangents: tuple[Value, ...]) -> tuple[jax.Array, jax.Array]:
         terms = [
             _made_finite(with_finite_derivatives(partial(slope, position))(*operands)) * tangent
             for position, tangent in enumerate(tangents)

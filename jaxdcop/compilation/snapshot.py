@@ -14,18 +14,19 @@ import dataclasses
 import functools
 from collections.abc import Callable, Hashable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxdcop._support.errors import InputError
 from jaxdcop._support.tracers import is_traced
+from jaxdcop._support.trees import PyTree, PyTreeDef
 from jaxdcop.compilation import memory
 from jaxdcop.compilation.conversions import forget_conversions
 from jaxdcop.compilation.detaching import own_copy, with_python_rules, with_traced_rules
 from jaxdcop.compilation.identity import callbacks_of, lowered_identity, outline, text_digest
-from jaxdcop.compilation.jaxprs import Jaxpr, constants_of, equations_of, opened
+from jaxdcop.compilation.jaxprs import Jaxpr, Value, constants_of, equations_of, opened
 from jaxdcop.compilation.modes import Modes, find_modes
 from jaxdcop.compilation.rewriting import bind, evaluate
 
@@ -45,7 +46,7 @@ class Code:
         calls_python: whether its values depend on those.
     """
 
-    function: Callable[..., Any]
+    function: Callable[..., PyTree]
     digest: str
     modes: Callable[[], Modes]
     python: tuple[Hashable, ...] = ()
@@ -63,24 +64,24 @@ class Code:
 
 class Snapshot(NamedTuple):
     code: Code
-    data: list[Any]  # the captured arrays, which may be traced
+    data: list[Value]  # the captured arrays, which may be traced
     jaxpr: Jaxpr  # its constants and first arguments are `data`
 
 
-def take_snapshot(function: Callable[..., Any], *arguments: Any, data: Any) -> Snapshot:
+def take_snapshot(function: Callable[..., PyTree], *arguments: PyTree, data: PyTree) -> Snapshot:
     """Trace `function(data, *arguments)`, for arguments of these types. The leaves of `data` join what it captures."""
     forget_conversions()
     given = jax.tree.map(own_copy, data)
     # JAX caches a trace by the function's identity, so it gets a new function.
     traced, outputs = jax.make_jaxpr(partial(function), return_shape=True)(given, *arguments)
-    structure: Any = jax.tree.structure(outputs)
+    structure: PyTreeDef = jax.tree.structure(outputs)
     closed = with_traced_rules(traced)
     jaxpr, rules = closed or (with_python_rules(traced), [])
     jaxpr = _with_values_of_references(jaxpr)
     leaves = [*jaxpr.consts, *jax.tree.leaves(given)]
     body = _without_constants(jaxpr)
 
-    def call(data: Sequence[Any], *arguments: Any) -> Any:
+    def call(data: Sequence[Value], *arguments: PyTree) -> PyTree:
         return structure.unflatten(jax.core.eval_jaxpr(body, (), *data, *jax.tree.leaves(arguments)))
 
     digest = _digest(body, rules)
@@ -101,12 +102,12 @@ def take_snapshot(function: Callable[..., Any], *arguments: Any, data: Any) -> S
     return Snapshot(code, leaves, jaxpr)
 
 
-def _types(tree: Any) -> Any:
+def _types(tree: PyTree) -> PyTree:
     return jax.tree.map(jax.typeof, tree)
 
 
-def _modes(function: Callable[..., Any], types: tuple[Any, ...], isolated: bool) -> Modes:
-    def as_vector(first: Any, data: Any, *others: Any) -> jax.Array:
+def _modes(function: Callable[..., PyTree], types: tuple[PyTree, ...], isolated: bool) -> Modes:
+    def as_vector(first: PyTree, data: PyTree, *others: PyTree) -> jax.Array:
         return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(function(data, first, *others))])
 
     data, first, *others = types
@@ -118,7 +119,7 @@ def _digest(body: Jaxpr, rules: Sequence[Jaxpr]) -> str | None:
     if jax.sharding.get_abstract_mesh().manual_axes or is_traced([constants_of(each) for each in (body, *rules)]):
         return None
 
-    def identified_code(*arguments: Any) -> list[Any]:
+    def identified_code(*arguments: PyTree) -> list[Value]:
         return evaluate(bind, body, *arguments)
 
     try:
@@ -152,7 +153,7 @@ def _with_values_of_references(jaxpr: Jaxpr) -> Jaxpr:
     values = [constant[...] if isinstance(constant, jax.Ref) else constant for constant in jaxpr.consts]
     body = _without_constants(jaxpr)
 
-    def with_own_references(*arguments: Any) -> list[Any]:
+    def with_own_references(*arguments: PyTree) -> list[Value]:
         pairs = zip(jaxpr.consts, values, strict=True)
         constants = [jax.new_ref(value) if isinstance(old, jax.Ref) else value for old, value in pairs]
         return evaluate(bind, body, *constants, *arguments)

@@ -17,6 +17,7 @@ import numpy as np
 from jaxdcop._support.trees import take_rows
 from jaxdcop.linalg.matrices import Pattern, Summation
 
+# ----------------------------------------------------------------------------------------------------------------------
 # A fill-reducing order for a sparse Cholesky factorisation, and the pattern of the factor. All is done once, in NumPy.
 #
 # The order is METIS's nested dissection (George 1973; Karypis and Kumar 1998). It puts a variable with very many
@@ -137,6 +138,7 @@ def _products(rows_below: int) -> int:
     return (rows_below + 1) * (rows_below + 2) // 2
 
 
+# ----------------------------------------------------------------------------------------------------------------------
 # A sparse factorisation, and a solve with its factor, as tables that one short loop can run.
 #
 # Both consist of many tasks of one form,
@@ -261,6 +263,7 @@ def substitution(below: list[list[int]], shape: StepShape) -> Schedule:
     return scheduler.schedule(solution)
 
 
+# ----------------------------------------------------------------------------------------------------------------------
 # How the condensed matrix of a sparse problem is assembled and factorised. This depends on the patterns alone.
 #
 # A symmetric matrix is stored as the entries of its lower triangle. An index one past the last entry stands for 0.

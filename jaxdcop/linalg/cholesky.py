@@ -24,6 +24,7 @@ from jaxdcop._support.trees import take_rows
 from jaxdcop.linalg.analysis import FIRST_INPUT, PIVOT, Schedule, SparseFactor, Structure, structure
 from jaxdcop.linalg.matrices import Matrix, Sparse, matmul, matvec
 
+# ----------------------------------------------------------------------------------------------------------------------
 # The numerical part of a sparse Cholesky factorisation, which runs the tables of `analysis.SparseFactor`.
 #
 # With the tiles Mᵢⱼ of the matrix, those of the factor are
