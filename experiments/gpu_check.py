@@ -19,13 +19,13 @@ import jaxdcop as jd
 from jaxdcop._support.trees import take
 from jaxdcop.benchmarks.cec.suite import PAPER_PROBLEMS
 from jaxdcop.compilation.executables import ExecutableCache
-from jaxdcop.engine.budget import make_plan
-from jaxdcop.engine.compiled_loop import CompiledRunner
-from jaxdcop.engine.environment import ProblemSequence
-from jaxdcop.engine.methods import method_for
-from jaxdcop.engine.solver import ready_to_trace
+from jaxdcop.methods.choice import method_for
+from jaxdcop.methods.plan import make_plan
+from jaxdcop.methods.solver import ready_to_trace
+from jaxdcop.methods.step import step
 from jaxdcop.optimizers import BY_NAME
 from jaxdcop.problem.prepared import prepare
+from jaxdcop.solving.environments import ProblemSequence
 from jaxdcop.studies import batch, devices
 
 RUNS, MEMORY = 25, 24 * 2**30
@@ -53,19 +53,23 @@ def step_of(name: str) -> tuple[Any, Any]:
     size = sequence.problem.dimension
     plan = make_plan(solver, size, solver.optimizer.members(size, 0), 1000, 10, True)
     method, _ = method_for(solver, dataclasses.replace(plan, remainder=0), sequence.problem, schedule[0])
-    runner = CompiledRunner(method, sequence, 0)
+    environment = sequence.at(0)
 
     def first() -> Any:
-        return method.start(runner, method.init(jax.random.key(0), sequence.at(0).space(), None), jnp.bool(False))
+        space = environment.space()
+        run = method.enter(method.init(jax.random.key(0), space, None), space, jnp.bool(False))
+        for _ in range(method.opening_steps):
+            run = step(method, environment, run)
+        return run
 
-    return lambda run: method.step(runner, run, is_last=False), jax.eval_shape(first)
+    return partial(step, method, environment), jax.eval_shape(first)
 
 
 def report(name: str, device: Any) -> None:
-    step, one = step_of(name)
+    function, one = step_of(name)
     placed = jax.sharding.SingleDeviceSharding(device)
     runs = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((RUNS, *leaf.shape), leaf.dtype, sharding=placed), one)
-    lowered = jax.jit(jax.vmap(step), donate_argnums=() if name == "newton" else 0).lower(runs)
+    lowered = jax.jit(jax.vmap(function), donate_argnums=() if name == "newton" else 0).lower(runs)
     products = [line for line in lowered.as_text().splitlines() if "dot_general" in line]
     compiled = lowered.compile()
     computations = (part for part in compiled.as_text().split("\n\n") if not re.match(r"\s*%?\w*(fused|wrapped)", part))
@@ -87,7 +91,7 @@ def least_squares(device: Any) -> None:
     chunking, devices.memory_of = devices.Chunking(1000, batch.Layout(1000, True)), lambda _: MEMORY
     while True:
         program = devices.ClassExecutable(
-            ExecutableCache([device]), chunking, jax.tree.map(np.asarray, arguments), on_disk=False
+            ExecutableCache([device]), chunking, jax.tree.map(np.asarray, arguments), holds_python=True
         )
         print(
             f"least squares, {chunking.layout.runs} runs at a time: {program.executable.memory / 2**30:.1f} GiB",

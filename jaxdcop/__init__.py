@@ -5,22 +5,21 @@ The public interface is the names below, and those that `benchmarks`, `optimizer
 """
 
 import importlib
-from typing import Any
 
 from jaxdcop.change.detection import Detector, detect_change, sensitive_constraints
 from jaxdcop.change.move import sensitivity_move
 from jaxdcop.change.responses import Response
-from jaxdcop.engine.solve import solve
-from jaxdcop.engine.solver import Solver
-from jaxdcop.engine.tracker import Tracker
+from jaxdcop.methods.solver import Solver
 from jaxdcop.optimality.sensitivity import sensitivity
 from jaxdcop.optimizers.base import Optimizer
 from jaxdcop.problem.problem import Problem
 from jaxdcop.results.result import Result
 from jaxdcop.results.status import Status
+from jaxdcop.solving.solve import solve
 from jaxdcop.studies.outcomes import Results
 from jaxdcop.studies.runner import run
 from jaxdcop.studies.storage import load
+from jaxdcop.tracking.tracker import Tracker
 from jaxdcop.version import __version__
 
 __all__ = [
@@ -48,7 +47,7 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     # `analysis` needs pandas, SciPy and Matplotlib, which are slow to import.
     if name == "analysis":
         return importlib.import_module("jaxdcop.analysis")

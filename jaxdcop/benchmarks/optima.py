@@ -8,26 +8,26 @@ import contextlib
 import functools
 import json
 from importlib import resources
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxdcop._support.files import cache_folder, write_json
+from jaxdcop._support.files import JsonObject, cache_folder, write_json
 from jaxdcop._support.trees import PyTree, as_batch, take, working_precision
 from jaxdcop.compilation.executables import ExecutableCache
-from jaxdcop.engine.solve import solve_prepared
-from jaxdcop.engine.solver import Solver, ready_to_trace
+from jaxdcop.methods.solver import Solver, ready_to_trace
 from jaxdcop.problem.black_box import original_exceptions
 from jaxdcop.problem.identity import benchmark_name, digest, identity
 from jaxdcop.problem.points import Population, best_of
 from jaxdcop.problem.prepared import PreparedProblem, prepare
 from jaxdcop.problem.problem import Problem
 from jaxdcop.problem.schedule import checked_schedule
+from jaxdcop.solving.solve import solve_prepared
 
-Optimum = dict[str, Any]  # one environment's fields of `References`, as JSON data
+Optimum = JsonObject  # one environment's fields of `References`, as JSON data
 
 FEASIBLE = "feasible"
 NONE_FOUND = "none-found"
@@ -164,7 +164,7 @@ def _search(problem: PreparedProblem, params: PyTree) -> tuple[Population, jax.A
         generations = _EVOLUTION_BUDGET // _POPULATION_SIZE
         evolved = solve_prepared(problem, schedule, mode, key, _EVOLUTION_BUDGET, history=generations)
         refined = solve_prepared(problem, schedule, Solver("hybrid"), key, _HYBRID_BUDGET, x0=evolved.x)
-        x = problem.variables.ravel(take(refined.x, 0))
+        x = jnp.asarray(problem.variables.ravel(take(refined.x, 0)))
         return Population(x, refined.f[0], refined.violation[0]), evolved.history.f[0, 0]
 
     keys = jax.random.split(jax.random.key(0, impl="threefry2x32"), _RUNS)

@@ -107,7 +107,7 @@ def sensitive_constraints(
 class Change(NamedTuple):
     """What is known of a change of the environment, from evaluating the last environment's best point again.
 
-    The engine passes one to the methods of a `Response`. The problem has K inequalities g and E equalities h.
+    jaxdcop passes one to the methods of a `Response`. The problem has K inequalities g and E equalities h.
 
     Attributes:
         before: that point's values in the last environment: a named tuple of the scalar `f`, the `inequalities` of

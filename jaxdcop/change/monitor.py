@@ -1,8 +1,8 @@
 """Telling a change from a failed or noisy evaluation. These tests are our own, and not the paper's.
 
 A *probe* is a new evaluation of a point whose values are recorded. Each batch has a probe at both ends (see
-`engine/probing.py`). The last is of the *reference point*. That is the best point, once a probe has confirmed that it
-was found in the current environment.
+`methods/unannounced.py`). The last is of the *reference point*. That is the best point, once a probe has confirmed
+that it was found in the current environment.
 
 **Failures.** A probe that gives NaN is no evidence of a change. But let q be the estimated rate of failures. If s ≥ 4
 probes fail in a row and qˢ < 10⁻⁵, the point now fails permanently, and that is a change.

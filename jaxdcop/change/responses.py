@@ -38,7 +38,6 @@ class Response(Settings):
     """
 
     forgets: ClassVar[bool] = False
-    ignores_padding: ClassVar[bool] = False  # as for `Optimizer`
 
     def respond(self, key: jax.Array, population: Population, change: Change, space: Space) -> jax.Array:
         """Choose the points from which the new environment starts.
@@ -53,7 +52,7 @@ class Response(Settings):
             space: the new environment's bounds.
 
         Returns:
-            The points, in the shape of `population.x`. The engine projects them onto the bounds, and evaluates them.
+            The points, in the shape of `population.x`. jaxdcop projects them onto the bounds, and evaluates them.
         """
         raise NotImplementedError(f"{type(self).__name__} must define respond")
 
@@ -78,8 +77,6 @@ class Carry(Response):
         Solver('mode:carry')
     """
 
-    ignores_padding = True
-
     def respond(self, key: jax.Array, population: Population, change: Change, space: Space) -> jax.Array:
         return population.x
 
@@ -94,7 +91,6 @@ class Restart(Response):
     """
 
     forgets: ClassVar[bool] = True
-    ignores_padding = True
 
     def respond(self, key: jax.Array, population: Population, change: Change, space: Space) -> jax.Array:
         return space.sample(key, len(population.x))
@@ -129,8 +125,6 @@ class Sensitivity(Response):
     random_members: bool = False
     rank_by: str = "distance"
     tie: float = SLACK_TOLERANCE
-
-    ignores_padding = True
 
     def check(self) -> None:
         check_move(None, self.share, self.copies, self.step)

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -21,8 +21,10 @@ from jaxdcop.problem.prepared import PreparedProblem, evaluate_batch, space_at, 
 _MANY_VARIABLES = 50  # with fewer, a pass of its own for the gradient is not worth compiling
 _MANY_DIRECTIONS = 16  # fewer are always taken at once
 
+VectorFunction: TypeAlias = Callable[[jax.Array], jax.Array]
 
-def vector_at(problem: PreparedProblem, params: Any, x: jax.Array) -> jax.Array:
+
+def vector_at(problem: PreparedProblem, params: PyTree, x: jax.Array) -> jax.Array:
     return as_vector(values_at(problem, x, params))
 
 
@@ -52,7 +54,9 @@ def check_second_derivatives(problem: PreparedProblem, needed_by: str, alternati
         )
 
 
-def products_with(function: Callable[..., Any], x: jax.Array, directions: jax.Array) -> tuple[Any, Any, jax.Array]:
+def products_with(
+    function: VectorFunction, x: jax.Array, directions: jax.Array
+) -> tuple[jax.Array, VectorFunction, jax.Array]:
     """The function's value at x, its linear map there, and that map's product with each row of `directions`."""
     value, push = with_sines_computed_once(partial(jax.linearize, function), x)
     directions += jnp.zeros_like(x)[None]  # inside a `shard_map`, this gives them the type of x
@@ -66,7 +70,7 @@ def products_with(function: Callable[..., Any], x: jax.Array, directions: jax.Ar
     return value, push, lax.platform_dependent(directions, cpu=partial(lax.map, push), default=at_once)
 
 
-def jacobian_at(problem: PreparedProblem, params: Any, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+def jacobian_at(problem: PreparedProblem, params: PyTree, x: jax.Array) -> tuple[jax.Array, jax.Array]:
     """f, g and h as one vector, and its Jacobian."""
     if problem.modes.forward and problem.modes.reverse and len(x) >= _MANY_VARIABLES:
         # One reverse pass gives the gradient. XLA then drops f from the passes for the constraints.
@@ -83,7 +87,7 @@ def jacobian_at(problem: PreparedProblem, params: Any, x: jax.Array) -> tuple[ja
     return values, jacobian
 
 
-def gradient_at(problem: PreparedProblem, params: Any, x: jax.Array, weights: jax.Array) -> jax.Array:
+def gradient_at(problem: PreparedProblem, params: PyTree, x: jax.Array, weights: jax.Array) -> jax.Array:
     """The gradient of the weighted sum of f, g and h. If any mode can be differentiated again, it is in that one."""
     modes = problem.modes
     in_reverse = modes.second[1] is jax.jacrev if modes.second else modes.reverse
@@ -91,7 +95,7 @@ def gradient_at(problem: PreparedProblem, params: Any, x: jax.Array, weights: ja
     return transform(lambda x: jnp.sum(weights * vector_at(problem, params, x)))(x)
 
 
-def hessian_at(problem: PreparedProblem, params: Any, x: jax.Array, weights: jax.Array) -> jax.Array:
+def hessian_at(problem: PreparedProblem, params: PyTree, x: jax.Array, weights: jax.Array) -> jax.Array:
     """The Hessian of the weighted sum of f, g and h."""
     assert problem.modes.second is not None
     if problem.modes.is_unrestricted and len(x) >= _MANY_DIRECTIONS:

@@ -10,7 +10,6 @@ A pattern is an inference, so whatever relies on one has to call `matches_produc
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,12 +17,12 @@ import numpy as np
 
 from jaxdcop._support.draws import generic_vector
 from jaxdcop._support.tracers import is_traced
-from jaxdcop._support.trees import real_dtype, take_rows
+from jaxdcop._support.trees import PyTree, real_dtype, take_rows
 from jaxdcop.compilation.dependence import TooDense, dependence
 from jaxdcop.compilation.identity import data_digest
 from jaxdcop.compilation.memory import LRUCache
-from jaxdcop.derivatives.dense import gradient_at, hessian_at, jacobian_at, products_with, vector_at
-from jaxdcop.linalg.matrices import Pattern, Sparse, matvec
+from jaxdcop.derivatives.dense import VectorFunction, gradient_at, hessian_at, jacobian_at, products_with, vector_at
+from jaxdcop.linalg.matrices import Matrix, Pattern, Sparse, matvec
 from jaxdcop.problem.prepared import PreparedProblem, Sparsity
 
 FEWEST_VARIABLES = 25  # below this, dense matrices are as fast, and compile sooner
@@ -32,7 +31,7 @@ _MOST_COLOURS = 1 / 2  # as a share of the variables; with more, a pattern saves
 _found: LRUCache[Sparsity | None] = LRUCache(most_entries=32)
 
 
-def with_sparsity(problem: PreparedProblem, params: Any) -> PreparedProblem:
+def with_sparsity(problem: PreparedProblem, params: PyTree) -> PreparedProblem:
     """The problem with its sparsity, unless it is small or dense. Only the shapes of `params` matter."""
     if problem.dimension < FEWEST_VARIABLES or problem.sparsity or not problem.modes.is_unrestricted:
         return problem
@@ -42,7 +41,7 @@ def with_sparsity(problem: PreparedProblem, params: Any) -> PreparedProblem:
     return dataclasses.replace(problem, sparsity=sparsity)
 
 
-def _sparsity(problem: PreparedProblem, params: Any) -> Sparsity | None:
+def _sparsity(problem: PreparedProblem, params: PyTree) -> Sparsity | None:
     size = problem.dimension
     try:
         jacobian, hessian = patterns(problem, params, most_entries=int(_MOST_COLOURS * size**2))
@@ -52,7 +51,7 @@ def _sparsity(problem: PreparedProblem, params: Any) -> Sparsity | None:
     return Sparsity(jacobian, hessian) if full_rows <= _MOST_COLOURS * size else None
 
 
-def patterns(problem: PreparedProblem, params: Any, most_entries: int) -> Sparsity:
+def patterns(problem: PreparedProblem, params: PyTree, most_entries: int) -> Sparsity:
     """Raises `TooDense` if either pattern has more than `most_entries`."""
     size = problem.dimension
     constraints = problem.inequalities + problem.equalities
@@ -60,7 +59,7 @@ def patterns(problem: PreparedProblem, params: Any, most_entries: int) -> Sparsi
     weights = jax.ShapeDtypeStruct((1 + constraints,), real_dtype())
 
     def pattern(function: Callable[..., jax.Array]) -> tuple[np.ndarray, np.ndarray]:
-        def product(data: Any, params: Any, weights: jax.Array, x: jax.Array, direction: jax.Array) -> jax.Array:
+        def product(data: PyTree, params: PyTree, weights: jax.Array, x: jax.Array, direction: jax.Array) -> jax.Array:
             with_data = dataclasses.replace(problem, data=data)
             return jax.jvp(lambda x: function(with_data, params, x, weights), (x,), (direction,))[1]
 
@@ -99,13 +98,15 @@ def _colours(pattern: Pattern, symmetric: bool) -> np.ndarray:
     return colours
 
 
-def _compressed(function: Any, x: jax.Array, colours: np.ndarray) -> tuple[jax.Array, Any, jax.Array]:
+def _compressed(
+    function: VectorFunction, x: jax.Array, colours: np.ndarray
+) -> tuple[jax.Array, VectorFunction, jax.Array]:
     """The function's value, its linear map, and that map's product with each colour's columns."""
     seeds = (jnp.asarray(colours)[None] == jnp.arange(colours.max() + 1)[:, None]).astype(x.dtype)
     return products_with(function, x, seeds)
 
 
-def first_derivatives(problem: PreparedProblem, params: Any, x: jax.Array) -> tuple[jax.Array, jax.Array, Any]:
+def first_derivatives(problem: PreparedProblem, params: PyTree, x: jax.Array) -> tuple[jax.Array, jax.Array, Matrix]:
     """f, g and h as one vector, the gradient of f, and the Jacobian of g and h."""
     if problem.sparsity is None:
         values, jacobian = jacobian_at(problem, params, x)
@@ -124,7 +125,7 @@ def first_derivatives(problem: PreparedProblem, params: Any, x: jax.Array) -> tu
     return values, whole_rows[0], Sparse(entries, pattern)
 
 
-def second_derivatives(problem: PreparedProblem, params: Any, x: jax.Array, weights: jax.Array) -> Any:
+def second_derivatives(problem: PreparedProblem, params: PyTree, x: jax.Array, weights: jax.Array) -> Matrix:
     """The Hessian of the weighted sum of f, g and h."""
     if problem.sparsity is None:
         return hessian_at(problem, params, x, weights)
@@ -138,10 +139,10 @@ def second_derivatives(problem: PreparedProblem, params: Any, x: jax.Array, weig
 
 def matches_products(
     problem: PreparedProblem,
-    params: Any,
+    params: PyTree,
     x: jax.Array,
     weights: jax.Array,
-    derivatives: tuple[Any, Any],
+    derivatives: tuple[Matrix, Matrix],
     scales: tuple[jax.Array, jax.Array],
 ) -> jax.Array:
     """Whether a sparse Jacobian and Hessian give the same products with a generic vector as JAX does.
@@ -157,6 +158,7 @@ def matches_products(
     if problem.sparsity is None:
         return jnp.bool(True)
     jacobian, hessian = derivatives
+    assert isinstance(jacobian, Sparse) and isinstance(hessian, Sparse)
     variable_scales, objective_scale = scales
     direction = generic_vector(len(x)) * variable_scales
 

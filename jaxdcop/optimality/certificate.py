@@ -33,6 +33,7 @@ from jaxdcop.optimality.linearisation import Constraints, Linearisation, Scaling
 from jaxdcop.problem.space import Space
 from jaxdcop.results.status import Role
 
+# ----------------------------------------------------------------------------------------------------------------------
 # Newton's step on the KKT conditions of a working set, with estimates of its errors.
 #
 # With A the Jacobian of the constraints in the working set, and b their limits, it solves
@@ -124,6 +125,7 @@ def relative_length(step: jax.Array, scaling: Scaling) -> jax.Array:
     return jnp.max(jnp.abs(step) / scaling.reference)
 
 
+# ----------------------------------------------------------------------------------------------------------------------
 # Where the certificate evaluates the gradient again, and how closely it must agree with Newton's model there.
 #
 # The derivatives at x cannot show a kink beside x, or curvature that vanishes at the minimum as that of x⁴ does. So at
@@ -447,6 +449,7 @@ def confirmed_by_probes(
     return jnp.all(certified), jnp.any(kink)
 
 
+# ----------------------------------------------------------------------------------------------------------------------
 # Which constraints and variables are the reason that a point has no certificate.
 #
 # The notation is that of `linearisation`. For generic weights r on a set of constraints with Jacobian A, solve the KKT

@@ -18,7 +18,7 @@ and Essam (2020) ran was not available. Our departures give every step one evalu
 - With equalities, a swarm whose gbest is feasible draws r1 and r2 once for each particle.
 """
 
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -30,10 +30,11 @@ from jaxdcop._support.draws import Draws
 from jaxdcop._support.errors import checked_integer
 from jaxdcop._support.settings import check_number
 from jaxdcop._support.trees import Tree, as_batch, join, safe_divide, take, tree_where
-from jaxdcop.optimizers.base import Optimizer
+from jaxdcop.optimizers.base import SelfResponding
 from jaxdcop.problem.points import Population, best_index, best_of, better
 from jaxdcop.problem.space import Space
 
+# ----------------------------------------------------------------------------------------------------------------------
 # Forming and merging the swarms of CPSO.
 #
 # A swarm is the particles that share a label. For M particles the labels lie below M, so an array over the swarms has M
@@ -131,7 +132,8 @@ def _swarm_means(values: jax.Array, labels: jax.Array) -> jax.Array:
     return safe_divide(totals, sizes[:, None])
 
 
-# `CPSO`: the steps of the particles, and the life of the swarms. The package's docstring gives the equations.
+# ----------------------------------------------------------------------------------------------------------------------
+# `CPSO`: the steps of the particles, and the life of the swarms.
 
 # From the literature (Yang and Li 2010).
 _ACCELERATION = 1.7
@@ -141,6 +143,7 @@ _LAST_INERTIA = 0.3
 _VELOCITY_DIVISOR = 5
 
 _MOVING = -1  # in place of a variable in `CpsoState.learning_variable`
+_LARGEST_POPULATION = 2000  # the cost of clustering is cubic
 
 
 class CpsoState(NamedTuple):
@@ -158,7 +161,7 @@ class CpsoState(NamedTuple):
     elapsed_per_step: jax.Array  # scalar
 
 
-class CPSO(Optimizer):
+class CPSO(SelfResponding):
     """Particle swarm optimization with many small swarms, which are formed by clustering (Yang and Li 2010).
 
     This is a reconstruction: the constrained version that Hamza, Sarker and Essam (2020) ran was not available.
@@ -180,19 +183,11 @@ class CPSO(Optimizer):
     overlap: float = 0.7
     converged_radius: float = 1e-4
 
-    largest_population: ClassVar[int] = 2000  # the cost of clustering is cubic
-    has_own_response = True
-    ignores_padding = True
-    accepts_long_mutations = True
-
     def check(self) -> None:
-        super().check()
+        checked_integer("population_size (NP)", self.population_size, 4, _LARGEST_POPULATION)
         checked_integer("largest_swarm", self.largest_swarm, 2)
         check_number("overlap", self.overlap, 0, 1)
         check_number("converged_radius", self.converged_radius, 0)
-
-    def padding_class(self, inequalities: int, equalities: int) -> bool:
-        return equalities > 0  # the velocity is then updated in another way
 
     def init(self, population: Population, space: Space) -> CpsoState:
         x = population.x

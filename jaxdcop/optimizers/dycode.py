@@ -23,7 +23,7 @@ from jaxdcop._support import loops
 from jaxdcop._support.draws import Draws
 from jaxdcop._support.settings import check_number
 from jaxdcop._support.trees import take, take_rows, tree_where
-from jaxdcop.optimizers.base import Optimizer
+from jaxdcop.optimizers.base import SelfResponding
 from jaxdcop.optimizers.operators import binomial_crossover, midway_into_box, other_than
 from jaxdcop.problem.points import Population, best_of, order
 from jaxdcop.problem.space import Space
@@ -52,7 +52,7 @@ class _Targets(NamedTuple):
     subpopulation_size: jax.Array
 
 
-class DyCODE(Optimizer):
+class DyCODE(SelfResponding):
     """Differential evolution in groups until enough members are feasible, and then on the best of each group.
 
     This is a reconstruction of Wang et al. (2019), of which only the abstract was available.
@@ -72,10 +72,6 @@ class DyCODE(Optimizer):
     scale: float = 0.5
     crossover_rate: float = 0.5
     feasible_share: float = 0.2
-
-    has_own_response = True
-    ignores_padding = True
-    accepts_long_mutations = True
 
     def check(self) -> None:
         super().check()

@@ -50,9 +50,6 @@ class GAMPC(Optimizer):
 
     diversity_rate: float = 0.1
 
-    ignores_padding = True
-    accepts_long_mutations = True
-
     def check(self) -> None:
         super().check()
         check_number("diversity_rate", self.diversity_rate, 0, 1)

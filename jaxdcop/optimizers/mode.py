@@ -77,9 +77,6 @@ class MODE(Optimizer):
     archive_share: float = static(default=1.4)
     memory_slots: int = 5
 
-    ignores_padding = True
-    accepts_long_mutations = True
-
     def check(self) -> None:
         super().check()
         check_number("elite_share", self.elite_share, 0, 1)
@@ -149,8 +146,6 @@ class DE1(MODE):
         'de1[elite_share=0.2]'
     """
 
-    ignores_padding = True
-
     def _assign_operators(self, draws: Draws, state: ModeState) -> jax.Array:
         return jnp.ones(self.population_size, bool)
 
@@ -172,8 +167,6 @@ class DE2(DE1):
         >>> jd.Solver(jd.optimizers.DE2(memory_slots=10)).name
         'de2[memory_slots=10]'
     """
-
-    ignores_padding = True
 
     def _assign_operators(self, draws: Draws, state: ModeState) -> jax.Array:
         return jnp.zeros(self.population_size, bool)

@@ -23,6 +23,7 @@ from jaxdcop._support.kernels import fusion_barrier
 from jaxdcop._support.trees import real_dtype, safe_divide, take_rows, tree_where
 from jaxdcop.problem.space import Space
 
+# ----------------------------------------------------------------------------------------------------------------------
 # Success-history adaptation of differential evolution's scale factor F and crossover rate Cr.
 #
 # The history has H slots, each with a pair of means (M_F, M_Cr). Each member picks a random slot, and draws

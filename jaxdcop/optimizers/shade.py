@@ -61,9 +61,6 @@ class SHADE(Optimizer):
 
     memory_slots: int = 100
 
-    ignores_padding = True
-    accepts_long_mutations = True
-
     def check(self) -> None:
         super().check()
         checked_integer("memory_slots", self.memory_slots, 1, 10_000)

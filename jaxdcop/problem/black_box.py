@@ -9,7 +9,6 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
 from contextlib import AbstractContextManager
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +17,7 @@ from jax import lax
 
 from jaxdcop._support.errors import InputError, InputTypeError, checked_integer
 from jaxdcop._support.tracers import is_traced
-from jaxdcop._support.trees import AnyArray, PyTree, real_dtype
+from jaxdcop._support.trees import AnyArray, PyTree, PyTreeDef, real_dtype
 from jaxdcop._support.workers import Invoke, Workers, in_processes, in_this_process
 from jaxdcop.compilation.callbacks import call_python
 from jaxdcop.problem.bounds import Bounds, IntegerMask, checked_bounds
@@ -26,6 +25,7 @@ from jaxdcop.problem.functions import (
     FUNCTION_FIELDS,
     Caller,
     ConstraintTrees,
+    Function,
     FunctionKey,
     Functions,
     constraint_leaves,
@@ -111,7 +111,7 @@ class BlackBox:
 def caller_of(x: PyTree, params: PyTree, invoke: Invoke | None = None) -> Caller:
     """Each function gets copies of its own, since it may write into its arguments."""
 
-    def with_copies(function: Callable[..., Any], *arguments: PyTree) -> Any:
+    def with_copies(function: Function, *arguments: PyTree) -> PyTree:
         copies = jax.tree.map(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, arguments)
         return function(*copies) if invoke is None else invoke(function, *copies)
 
@@ -130,7 +130,7 @@ def _evaluate_point(
 
 
 def _trees_at(
-    functions: dict[str, Any], invoke: Invoke | None, x: PyTree, params: PyTree
+    functions: dict[str, PyTree], invoke: Invoke | None, x: PyTree, params: PyTree
 ) -> dict[str, Variables | None]:
     call = caller_of(x, params, invoke)
     return {field: tree_of(field, call(function)) for field, function in functions.items()}
@@ -153,6 +153,7 @@ def _trial_points(
         yield variables.unravel(x.astype(real_dtype()))
 
 
+# ----------------------------------------------------------------------------------------------------------------------
 # Checking what a black box returns, and turning it into vectors in which NaN marks a failure.
 
 
@@ -173,7 +174,7 @@ def tree_of(field: str, output: PyTree) -> Variables | None:
     return constraint_tree(field, arrays, structure)
 
 
-def _has_missing_subtree(structure: Any) -> bool:
+def _has_missing_subtree(structure: PyTreeDef) -> bool:
     return structure == jax.tree.structure(None) or any(map(_has_missing_subtree, structure.children()))
 
 
@@ -211,6 +212,7 @@ def _as_real_array(field: str, output: object) -> np.ndarray:
     raise InputTypeError(f"{field} must return real numbers, or None or NaN for a failure, got {output!r}")
 
 
+# ----------------------------------------------------------------------------------------------------------------------
 # Calling a black box from compiled code. Only a solve under the user's own `jit`, `vmap` or `scan` needs this.
 
 # JAX turns an exception in a callback into text. So the last few are stored here, each with a token from that text.

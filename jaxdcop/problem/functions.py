@@ -4,7 +4,7 @@ import dataclasses
 import operator
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import AbstractContextManager
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +12,11 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jaxdcop._support.errors import InputError, InputTypeError
-from jaxdcop._support.trees import PyTree
+from jaxdcop._support.trees import AnyArray, PyTree, PyTreeDef
 from jaxdcop.problem.points import Values
 from jaxdcop.problem.variables import Variables, is_list_of_numbers
 
-Function: TypeAlias = Callable[[PyTree, PyTree], Any]  # of (x, params)
+Function: TypeAlias = Callable[[PyTree, PyTree], PyTree]  # of (x, params)
 Functions: TypeAlias = Sequence[Function | None]  # f, g and h
 FUNCTION_FIELDS = ("objective", "inequalities", "equalities")
 
@@ -26,10 +26,10 @@ class FunctionKey:
     """A function as part of a cache's key."""
 
     key: Hashable
-    function: Callable[..., Any] | None = dataclasses.field(compare=False, repr=False)
+    function: Callable[..., PyTree] | None = dataclasses.field(compare=False, repr=False)
 
 
-def identity_of(function: Callable[..., Any] | None) -> FunctionKey:
+def identity_of(function: Callable[..., PyTree] | None) -> FunctionKey:
     """A key that compares by equality, so that two references to one bound method match.
 
     A function that cannot be hashed is compared by its address.
@@ -50,6 +50,12 @@ class Part:
 
     def __call__(self, x: PyTree, params: PyTree) -> PyTree:
         return Caller(x, params)(self)
+
+    @property
+    def function(self) -> Function:
+        """That returns all three."""
+        assert self.whole.function is not None
+        return self.whole.function
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,7 +83,7 @@ class Caller:
     Each call is made by `invoke(function, x, params)`.
     """
 
-    def __init__(self, x: PyTree, params: PyTree, invoke: Callable[..., Any] = operator.call) -> None:
+    def __init__(self, x: PyTree, params: PyTree, invoke: Callable[..., PyTree] = operator.call) -> None:
         self._x = x
         self._params = params
         self._invoke = invoke
@@ -90,16 +96,16 @@ class Caller:
         if not isinstance(function, Part):
             return self._call(function)
         if function.whole not in self._outputs:
-            self._outputs[function.whole] = _three_outputs(self._call(function.whole.function))
+            self._outputs[function.whole] = _three_outputs(self._call(function.function))
         return self._outputs[function.whole][function.index]
 
-    def _call(self, function: Any) -> PyTree:
+    def _call(self, function: Function) -> PyTree:
         return self._invoke(function, self._x, self._params)
 
 
-def users_functions(functions: Functions) -> list[Any]:
+def users_functions(functions: Functions) -> list[Function]:
     """The functions that a `Caller` invokes for these."""
-    return [each.whole.function if isinstance(each, Part) else each for each in functions if each is not None]
+    return [each.function if isinstance(each, Part) else each for each in functions if each is not None]
 
 
 def _three_outputs(output: object) -> Sequence[PyTree]:
@@ -129,14 +135,14 @@ def _is_scalar(item: object) -> bool:
     return item is None or np.isscalar(item) or getattr(item, "shape", None) == ()
 
 
-def constraint_leaves(output: PyTree) -> tuple[list[Any], Any]:
+def constraint_leaves(output: PyTree) -> tuple[list[PyTree], PyTreeDef]:
     """The leaves of g or h, and their tree structure. A plain list or tuple of scalars is one leaf, a vector."""
     if output is None or (type(output) in (tuple, list) and is_sequence_of_scalars(output)):
         return [output], jax.tree.structure(0)
     return jax.tree.flatten(output, is_leaf=is_list_of_numbers)
 
 
-def constraint_tree(field: str, arrays: Sequence[Any], structure: Any) -> Variables:
+def constraint_tree(field: str, arrays: Sequence[AnyArray], structure: PyTreeDef) -> Variables:
     """The structure of g or h, from its leaves as arrays. A single array counts as a vector."""
     if structure != jax.tree.structure(0):
         return Variables(structure, tuple(array.shape for array in arrays))
@@ -146,6 +152,7 @@ def constraint_tree(field: str, arrays: Sequence[Any], structure: Any) -> Variab
     return Variables.vector(array.size)
 
 
+# ----------------------------------------------------------------------------------------------------------------------
 # Evaluating a problem's functions with JAX, and checking what they return.
 
 

@@ -1,16 +1,16 @@
 """Digests that tell whether a problem or a schedule is the one that stored results are of."""
 
 import hashlib
-from typing import Any
 
 import jax
 import numpy as np
 
+from jaxdcop._support.trees import PyTree
 from jaxdcop.compilation.identity import data_digest
 from jaxdcop.problem.prepared import PreparedProblem
 
 
-def digest(*parts: Any) -> str:
+def digest(*parts: PyTree) -> str:
     """Of texts and arrays. It is the same on every machine and in every release."""
     total = hashlib.sha256()
     for part in parts:

@@ -204,6 +204,7 @@ def _elite_one_by_one(points: Comparable, count: int) -> jax.Array:
     return loops.scan(take_best, by_f, jnp.arange(count, dtype=jnp.int32))[1]
 
 
+# ----------------------------------------------------------------------------------------------------------------------
 # Evaluated points, and how a problem is evaluated at the points that a solver asks for.
 #
 # There are D variables, K inequalities and E equalities.

@@ -1,12 +1,13 @@
-"""A problem as the engine takes it: of known sizes, with x as one vector, and with snapshots of its functions."""
+"""A problem as the solvers take it: of known sizes, with x as one vector, and with snapshots of its functions."""
 
 import contextlib
 import copy
 import re
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from concurrent.futures import Executor
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,17 +17,18 @@ from jax.tree_util import Partial
 from jaxdcop._support import loops
 from jaxdcop._support.errors import InputError, InputTypeError
 from jaxdcop._support.tracers import is_traced
-from jaxdcop._support.trees import PyTree, real_dtype, working_dtype
+from jaxdcop._support.trees import AnyArray, PyTree, real_dtype, working_dtype
 from jaxdcop.compilation import memory
 from jaxdcop.compilation.jaxprs import indices_out_of_range, is_smooth, operation_count
 from jaxdcop.compilation.modes import EVERY_MODE, NO_MODE, Modes
 from jaxdcop.compilation.snapshot import Code, Snapshot, take_snapshot
 from jaxdcop.linalg.matrices import Pattern
 from jaxdcop.problem.black_box import BlackBox, bounds_by_callback, values_by_callback
-from jaxdcop.problem.bounds import check_integer_bounds, checked_bounds, fits_any_size, variables_of_starts
+from jaxdcop.problem.bounds import Bounds, check_integer_bounds, checked_bounds, fits_any_size, variables_of_starts
 from jaxdcop.problem.functions import (
     Caller,
     ConstraintTrees,
+    Functions,
     evaluate_functions,
     evaluate_with_trees,
     full_precision_products,
@@ -53,10 +55,10 @@ _STATIC = {"static": True}
 class PreparedProblem:
     """A pytree whose leaves are the problem's numbers, and whose static part identifies its code."""
 
-    data: Any  # what the functions capture
-    bounds: Any  # (lower, upper); or if they move, what `bounds_code` captures
-    equality_tolerance: Any
-    starts: Any  # the problem's `x0` as a row, or None
+    data: PyTree  # what the functions capture
+    bounds: PyTree  # (lower, upper); or if they move, what `bounds_code` captures
+    equality_tolerance: float | jax.Array
+    starts: AnyArray | None  # the problem's `x0` as a row
 
     code: Code = field(metadata=_STATIC)  # (data, x, params) -> Values
     bounds_code: Code | None = field(metadata=_STATIC)  # (bounds, params) -> (lower, upper)
@@ -100,22 +102,22 @@ class PreparedProblem:
 
 
 @memory.jit  # so that it is traced once, however often a program calls it
-def _values(problem: PreparedProblem, x: jax.Array, params: Any) -> Values:
+def _values(problem: PreparedProblem, x: jax.Array, params: PyTree) -> Values:
     return with_finite_slacks(problem.code.function(problem.data, x, params))
 
 
-def values_at(problem: PreparedProblem, x: jax.Array, params: Any) -> Values:
+def values_at(problem: PreparedProblem, x: jax.Array, params: PyTree) -> Values:
     """f, g and h at the vector x, in the environment `params`."""
     return _values(problem, *loops.vary((x, params), problem.mesh_axes))
 
 
-def bounds_at(problem: PreparedProblem, params: Any) -> tuple[Any, Any]:
+def bounds_at(problem: PreparedProblem, params: PyTree) -> Bounds:
     if problem.bounds_code is None:
         return problem.bounds
     return problem.bounds_code.function(problem.bounds, loops.vary(params, problem.mesh_axes))
 
 
-def space_at(problem: PreparedProblem, params: Any) -> Space:
+def space_at(problem: PreparedProblem, params: PyTree) -> Space:
     """The search space in one environment."""
     return make_space(
         bounds_at(problem, params),
@@ -127,15 +129,16 @@ def space_at(problem: PreparedProblem, params: Any) -> Space:
     )
 
 
+# ----------------------------------------------------------------------------------------------------------------------
 # From a user's `Problem` to a `PreparedProblem`. Each call of the library does this afresh, so it sees any edit.
 
 
 def prepare(
     problem: Problem,
-    params: Any,
-    x0: Any = None,
+    params: PyTree,
+    x0: PyTree = None,
     variables: Variables | None = None,
-    workers: Any = 1,
+    workers: int | Executor = 1,
     mesh_axes: frozenset[Hashable] = frozenset(),
 ) -> PreparedProblem:
     """Settle the problem's sizes, check its functions, and take snapshots of them.
@@ -180,10 +183,10 @@ def _hinting_at_black_box() -> Iterator[None]:
         raise
 
 
-def _shapes_of_moving_bounds(problem: Problem, params: Any) -> tuple[Any, Any]:
+def _shapes_of_moving_bounds(problem: Problem, params: PyTree) -> tuple[np.ndarray | None, None]:
     """Open bounds that have the length of the moving ones, or none if those fit any size."""
 
-    def lower_bound(params: Any) -> Any:
+    def lower_bound(params: PyTree) -> PyTree:
         bounds = problem.bounds(params)
         return None if fits_any_size(bounds) else checked_bounds(bounds)[0]
 
@@ -191,7 +194,9 @@ def _shapes_of_moving_bounds(problem: Problem, params: Any) -> tuple[Any, Any]:
     return None if lower is None else np.full(lower.shape, -np.inf), None
 
 
-def _sized(problem: Problem, bounds: Any, x0: Any, variables: Variables | None) -> tuple[Variables, Any]:
+def _sized(
+    problem: Problem, bounds: PyTree, x0: PyTree, variables: Variables | None
+) -> tuple[Variables, Bounds | None]:
     """The structure of x, and fixed bounds as two vectors. For moving bounds, `bounds` is an example of them."""
     own_variables, any_size = metadata_of(problem)[:2]
     fits_any = any_size
@@ -210,7 +215,7 @@ def _sized(problem: Problem, bounds: Any, x0: Any, variables: Variables | None) 
     return variables, bounds
 
 
-def _common_fields(problem: Problem, variables: Variables) -> dict[str, Any]:
+def _common_fields(problem: Problem, variables: Variables) -> dict[str, PyTree]:
     return {
         "equality_tolerance": problem.equality_tolerance,
         "starts": None if problem.x0 is None else variables.ravel(problem.x0, batch=True),
@@ -220,7 +225,7 @@ def _common_fields(problem: Problem, variables: Variables) -> dict[str, Any]:
     }
 
 
-def _copied(bounds: Any) -> Any:
+def _copied(bounds: PyTree) -> PyTree:
     return jax.tree.map(lambda side: side.copy() if isinstance(side, np.ndarray) else side, bounds)
 
 
@@ -229,7 +234,7 @@ def _prepare_benchmark(problem: Problem) -> PreparedProblem:
     variables, _, _, benchmark = metadata_of(problem)
     assert variables is not None and benchmark is not None
 
-    def values(data: None, x: jax.Array, params: Any) -> Values:
+    def values(data: None, x: jax.Array, params: PyTree) -> Values:
         with full_precision_products():
             return evaluate_functions(functions_of(problem), variables, x, params)
 
@@ -245,7 +250,7 @@ def _prepare_benchmark(problem: Problem) -> PreparedProblem:
 
 
 def _prepare_traced(
-    problem: Problem, params: Any, variables: Variables, bounds: Any, mesh_axes: frozenset[Hashable]
+    problem: Problem, params: PyTree, variables: Variables, bounds: PyTree, mesh_axes: frozenset[Hashable]
 ) -> PreparedProblem:
     x = jax.ShapeDtypeStruct((variables.size,), real_dtype())
     if mesh_axes:
@@ -253,13 +258,13 @@ def _prepare_traced(
 
     found_trees = []
 
-    def values(functions: Any, x: jax.Array, params: Any) -> Values:
+    def values(functions: Functions, x: jax.Array, params: PyTree) -> Values:
         with full_precision_products():
             vectors, trees = evaluate_with_trees(functions, Caller(variables.unravel(x), params))
         found_trees.append(trees)
         return vectors
 
-    def moving_bounds(functions: Any, params: Any) -> tuple[Any, Any]:
+    def moving_bounds(functions: Sequence[PyTree], params: PyTree) -> Bounds:
         lower, upper = checked_bounds(functions[0](params), variables)
         check_integer_bounds(problem.integers, lower, upper)
         return jnp.asarray(lower, float), jnp.asarray(upper, float)
@@ -279,11 +284,11 @@ def _prepare_traced(
     )
 
 
-def _snapshot(function: Any, user_functions: Any, *arguments: Any) -> Snapshot:
+def _snapshot(function: Callable[..., PyTree], user_functions: Sequence[PyTree], *arguments: PyTree) -> Snapshot:
     """Of `function(user_functions, *arguments)`. The numbers in a `Partial` count as data, as they do for `jit`."""
     partials = {index: each for index, each in enumerate(user_functions) if isinstance(each, Partial)}
 
-    def with_partials(partials: dict[int, Partial], *arguments: Any) -> Any:
+    def with_partials(partials: dict[int, Partial], *arguments: PyTree) -> PyTree:
         return function([partials.get(index, each) for index, each in enumerate(user_functions)], *arguments)
 
     snapshot = take_snapshot(with_partials, *arguments, data=partials)
@@ -296,11 +301,11 @@ def _snapshot(function: Any, user_functions: Any, *arguments: Any) -> Snapshot:
 
 
 def _prepare_black_box(
-    problem: Problem, params: Any, x0: Any, variables: Variables | None, workers: Any
+    problem: Problem, params: PyTree, x0: PyTree, variables: Variables | None, workers: int | Executor
 ) -> PreparedProblem:
     """Its constraints are called once, at the start, to count them. Params that have no value yet are taken as 1."""
 
-    def concrete(leaf: Any) -> Any:
+    def concrete(leaf: PyTree) -> PyTree:
         has_no_value = isinstance(leaf, jax.ShapeDtypeStruct) or is_traced(leaf)
         return (np.ones(leaf.shape, leaf.dtype) if has_no_value else np.array(leaf))[()]
 

@@ -4,7 +4,7 @@ import dataclasses
 import threading
 import unicodedata
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -140,7 +140,7 @@ class Problem:
         vars(self).update(x0=x0, integers=integers, bounds=bounds, parameters=parameters, _metadata=metadata)
 
     @classmethod
-    def from_function(cls, function: Function, **arguments: Any) -> Self:
+    def from_function(cls, function: Function, **arguments: PyTree) -> Self:
         """Make a problem from one function that computes the objective and the constraints together.
 
         Args:

@@ -4,6 +4,7 @@ import numbers
 import sys
 import warnings
 from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +18,9 @@ from jaxdcop.compilation.jaxprs import is_key
 from jaxdcop.problem.bounds import Bounds, check_integer_bounds, checked_bounds
 from jaxdcop.problem.prepared import PreparedProblem, bounds_at
 from jaxdcop.problem.problem import Problem, _normalised
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 def _is_table(node: object) -> bool:
@@ -123,6 +127,7 @@ def first_environment(problem: Problem, schedule: PyTree) -> PyTree:
     return first_shapes(schedule)
 
 
+# ----------------------------------------------------------------------------------------------------------------------
 # Matching the columns of a table to a problem's named parameters.
 
 # How much of a header an error message quotes.
@@ -162,7 +167,7 @@ def by_name(schedule: PyTree, names: Sequence[str] | None) -> PyTree:
     return {name: table[:, index] for index, name in enumerate(names)}
 
 
-def index_of(schedule: PyTree) -> object:
+def index_of(schedule: PyTree) -> "pd.Index | None":
     """The index of a schedule that is a pandas DataFrame or Series, unless it just counts from 0. Otherwise None."""
     pandas = sys.modules.get("pandas")  # which is slow to import, and has been imported if the schedule is its
     if pandas is None or not isinstance(schedule, pandas.DataFrame | pandas.Series):

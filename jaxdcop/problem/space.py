@@ -1,7 +1,6 @@
 """The search space of one environment: all that an optimizer may know of a problem."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +21,7 @@ _WIDE_BOX = 100.0  # the midpoint of bounds more than this many times 1 + |centr
 class Space:
     """The box lower ≤ x ≤ upper in D variables, its integer variables, and the numbers of constraints.
 
-    The engine builds one for each environment, and passes it to the methods of an `Optimizer` and a `Response`.
+    jaxdcop builds one for each environment, and passes it to the methods of an `Optimizer` and a `Response`.
 
     Bounds may be infinite, so points are sampled from a finite *window*. For a variable with both bounds, the window
     is the interval between them. For any other it is the part of c ± 2 max(1, |c|) within the bounds, where c is the
@@ -67,7 +66,7 @@ class Space:
         return self.lower.shape[-1]
 
     @property
-    def unpadded_dimension(self) -> Any:
+    def unpadded_dimension(self) -> int | jax.Array:
         """The number of variables without any padding: a Python int, or in a padded space a traced scalar."""
         return self.dimension if self.unpadded is None else self.unpadded
 

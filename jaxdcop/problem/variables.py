@@ -3,7 +3,6 @@
 import dataclasses
 import math
 import numbers
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +10,7 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 
 from jaxdcop._support.errors import InputError, InputTypeError
+from jaxdcop._support.files import JsonObject
 from jaxdcop._support.tracers import is_traced
 from jaxdcop._support.trees import AnyArray, PyTree
 
@@ -99,7 +99,7 @@ class Variables:
             start = stop
         return self.structure.unflatten(leaves)
 
-    def ravel(self, tree: PyTree, what: str = "x", batch: bool = False) -> Any:
+    def ravel(self, tree: PyTree, what: str = "x", batch: bool = False) -> AnyArray:
         """One point as a vector; or with `batch`, one or several points as the rows of a matrix.
 
         It is a JAX array if the tree is traced, and otherwise a NumPy array.
@@ -154,10 +154,10 @@ class Variables:
                 parts.append(numpy.broadcast_to(entry, leaf.shape).reshape(-1))
         return _concatenate(parts)
 
-    def describe(self) -> dict[str, Any] | None:
+    def describe(self) -> JsonObject | None:
         """The structure as JSON data; or None if it has other nodes than tuples, lists and dicts with string keys."""
 
-        def encode(node: PyTree) -> dict[str, Any]:
+        def encode(node: PyTree) -> JsonObject:
             if isinstance(node, np.ndarray):
                 return {"shape": list(node.shape)}
             if type(node) is dict and all(isinstance(key, str) for key in node):
@@ -172,10 +172,10 @@ class Variables:
             return None
 
     @classmethod
-    def from_description(cls, description: dict[str, Any]) -> "Variables":
+    def from_description(cls, description: JsonObject) -> "Variables":
         """The inverse of `describe`."""
 
-        def decode(node: dict[str, Any]) -> PyTree:
+        def decode(node: JsonObject) -> PyTree:
             ((kind, content),) = node.items()
             if kind == "shape":
                 return jax.ShapeDtypeStruct(tuple(content), float)

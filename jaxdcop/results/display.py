@@ -1,7 +1,7 @@
 """A result as text, as a table and as a plot."""
 
 from collections import Counter
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
-_Result: TypeAlias = Any  # `result.Result`, whose module imports this one
+    from jaxdcop.results.result import Result
 
 _MAX_SHOWN = 12  # environments in the text, and variables in a plot
 _MAX_MARKERS = 50  # a line through more environments has no markers, which would overlap
@@ -27,7 +27,7 @@ _STATUS_NAMES = np.array([status.name for status in Status])
 _ROUNDING_FACTOR = 1000
 
 
-def flat_points(result: _Result) -> tuple[Variables, np.ndarray]:
+def flat_points(result: "Result") -> tuple[Variables, np.ndarray]:
     """The structure of x, and its entries with the axes (run, environment, variable)."""
     if is_traced(result.f) or np.ndim(result.f) == 0:
         raise InputError("this needs a whole result with values, so call it outside jit, vmap and grad")
@@ -39,7 +39,7 @@ def flat_points(result: _Result) -> tuple[Variables, np.ndarray]:
     return Variables.like(shapes), np.concatenate(columns, axis=-1)
 
 
-def text(result: _Result) -> str:
+def text(result: "Result") -> str:
     """The `repr` of a result. It must also work on one whose leaves a transformation has replaced."""
     arrays = jax.tree.leaves((result.x, result.f, result.violation, result.feasible, result.status))
     if is_traced(arrays) or not all(isinstance(array, jax.Array | np.ndarray) and array.size for array in arrays):
@@ -51,7 +51,7 @@ def text(result: _Result) -> str:
     return _table(result)
 
 
-def _table(result: _Result) -> str:
+def _table(result: "Result") -> str:
     _, x = flat_points(result)
     runs, environments, dimension = x.shape
     f = _by_run(result.f)
@@ -93,7 +93,7 @@ def _status_summary(statuses: np.ndarray) -> str:
     return ", ".join(f"{name} {count / len(statuses):.0%}" for name, count in counts)
 
 
-def frame(result: _Result) -> "pd.DataFrame":
+def frame(result: "Result") -> "pd.DataFrame":
     """See `Result.to_frame`."""
     import pandas as pd
 
@@ -110,7 +110,7 @@ def frame(result: _Result) -> "pd.DataFrame":
     return pd.DataFrame(columns, index=index)
 
 
-def plot(result: _Result, axes: "Sequence[Axes] | None") -> "Sequence[Axes]":
+def plot(result: "Result", axes: "Sequence[Axes] | None") -> "Sequence[Axes]":
     """See `Result.plot`."""
     import matplotlib.pyplot as plt
     from matplotlib.ticker import MaxNLocator

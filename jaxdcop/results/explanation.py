@@ -2,14 +2,18 @@
 
 import itertools
 from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
 
+from jaxdcop._support.trees import PyTree
 from jaxdcop.problem.variables import Variables
 from jaxdcop.results.display import flat_points, is_rounding_error
 from jaxdcop.results.status import Cause, Diagnosis, Role, Status
+
+if TYPE_CHECKING:
+    from jaxdcop.results.result import Result
 
 _MAX_NAMES = 8  # in one list
 _NEGLIGIBLE_VIOLATION = 1e-4  # of the largest. A constraint with less is just at its limit
@@ -82,7 +86,7 @@ class _Ending(NamedTuple):
         return f"the {side} bound of {self.names.variables[variable]}"
 
 
-def explain(result: Any) -> str:
+def explain(result: "Result") -> str:
     """See `Result.explain`. Environments with the same explanation share it."""
     if np.ndim(result.f) == 0:  # one environment, taken out by `jax.tree.map`
         result = jax.tree.map(lambda leaf: leaf[None], result._replace(state=None))
@@ -95,12 +99,12 @@ def explain(result: Any) -> str:
     return "\n\n".join(paragraphs) or "Every environment is CONVERGED: each x is a certified strict local minimum."
 
 
-def _endings(result: Any) -> Iterator[tuple[int, int, _Ending]]:
+def _endings(result: "Result") -> Iterator[tuple[int, int, _Ending]]:
     """The run, the environment and the ending of each search that has not converged, by environment."""
     variables, x = flat_points(result)
     batch_axes = result.f.ndim
 
-    def names_in(tree: Any, root: str) -> list[str]:
+    def names_in(tree: PyTree, root: str) -> list[str]:
         shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[batch_axes:], float), tree)
         return Variables.like(shapes).names(root)
 

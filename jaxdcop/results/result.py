@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxdcop._support.trees import PyTree
+from jaxdcop.problem.points import Population
 from jaxdcop.problem.prepared import PreparedProblem
 from jaxdcop.problem.space import Space
 from jaxdcop.results import display, explanation
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
+# ----------------------------------------------------------------------------------------------------------------------
 # A value for each constraint and bound, in the structures that the user gave them.
 
 
@@ -66,6 +68,15 @@ class History(NamedTuple):
     f: jax.Array
     violation: jax.Array
     evaluations: jax.Array
+
+
+class Report(NamedTuple):
+    """The state of a search after a step, for the log and the callback."""
+
+    best: Population  # of this environment
+    iterate: Population  # the point that the log shows; the best one, unless the method has a single iterate
+    optimality_error: jax.Array  # the max norm of the gradient of the Lagrangian, or NaN
+    evaluations: jax.Array  # in this environment
 
 
 class Result(NamedTuple):

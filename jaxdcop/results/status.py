@@ -1,12 +1,15 @@
 """Why a solve ended."""
 
 import enum
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxdcop.problem.space import Space
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class Status(enum.IntEnum):
@@ -49,6 +52,7 @@ class Status(enum.IntEnum):
         return cls(value.item()) if getattr(value, "shape", None) == () else None  # type: ignore[attr-defined]
 
 
+# ----------------------------------------------------------------------------------------------------------------------
 # What a solver has found out about the point that it reports, beside its `Status`.
 #
 # There are m constraints g and h, and n variables. Saved trackers store the numbers of both enums.
@@ -127,7 +131,7 @@ class Diagnosis:
         self.check_evaluations = check_evaluations
         self.violations = violations  # (m,) of each constraint; infinite if its value is not finite
         self.nearer_lower_bound = nearer_lower_bound  # (n,)
-        self.index: object = None
+        self.index: pd.Index | None = None
 
     def tree_flatten(self) -> tuple[tuple[jax.Array, ...], None]:
         return (self.cause, self.roles, self.check_evaluations, self.violations, self.nearer_lower_bound), None

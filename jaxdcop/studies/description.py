@@ -5,12 +5,13 @@ import os
 import tomllib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jaxdcop._support.errors import InputError, InputTypeError, checked_integer, one_of, unknown_name
-from jaxdcop._support.files import read_text
-from jaxdcop.engine.budget import DEFAULT_BUDGET, LARGEST_BUDGET, LONGEST_HISTORY
-from jaxdcop.engine.solver import Solver, as_solver
+from jaxdcop._support.files import JsonObject, read_text
+from jaxdcop.methods.plan import DEFAULT_BUDGET, LARGEST_BUDGET, LONGEST_HISTORY
+from jaxdcop.methods.solver import Solver, as_solver
+from jaxdcop.optimizers import Newton
 from jaxdcop.optimizers.base import Optimizer
 from jaxdcop.problem.schedule import length_of
 from jaxdcop.studies.cases import Case, listed
@@ -93,7 +94,7 @@ def make_study(
 
 
 def _default_budget(solver: Solver) -> int:
-    return solver.optimizer.default_evaluations or NO_BUDGET
+    return NO_BUDGET if isinstance(solver.optimizer, Newton) else DEFAULT_BUDGET
 
 
 def _prescribed_budget(cases: list[Case]) -> int | None:
@@ -117,7 +118,7 @@ def _checked_budgets(evaluations: Budgets) -> list[int]:
     return list(dict.fromkeys(budgets))
 
 
-def make_solvers(solvers: SolverSpecs, sweep: Mapping[str, Any] | None) -> dict[str, Solver]:
+def make_solvers(solvers: SolverSpecs, sweep: Mapping[str, object] | None) -> dict[str, Solver]:
     """The solvers by label. Each appears with every combination of the swept settings that it has."""
     labelled = solvers.items() if isinstance(solvers, Mapping) else [(None, item) for item in listed(solvers)]
     grid = _checked_sweep(sweep)
@@ -145,7 +146,7 @@ def make_solvers(solvers: SolverSpecs, sweep: Mapping[str, Any] | None) -> dict[
     return variants
 
 
-def _checked_sweep(sweep: Mapping[str, Any] | None) -> dict[str, list[Any]]:
+def _checked_sweep(sweep: Mapping[str, object] | None) -> dict[str, list[object]]:
     if sweep is None:
         return {}
     if not isinstance(sweep, Mapping):
@@ -157,7 +158,7 @@ def _checked_sweep(sweep: Mapping[str, Any] | None) -> dict[str, list[Any]]:
     return grid
 
 
-def _full_label(label: str | None, solver: Solver, swept: dict[str, Any]) -> str:
+def _full_label(label: str | None, solver: Solver, swept: dict[str, object]) -> str:
     """A label such as "mode[step=0.1]". A swept setting is always shown, even at its default value."""
     if not swept:
         return solver.replace().name if label is None else str(label)
@@ -168,7 +169,7 @@ def _full_label(label: str | None, solver: Solver, swept: dict[str, Any]) -> str
     return f"{base}[{settings}]"
 
 
-def read_study(path: Path, keys: list[str]) -> dict[str, Any]:
+def read_study(path: Path, keys: list[str]) -> JsonObject:
     """The arguments of `run` in a TOML file, which may have these `keys`. Paths in it are relative to the file."""
     try:
         settings = tomllib.loads(read_text(path, LARGEST_STUDY_FILE))

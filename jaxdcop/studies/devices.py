@@ -8,8 +8,8 @@ The first chunk's size comes from estimates. `with_less_memory` and `with_less_t
 import functools
 import math
 import os
-from collections.abc import Sequence
-from typing import Any, NamedTuple, TypeAlias
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -18,14 +18,15 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxdcop._support.errors import InputError, one_of
 from jaxdcop._support.kernels import joins_large_loops
 from jaxdcop._support.trees import PyTree
-from jaxdcop.compilation.executables import ExecutableCache
-from jaxdcop.engine.method import Outcome
-from jaxdcop.engine.solver import Solver
+from jaxdcop.compilation.executables import Device, ExecutableCache
+from jaxdcop.methods.solver import Solver
+from jaxdcop.methods.step import Outcome
+from jaxdcop.optimizers import Hybrid, Newton
 from jaxdcop.problem.schedule import length_of
-from jaxdcop.studies.batch import Layout, Shape, solve_class
+from jaxdcop.solving.padding import Shape
+from jaxdcop.studies.batch import Layout, solve_class
 from jaxdcop.studies.description import Study
 
-Device: TypeAlias = Any  # a `jax.Device`, which type checkers do not accept as a type
 DEVICES = ("cpu", "gpu")
 
 # The constants below are rough engineering estimates. They decide only how the work is divided.
@@ -124,7 +125,7 @@ def plan_chunks(
 
     if not on_cpu:
         vectorised = _equal_part(per_device, available_bytes // working_bytes)
-    elif solver.optimizer.uses_derivatives:
+    elif isinstance(solver.optimizer, Hybrid | Newton):
         vectorised = 1  # its runs take different branches, and under `vmap` each would execute all of them
     elif joins_large_loops():
         vectorised = 1  # `vmap` would only save calls of kernels, and a joined loop has none
@@ -163,7 +164,7 @@ def _working_bytes(solver: Solver, shape: Shape) -> int:
     optimizer = solver.optimizer
     members = optimizer.members(shape.dimension, 0)
     size = shape.dimension + shape.inequalities + shape.equalities
-    if optimizer.uses_derivatives and not optimizer.calls_problem:
+    if isinstance(optimizer, Hybrid):
         matrix_numbers = _DENSE_MATRICES * size**2
     else:
         matrix_numbers = min(members, _LARGEST_PAIRWISE) ** 2
@@ -207,7 +208,7 @@ def with_less_time(chunking: Chunking, time_ratio: float, device_count: int) -> 
 
 def _sharded(devices: tuple[Device, ...], layout: Layout, arguments: PyTree, runs: jax.Array) -> Outcome:
     """`solve_class`, with the run numbers divided among the devices and its other `arguments` replicated."""
-    solve: Any = functools.partial(solve_class, layout)
+    solve: Callable[..., Outcome] = functools.partial(solve_class, layout)
     by_run = PartitionSpec("runs")
     replicated = PartitionSpec()
     return jax.shard_map(
@@ -239,7 +240,7 @@ class ClassExecutable:
             jax.ShapeDtypeStruct((self._chunk_size,), np.uint32),
             static=(cache.devices, chunking.layout),
             holds_python=holds_python,
-            fast_compile=method.solver.optimizer.uses_derivatives,
+            fast_compile=isinstance(method.solver.optimizer, Hybrid | Newton),
             in_shardings=(replicated,) * len(jax.tree.leaves(arguments)) + (self._by_run,),
             # Across processes, the results are gathered so that one of them can write.
             out_shardings=replicated if jax.process_count() > 1 else self._by_run,

@@ -5,7 +5,6 @@ import json
 import platform
 import re
 import warnings
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +12,12 @@ import numpy as np
 
 from jaxdcop._support.draws import generic_vector
 from jaxdcop._support.errors import InputError
-from jaxdcop._support.trees import take
+from jaxdcop._support.files import Json, JsonObject
+from jaxdcop._support.trees import PyTree, take
 from jaxdcop.compilation.executables import ExecutableCache
 from jaxdcop.compilation.jaxprs import constants_and_literals
 from jaxdcop.derivatives.dense import vector_at
-from jaxdcop.engine.solver import describe
+from jaxdcop.methods.solver import describe
 from jaxdcop.problem.bounds import checked_bounds
 from jaxdcop.problem.functions import evaluate_functions
 from jaxdcop.problem.identity import digest, identity
@@ -25,12 +25,10 @@ from jaxdcop.problem.points import Values
 from jaxdcop.problem.prepared import PreparedProblem, space_at
 from jaxdcop.problem.problem import Problem, functions_of, metadata_of
 from jaxdcop.problem.schedule import in_working_precision, length_of
-from jaxdcop.studies.batch import Shape
+from jaxdcop.solving.padding import Shape
 from jaxdcop.studies.cases import Case
 from jaxdcop.studies.description import Study
 from jaxdcop.version import __version__
-
-JsonObject = dict[str, Any]
 
 FORMAT = "jaxdcop study"
 FORMAT_VERSION = 2
@@ -94,7 +92,7 @@ def _repeated_environments(leaves: list[np.ndarray]) -> list[int]:
     return (1 + np.flatnonzero(np.all(unchanged, axis=0))).tolist()
 
 
-def _listed_schedule(arrays: dict[str, np.ndarray]) -> list[Any] | JsonObject | None:
+def _listed_schedule(arrays: dict[str, np.ndarray]) -> list[Json] | JsonObject | None:
     if sum(array.size for array in arrays.values()) > _LARGEST_LISTED_SCHEDULE:
         return None
     lists = {path: array.tolist() for path, array in arrays.items()}
@@ -190,6 +188,7 @@ def warn_if_algorithm_changed(manifest: JsonObject, label: str, has_integers: bo
             )
 
 
+# ----------------------------------------------------------------------------------------------------------------------
 # Whether a study's problem is still the one that its stored results are of.
 #
 # Under the same releases of JAX and jaxdcop, the digest of what JAX lowers settles it exactly. That digest changes
@@ -198,7 +197,7 @@ def warn_if_algorithm_changed(manifest: JsonObject, label: str, has_integers: bo
 _SAMPLES = 8
 
 
-def describe_problem(case: Case) -> dict[str, Any]:
+def describe_problem(case: Case) -> JsonObject:
     """The entries of the manifest that identify a problem."""
     if (benchmark := metadata_of(case.problem).benchmark) is not None:
         return {"fingerprint": benchmark.name, "calls_python": False}
@@ -215,7 +214,7 @@ def describe_problem(case: Case) -> dict[str, Any]:
     }
 
 
-def compare_problem(case: Case, old: dict[str, Any], new: dict[str, Any], same_jax: bool) -> tuple[bool, str | None]:
+def compare_problem(case: Case, old: JsonObject, new: JsonObject, same_jax: bool) -> tuple[bool, str | None]:
     """Whether the problem may be the stored one, and if that could not be checked, a warning."""
     if any(" " in entry["fingerprint"] for entry in (old, new)):  # a benchmark's name
         return old["fingerprint"] == new["fingerprint"], None
@@ -232,10 +231,10 @@ def compare_problem(case: Case, old: dict[str, Any], new: dict[str, Any], same_j
     ] else None
 
 
-def _samples(problem: PreparedProblem, schedule: Any) -> jax.Array:
+def _samples(problem: PreparedProblem, schedule: PyTree) -> jax.Array:
     """For each of some points and environments: f, a combination of g and h, and one of x; then their sizes."""
 
-    def sample(fractions: jax.Array, environment: Any) -> jax.Array:
+    def sample(fractions: jax.Array, environment: PyTree) -> jax.Array:
         params = take(schedule, environment)
         space = space_at(problem, params)
         x = (space if problem.starts is None else space.around(problem.starts[0])).at(fractions)
@@ -250,7 +249,7 @@ def _samples(problem: PreparedProblem, schedule: Any) -> jax.Array:
     return jax.vmap(sample)(fractions, environments)
 
 
-def _same_samples(old: Any, new: Any) -> bool:
+def _same_samples(old: Json, new: Json) -> bool:
     if old is None or new is None:
         return old is new
     old = np.array(old)
@@ -267,7 +266,7 @@ def _fingerprint_of_format_1(case: Case) -> str:
     if problem.black_box:
         return ""
 
-    def everything(problem: Problem, params: Any) -> tuple[Values, Any]:
+    def everything(problem: Problem, params: PyTree) -> tuple[Values, PyTree]:
         lower, upper = checked_bounds(problem.bounds(params), variables) if callable(problem.bounds) else problem.bounds
         x = jnp.asarray(lower, float)
         return evaluate_functions(functions_of(problem), variables, x, params), upper

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from jaxdcop._support.errors import InputError, one_of
-from jaxdcop._support.files import read_arrays
-from jaxdcop.engine.method import Outcome
+from jaxdcop._support.files import Json, JsonObject, read_arrays
+from jaxdcop.methods.step import Outcome
 from jaxdcop.problem.space import DIVERGENCE_LIMIT
 from jaxdcop.problem.variables import Variables
 from jaxdcop.results.status import Status
@@ -32,7 +32,7 @@ UNBOUNDED_BELOW = -1e18  # without a reference optimum, a feasible f below this 
 _MOST_ROWS_SHOWN = 60
 
 
-def stored_fields(outcome: Outcome) -> dict[str, Any]:
+def stored_fields(outcome: Outcome) -> Fields:
     """The arrays that a study stores for one problem, under their stored names."""
     result = outcome.result
     fields = {name: getattr(result, name) for name in (*_COPIED_FIELDS, *STATUS_COLUMNS)}
@@ -41,7 +41,7 @@ def stored_fields(outcome: Outcome) -> dict[str, Any]:
         fields[f"history_{name}"] = array
     if outcome.mean_best is not None:
         fields["mean_best"] = outcome.mean_best
-    return fields
+    return {name: np.asarray(array) for name, array in fields.items()}
 
 
 class Chunk(NamedTuple):
@@ -86,10 +86,10 @@ class Results:
     """
 
     def __init__(
-        self, manifest: dict[str, Any], chunks: list[Chunk], folder: Path | None = None, runs: int | None = None
+        self, manifest: JsonObject, chunks: list[Chunk], folder: Path | None = None, runs: int | None = None
     ) -> None:
         self.manifest = manifest
-        self.references: dict[str, dict[str, list[Any]]] = {}
+        self.references: dict[str, dict[str, list[Json]]] = {}
         self.seconds = {"compile": 0.0, "run": 0.0}
         self._folder = folder
         self._run_limit = runs  # a stored chunk may hold more runs than this call asked for
@@ -234,7 +234,13 @@ class Results:
         """The columns of `to_frame`, in one block for each chunk and problem."""
         for chunk, problem, fields in self._read(self._chunks, self.problems, VALUE_COLUMNS + STATUS_COLUMNS):
             run, environment = np.indices(fields["f"].shape).reshape(2, -1)
-            keys: tuple[Any, ...] = (chunk.solver, problem, chunk.evaluations, run + chunk.runs.start, environment)
+            keys: tuple[str | int | np.ndarray, ...] = (
+                chunk.solver,
+                problem,
+                chunk.evaluations,
+                run + chunk.runs.start,
+                environment,
+            )
             key_columns = {name: np.broadcast_to(key, run.shape) for name, key in zip(KEY_COLUMNS, keys, strict=True)}
             value_columns = {name: fields[name].ravel() for name in VALUE_COLUMNS}
             yield key_columns | value_columns | as_columns(fields["status"].ravel(), fields["success"].ravel())
@@ -270,6 +276,7 @@ class Results:
         return f"<p>{self._headline()}</p>{table}"
 
 
+# ----------------------------------------------------------------------------------------------------------------------
 # `status` and `success` in a study's results, including those of format 1, which did not store them.
 
 UNKNOWN = -1

@@ -7,35 +7,37 @@ import time
 import warnings
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
+from operator import itemgetter
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
 
 from jaxdcop._support.draws import name_tag
 from jaxdcop._support.errors import InputError, checked_integer, one_of
+from jaxdcop._support.files import JsonObject
 from jaxdcop._support.progress import progress_bar
 from jaxdcop._support.trees import PRECISIONS, PyTree, take, working_dtype, working_precision
-from jaxdcop.compilation.executables import ExecutableCache
+from jaxdcop.compilation.executables import Device, ExecutableCache
 from jaxdcop.compilation.jaxprs import is_key
-from jaxdcop.engine.budget import Plan, make_plan
-from jaxdcop.engine.dispatch import run_call
-from jaxdcop.engine.environment import ProblemSequence
-from jaxdcop.engine.method import Outcome
-from jaxdcop.engine.methods import NewRuns, method_for
-from jaxdcop.engine.solver import is_built_in, ready_to_trace
-from jaxdcop.engine.watching import WatchOptions
+from jaxdcop.methods.choice import method_for
+from jaxdcop.methods.plan import Plan, make_plan
+from jaxdcop.methods.solver import is_built_in, ready_to_trace
+from jaxdcop.methods.step import Outcome
 from jaxdcop.problem.black_box import original_exceptions
 from jaxdcop.problem.schedule import first_shapes, in_working_precision
+from jaxdcop.solving.checkpoint import NewRuns
+from jaxdcop.solving.dispatch import Call, run_call
+from jaxdcop.solving.environments import ProblemSequence
+from jaxdcop.solving.padding import Shape, shape_of, unpadded
+from jaxdcop.solving.watching import WatchOptions
 from jaxdcop.studies import hosts
-from jaxdcop.studies.batch import Shape, run_key, shape_of, size_classes, unpadded
+from jaxdcop.studies.batch import run_key, size_classes
 from jaxdcop.studies.cases import ProblemSpecs, make_cases
 from jaxdcop.studies.description import SolverSpecs, Study, check_options, make_solvers, make_study
 from jaxdcop.studies.devices import (
     CHUNK_SECONDS,
     ClassExecutable,
-    Device,
     TooLarge,
     describe_devices,
     find_devices,
@@ -43,7 +45,7 @@ from jaxdcop.studies.devices import (
     with_less_memory,
     with_less_time,
 )
-from jaxdcop.studies.manifest import JsonObject, make_manifest, schedule_arrays, warn_if_algorithm_changed
+from jaxdcop.studies.manifest import make_manifest, schedule_arrays, warn_if_algorithm_changed
 from jaxdcop.studies.outcomes import Chunk, Results, stored_fields
 from jaxdcop.studies.references import find_references
 from jaxdcop.studies.storage import Store, read_references
@@ -63,8 +65,8 @@ def run(
     seed: int = 0,
     schedule_seed: int = 0,
     schedule: PyTree = None,
-    changes: Mapping[str, Any] | None = None,
-    sweep: Mapping[str, Any] | None = None,
+    changes: Mapping[str, object] | None = None,
+    sweep: Mapping[str, object] | None = None,
     announced: bool = True,
     history: int = 10,
     references: bool = False,
@@ -290,7 +292,7 @@ class _Job:
         for indices, executable in zip(classes, executables, strict=True):
             padded = executable(runs)
             for index_in_class, i in enumerate(indices):
-                outcomes[i] = unpadded(padded, index_in_class, self.shapes[i])
+                outcomes[i] = unpadded(jax.tree.map(itemgetter((slice(None), index_in_class)), padded), self.shapes[i])
         self.seconds["compile"] += compiled - started
         self.seconds["run"] += time.perf_counter() - compiled
         arrays = {f"{i}.{name}": array for i in sorted(outcomes) for name, array in stored_fields(outcomes[i]).items()}
@@ -306,7 +308,7 @@ class _Job:
         def outcome(run: int) -> Outcome:
             key = run_key(np.uint32(self.study.seed), tag, np.uint32(run))
             start = NewRuns(key, in_working_precision(problem.starts), runs=None)
-            return run_call(method, problem, schedule, start, progress=False, watch=WatchOptions())[1]
+            return run_call(Call(method, problem, schedule, start), progress=False, watch=WatchOptions())[1]
 
         with jax.default_device(self.devices[0]):
             return jax.tree.map(lambda *leaves: np.stack(leaves), *map(outcome, runs))
@@ -337,6 +339,6 @@ def _record_time(manifest: JsonObject, chunk: Chunk, seconds: float) -> None:
     by_budget[str(chunk.evaluations)] = [total_seconds + seconds, total_runs + len(chunk.runs)]
 
 
-def _as_input(leaf: Any) -> jax.Array | np.ndarray:
+def _as_input(leaf: PyTree) -> jax.Array | np.ndarray:
     """A leaf as a NumPy array in the working precision. A random key stays as it is."""
     return leaf if is_key(leaf) else np.asarray(leaf, working_dtype(leaf))

@@ -9,13 +9,13 @@ from numpy.typing import ArrayLike
 from jaxdcop._support.errors import InputError
 from jaxdcop._support.trees import PyTree, take, working_precision
 from jaxdcop.compilation import memory
-from jaxdcop.engine import search
-from jaxdcop.engine.search import SearchState
-from jaxdcop.engine.solve import solve
-from jaxdcop.engine.solver import Solver, as_solver, ready_to_trace
+from jaxdcop.methods import search
+from jaxdcop.methods.search import SearchState
+from jaxdcop.methods.solver import Solver, as_solver, ready_to_trace
 from jaxdcop.problem.prepared import PreparedProblem, evaluate_batch, prepare, space_at, values_at
 from jaxdcop.problem.problem import Problem
 from jaxdcop.problem.schedule import checked_schedule, in_working_precision
+from jaxdcop.solving.solve import solve
 
 Window = tuple[ArrayLike, ArrayLike]  # the lower and upper corners of the region to draw
 

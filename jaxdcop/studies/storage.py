@@ -14,7 +14,6 @@ import re
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import filelock
 import numpy as np
@@ -22,6 +21,8 @@ import numpy as np
 from jaxdcop._support.errors import InputError
 from jaxdcop._support.files import (
     PARTIAL_SUFFIX,
+    Json,
+    JsonObject,
     as_text,
     atomically,
     check_format,
@@ -30,7 +31,7 @@ from jaxdcop._support.files import (
     write_json,
 )
 from jaxdcop.studies.cases import Case
-from jaxdcop.studies.manifest import FIRST_RELEASE, FORMAT, FORMAT_VERSION, JsonObject, extend, release_of
+from jaxdcop.studies.manifest import FIRST_RELEASE, FORMAT, FORMAT_VERSION, extend, release_of
 from jaxdcop.studies.outcomes import TABLE_COLUMNS, Chunk, Results
 from jaxdcop.version import __version__
 
@@ -85,7 +86,7 @@ def read_references(folder: Path) -> JsonObject:
     return read_json(path) if path.exists() else {}
 
 
-def read_json(path: Path) -> Any:
+def read_json(path: Path) -> Json:
     try:
         return json.loads(read_text(path, _LARGEST_MANIFEST))
     except (json.JSONDecodeError, RecursionError) as error:

@@ -22,6 +22,7 @@ from jaxdcop._support.files import read_arrays, read_text
 from jaxdcop.benchmarks.right_hand_sides import MOST_ENVIRONMENTS
 from jaxdcop.problem.schedule import columns_of
 
+# ----------------------------------------------------------------------------------------------------------------------
 # Parsing the cells of a table: numbers in the notations of different locales, dates and labels.
 #
 # The difficulty is that "." and "," each mark decimals in some locales and separate thousands in others, so "1,250" has
@@ -159,6 +160,7 @@ def _value(path: Path, position: _Position, cell: str, numeral: _Numeral) -> flo
     return value
 
 
+# ----------------------------------------------------------------------------------------------------------------------
 # Splitting the text of a table into cells, when the delimiter is not known.
 
 # The delimiter is inferred from a sample, so that a long file is not scanned many times.

@@ -23,7 +23,7 @@ def names_a_file(text: object) -> bool:
     return isinstance(text, str) and _REFERENCE.fullmatch(text) is not None
 
 
-def load_object(reference: str) -> tuple[str, Any]:
+def load_object(reference: str) -> tuple[str, object]:
     """The NAME of `FILE.py:NAME`, and its object. Errors in the file itself pass through with their traceback."""
     file, _, name = reference.rpartition(":")
     if not names_a_file(file) or not name:

@@ -9,13 +9,13 @@ from support import BELOW, FAMILY, KEY, OPTIMIZERS, SOLVERS, schedule, solve, tr
 
 import jaxdcop as jd
 from jaxdcop._support.trees import take
-from jaxdcop.engine import search as searching
-from jaxdcop.engine.solver import ready_to_trace
+from jaxdcop.methods import search as searching
+from jaxdcop.methods.solver import ready_to_trace
 from jaxdcop.problem.points import better
 from jaxdcop.problem.prepared import evaluate_batch, prepare
 
 close = np.testing.assert_allclose
-# The tests that compile anew cost as much as all others together. What they check is the engine's, so they take one
+# The tests that compile anew cost as much as all others together. They check the loops, so they take one
 # solver of each kind: with a response, with its own, with derivatives, and one that calls the problem itself.
 KINDS = ["mode", "niching", "hybrid", "newton"]
 ASK_TELL_FAMILIES = ["mode", "cpso", "niching", "hybrid"]  # differential evolution, a swarm, an ES, and SQP

@@ -11,11 +11,11 @@ from jaxdcop._support.draws import name_tag
 from jaxdcop._support.kernels import joins_large_loops
 from jaxdcop.benchmarks import cec2006, random_schedule
 from jaxdcop.compilation.executables import ExecutableCache
-from jaxdcop.engine.budget import make_plan
-from jaxdcop.engine.environment import ProblemSequence
-from jaxdcop.engine.methods import method_for
-from jaxdcop.engine.solver import ready_to_trace
+from jaxdcop.methods.choice import method_for
+from jaxdcop.methods.plan import make_plan
+from jaxdcop.methods.solver import ready_to_trace
 from jaxdcop.problem.prepared import prepare
+from jaxdcop.solving.environments import ProblemSequence
 from jaxdcop.studies.batch import Layout, run_key, size_classes, solve_class
 
 pytestmark = pytest.mark.xdist_group("batch")
@@ -117,7 +117,7 @@ def test_xla_joins_the_whole_loop_of_a_study_on_a_cpu(solver):
     plan = make_plan(solver, 10, solver.optimizer.members(10, 0), 1000, 10, True)
     method, _ = method_for(solver, plan, sequence.problem, sequence.previous)
     arguments = method, [sequence], np.zeros(1, "uint32"), np.uint32(0), np.zeros(2, "uint32")
-    text = ExecutableCache().get(solve_class, *arguments, static=(Layout(1, False),), on_disk=False).flat.as_text()
+    text = ExecutableCache().get(solve_class, *arguments, static=(Layout(1, False),), holds_python=True).flat.as_text()
     entry = text[text.index("\nENTRY") :]
     assert "xla_cpu_small_call" in entry and " while(" not in entry
 

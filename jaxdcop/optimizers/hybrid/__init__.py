@@ -4,7 +4,6 @@ The problem is to minimise f(x) subject to g(x) ≤ 0, |h(x)| ≤ ε and bounds 
 components in all, and c = (g, h). A *step* is one round of ask and tell. It evaluates one batch of points, of which the
 first D + 1 belong to the local search and the others to differential evolution.
 "Step" also means SQP's displacement p. An *environment* is the problem between two *changes* of its parameters.
-The *engine* is the caller, which evaluates the batches.
 
 | Module | Job |
 |---|---|

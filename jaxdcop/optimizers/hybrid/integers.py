@@ -93,6 +93,7 @@ def _is_centre(neighbours: Neighbours, x: jax.Array, space: Space) -> jax.Array:
     return jnp.all(~space.integers | (x == neighbours.centre))
 
 
+# ----------------------------------------------------------------------------------------------------------------------
 # Rounding of integer variables that keeps a trial on the equalities, which plain rounding would leave.
 #
 # A linear model h(x) ≈ h₀ + (x − x₀) S is fitted to the points that were evaluated anyway. With their offsets from x₀

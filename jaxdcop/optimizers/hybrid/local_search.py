@@ -56,6 +56,7 @@ from jaxdcop.problem.points import Population, best_of, better
 from jaxdcop.problem.space import Space
 from jaxdcop.results.status import Cause, Findings, Role, Status, is_success
 
+# ----------------------------------------------------------------------------------------------------------------------
 # When a local search ends, and with which status its point enters the archive. The first row that fits applies.
 #
 # | Status | Condition |
@@ -360,6 +361,7 @@ def advance(
     return population, end_if_done(state, transition, incumbent, options, space)
 
 
+# ----------------------------------------------------------------------------------------------------------------------
 # The phases. Outside its own phase, each leaves the check and the iterate as they are.
 
 
@@ -403,6 +405,7 @@ def _next_phase(phase: jax.Array, starts_check: jax.Array, needs_probe: jax.Arra
     return jnp.where(starts_check, Phase.MEASURING_HESSIAN.value, next_phase)
 
 
+# ----------------------------------------------------------------------------------------------------------------------
 # When to start a second-order check.
 
 
@@ -471,6 +474,7 @@ def _is_last_opportunity(
     return iterating & budget.certify & just_fits & cheap & feasible & nearly_converged
 
 
+# ----------------------------------------------------------------------------------------------------------------------
 # What the population and later searches learn from this one.
 
 
@@ -492,6 +496,7 @@ def _nonlinear_variables(state: HybridState, observed: Observation, iterating: j
     return state.nonlinear | (iterating & (state.sqp.iterations > 0) & space.continuous & changed)
 
 
+# ----------------------------------------------------------------------------------------------------------------------
 # When `hybrid` measures the noise of a black box, and what follows from it. `noise` has the measurement.
 
 

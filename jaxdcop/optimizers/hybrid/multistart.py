@@ -45,6 +45,7 @@ from jaxdcop.problem.points import Population, best_index, best_of, better
 from jaxdcop.problem.space import Space
 from jaxdcop.results.status import Status
 
+# ----------------------------------------------------------------------------------------------------------------------
 # The random points of `hybrid`: its initial population, its random starts, and its trials.
 #
 # Most trials are DE/rand/1/bin (Storn and Price, "Differential evolution: a simple and efficient heuristic for global

@@ -6,7 +6,7 @@
 | 1 to D | its forward differences | the Hessian's stencil | trials of the population |
 | the others | trials of the population | trials of the population | trials of the population |
 
-If JAX can differentiate the problem, the engine supplies exact derivatives in place of the differences and the stencil,
+If JAX can differentiate the problem, the caller supplies exact derivatives in place of the differences and the stencil,
 at the same cost in evaluations.
 """
 
@@ -24,7 +24,7 @@ from jaxdcop._support.trees import as_batch, take, take_rows, tree_where
 from jaxdcop.change.move import scatter
 from jaxdcop.derivatives.dense import HESSIAN, JACOBIAN, NOTHING, VALUES, Derivatives, Request
 from jaxdcop.linalg.matrices import max_norm
-from jaxdcop.optimizers.base import Optimizer
+from jaxdcop.optimizers.base import SelfResponding
 from jaxdcop.optimizers.hybrid import local_search, multistart, noise, second_order, tuning
 from jaxdcop.optimizers.hybrid.integers import (
     initial_neighbours,
@@ -43,13 +43,13 @@ from jaxdcop.problem.points import Evaluated, Population, as_vector, best_index,
 from jaxdcop.problem.space import Space
 from jaxdcop.results.status import Cause, Findings, Status
 
-Count = TypeVar("Count", int, jax.Array)  # the problem's own dimension is traced in a padded space
+Count = TypeVar("Count", int, int | jax.Array)  # the problem's own dimension is traced in a padded space
 
 _MAX_DIFFERENCE_STEP = 0.5  # up to half the width of the box, a step fits on one side of any point
 _MAX_BASINS = 1000  # each stores a D × D matrix
 
 
-class Hybrid(Optimizer):
+class Hybrid(SelfResponding):
     """SQP that tracks several local minima, and a population that finds new ones.
 
     With D variables, each step spends 1 + D evaluations on a point and its Jacobian, or toward a Hessian, and a few
@@ -81,10 +81,6 @@ class Hybrid(Optimizer):
     basins: int = 6
     local: bool = False
     accuracy: float = 0.0
-
-    has_own_response = True
-    uses_derivatives = True
-    ignores_padding = True
 
     def check(self) -> None:
         super().check()
@@ -137,9 +133,6 @@ class Hybrid(Optimizer):
         if memory.neighbours is not None:
             is_final &= ~(memory.running & is_searching(memory.neighbours))
         return is_final & ~memory.escaping & ~memory.noise.measuring
-
-    def wants_exact_derivatives(self) -> bool:
-        return not self.finite_differences
 
     def fewest_steps(self, dimension: int) -> int:
         return min(tuning.MIN_STEPS, dimension + tuning.MIN_STEPS_BEYOND_DIMENSION)

@@ -3,7 +3,7 @@
 A check either certifies the iterate, or gives SQP an exact Hessian in place of its BFGS model.
 
 The Hessian over the n variables that are off their bounds costs n (n + 1) / 2 evaluations, at D + 1 in each step. These
-are the points of the stencil below. If the engine can differentiate the problem, it charges for them and leaves them
+are the points of the stencil below. If the caller can differentiate the problem, it charges for them and leaves them
 out. With steps hᵢ, and the gradient G of L from forward differences with steps δᵢ (δ = 0 if G is exact):
 
     rᵢᵢ = L(x + hᵢeᵢ) − L(x)              ∇²Lᵢᵢ ≈ 2 (rᵢᵢ / hᵢ − Gᵢ) / (hᵢ − δᵢ)

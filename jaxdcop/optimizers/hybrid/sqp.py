@@ -28,6 +28,7 @@ from jaxdcop.optimality.certificate import tolerances
 from jaxdcop.optimizers.hybrid import tuning
 from jaxdcop.problem.space import DIVERGENCE_LIMIT, Space
 
+# ----------------------------------------------------------------------------------------------------------------------
 # The variable scaling of the local search: SQP works in the variables xⱼ / sⱼ.
 #
 # The scale s comes from the point and its gradients. The box only limits it, since a box may be far wider than the
@@ -213,6 +214,7 @@ def merit(sqp: SQPState, values: jax.Array, space: Space) -> jax.Array:
     return values[0] + jnp.sum(sqp.penalties * violations(values, sqp.backoff, space))
 
 
+# ----------------------------------------------------------------------------------------------------------------------
 # The damped, self-scaling BFGS update of H = B⁻¹, where B approximates the Lagrangian's Hessian in scaled variables.
 #
 # For a step s, along which the Lagrangian's gradient changed by y:
@@ -286,6 +288,7 @@ def _damped_bfgs(
     return inverse_hessian + (step[:, None] * u[None] + u[:, None] * step[None]) / sy
 
 
+# ----------------------------------------------------------------------------------------------------------------------
 # The step computation of SQP: the elastic QP, the penalties and multipliers, the convergence test, and the next trial.
 #
 # In scaled variables, with l, u and μ as above, the step p solves
@@ -524,6 +527,7 @@ def _set_trial(sqp: SQPState, step: _Step, progress: Progress, space: Space) -> 
     )
 
 
+# ----------------------------------------------------------------------------------------------------------------------
 # The acceptance test of SQP, and the updates of the trust radius, the quasi-Newton model and the back-off.
 #
 # φ is the merit function, x the iterate, x₋ the one before, x₊ the trial, and Δφ the predicted decrease.

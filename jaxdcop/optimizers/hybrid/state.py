@@ -16,6 +16,7 @@ from jaxdcop.problem.points import Evaluated, Population, best_index, better
 from jaxdcop.problem.space import Space
 from jaxdcop.results.status import Findings, Status, is_success, no_findings
 
+# ----------------------------------------------------------------------------------------------------------------------
 # The archive of distinct local minima. `hybrid` keeps several, since a change can reorder them.
 
 

@@ -34,6 +34,7 @@ from jaxdcop.optimizers.newton.state import (
 )
 from jaxdcop.problem.space import Space
 
+# ----------------------------------------------------------------------------------------------------------------------
 # The objective of feasibility restoration.
 #
 # The violation is Σ max(0, t), with a term t = gᵢ for each inequality, and two terms t = ±hᵢ − δ for each equality with
@@ -100,6 +101,7 @@ def next_dual_slopes(violation: SmoothedViolation, dual_slopes: jax.Array, const
     return jnp.clip(newton, remainder * dual_slopes, 1 - remainder * (1 - dual_slopes))
 
 
+# ----------------------------------------------------------------------------------------------------------------------
 # The problem that one step works on: the user's, or in restoration, that of the least violation within the bounds.
 
 

@@ -1,6 +1,6 @@
 """`Newton`: where each environment's search starts, and which point it reports."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,13 +20,15 @@ from jaxdcop.optimality.certificate import (
     tolerances,
 )
 from jaxdcop.optimality.linearisation import Linearisation, Scaling, scaling_at
-from jaxdcop.optimizers.base import LocalSolution, Optimizer, Oracle, OracleOptimizer, Report
+from jaxdcop.optimizers.base import Optimizer
 from jaxdcop.optimizers.newton import tuning
 from jaxdcop.optimizers.newton.direction import smoothed_violation
 from jaxdcop.optimizers.newton.state import (
     RUNNING,
     IterationState,
     Limits,
+    LocalSolution,
+    Oracle,
     PrimalDual,
     count_at_least_one,
     existing_inequalities,
@@ -40,9 +42,10 @@ from jaxdcop.optimizers.newton.step import cold_start_point, pushed_inside, rest
 from jaxdcop.optimizers.perturbation import MAX_PERTURBATIONS
 from jaxdcop.problem.points import Evaluated, better, evaluated_from_vector
 from jaxdcop.problem.space import Space
-from jaxdcop.results.result import History
+from jaxdcop.results.result import History, Report
 from jaxdcop.results.status import Cause, Findings, Status
 
+# ----------------------------------------------------------------------------------------------------------------------
 # The optimality check that ends the main iteration, and what follows from it. The first row that fits applies.
 #
 # | Condition | What comes next |
@@ -117,6 +120,7 @@ def _should_perturb(state: IterationState, examination: Examination, is_last: ja
     return (negative & (state.perturbations < MAX_PERTURBATIONS)) | suspect
 
 
+# ----------------------------------------------------------------------------------------------------------------------
 # The loop of one environment: take the derivatives, step, and once the steps have converged, check optimality.
 
 
@@ -293,7 +297,7 @@ class Newton(Optimizer):
     prediction of the new solution. It stops when the optimality certificate holds, and draws no random numbers.
     The problem's functions must be differentiable by JAX.
 
-    It calls the problem itself, through the `OracleOptimizer` protocol, and so has no `ask` or `tell`.
+    It calls the problem itself, and so has no `ask` or `tell`.
     The docstring of `jaxdcop.optimizers.newton` gives the equations.
 
     Args:
@@ -313,11 +317,6 @@ class Newton(Optimizer):
     population_size: int = 1
     iterations: int = 500
     accuracy: float = 0.0
-
-    default_evaluations = None
-    has_own_response = True
-    uses_derivatives = True
-    calls_problem = True
 
     def check(self) -> None:
         checked_integer("population_size (NP)", self.population_size, 1, 1)
@@ -432,7 +431,3 @@ def _warm_start_point(x: jax.Array, last: WarmStart, space: Space) -> jax.Array:
     bound_duals = to_kkt_layout(duals, last.multipliers, space, signed=False)[-len(x) :]
     largest = jnp.sqrt(barrier / last.objective_scale) * last.variable_scales
     return pushed_inside(x, jnp.minimum(barrier / bound_duals, largest), space)
-
-
-if TYPE_CHECKING:
-    _implements_protocol: type[OracleOptimizer] = Newton

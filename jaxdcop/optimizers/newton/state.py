@@ -3,19 +3,46 @@
 In the shapes, n, m and p count the variables, the inequalities g and the equalities h.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxdcop._support.trees import tree_where
-from jaxdcop.linalg.matrices import matvec
+from jaxdcop.linalg.matrices import Matrix, matvec
 from jaxdcop.optimality.linearisation import Linearisation
 from jaxdcop.problem.points import Evaluated, better
 from jaxdcop.problem.space import Space
 from jaxdcop.results.result import History
+from jaxdcop.results.status import Findings
 
 RUNNING = -1  # in place of a `Status`, until the search has ended
+
+
+class Oracle(NamedTuple):
+    """One environment's functions of x, and what they cost in evaluations."""
+
+    values: Callable[..., jax.Array]  # x -> f, g and h as one vector, for 1 evaluation
+    first: Callable[
+        ..., tuple[jax.Array, jax.Array, Matrix]
+    ]  # x -> those, the gradient of f, and the Jacobian of g and h
+    second: Callable[..., Matrix]  # (x, weights) -> the Hessian of their weighted sum
+    gradient: Callable[..., jax.Array]  # (x, weights) -> the gradient of that sum
+    matches_products: Callable[..., jax.Array]  # the check of sparse derivatives
+    smooth: bool  # whether the functions are known to have no kink
+    derivative_cost: int  # of `first` and `second`
+    check_cost: int  # of the gradients that complete an optimality check
+    budget: int | jax.Array
+
+
+class LocalSolution(NamedTuple):
+    best: Evaluated
+    status: jax.Array
+    evaluations: jax.Array
+    history: History
+    findings: Findings
+    checked_multipliers: jax.Array  # of g, h and the bounds, finite; the nonzero ones give the active set
 
 
 class Limits(NamedTuple):
@@ -85,6 +112,7 @@ def with_best(state: IterationState, candidate: Evaluated) -> IterationState:
     return state._replace(best=tree_where(better(candidate, state.best), candidate, state.best))
 
 
+# ----------------------------------------------------------------------------------------------------------------------
 # The inequalities c(x) ≤ 0 of the barrier problem, and the two layouts of a vector over the constraints.
 #
 # For n variables, m inequalities g and p equalities h:

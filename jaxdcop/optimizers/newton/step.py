@@ -22,7 +22,6 @@ from jaxdcop._support.trees import safe_divide, tree_where
 from jaxdcop.linalg.matrices import matvec, max_norm
 from jaxdcop.optimality.certificate import tolerances
 from jaxdcop.optimality.linearisation import Linearisation, Scaling
-from jaxdcop.optimizers.base import Oracle
 from jaxdcop.optimizers.newton import tuning
 from jaxdcop.optimizers.newton.direction import (
     Directions,
@@ -36,6 +35,7 @@ from jaxdcop.optimizers.newton.direction import (
 from jaxdcop.optimizers.newton.state import (
     RUNNING,
     IterationState,
+    Oracle,
     PrimalDual,
     Residuals,
     count_at_least_one,
@@ -52,6 +52,7 @@ from jaxdcop.problem.points import Evaluated, evaluated_from_vector
 from jaxdcop.problem.space import DIVERGENCE_LIMIT, Space
 from jaxdcop.results.status import Cause, Status
 
+# ----------------------------------------------------------------------------------------------------------------------
 # A start near the central path sᵢzᵢ = μ, and the choice of the barrier parameter μ.
 #
 # Mehrotra's rule (1992) takes the longest step towards μ = 0 that keeps s and z nonnegative. If that would bring the
@@ -143,6 +144,7 @@ def next_barrier(
     return jnp.maximum(barrier, floor)
 
 
+# ----------------------------------------------------------------------------------------------------------------------
 # Starting again beside a point at which the iteration has ended, though it may be no minimum. See `perturbation`.
 
 
@@ -165,6 +167,7 @@ def restarted(state: IterationState, x: jax.Array, scales: jax.Array, space: Spa
     )
 
 
+# ----------------------------------------------------------------------------------------------------------------------
 # The clipped step, which lets many constraints enter or leave the active set in one iteration after a small change.
 #
 # A warm start has a tiny μ. So the fraction-to-boundary rule stops the whole step at the first constraint that it
@@ -207,6 +210,7 @@ def clipped_step(
     )
 
 
+# ----------------------------------------------------------------------------------------------------------------------
 # A backtracking line search on two measures: the barrier function φ and the infeasibility θ.
 #
 #     φ = f − μ Σ log sᵢ,        θ = the weighted ℓ1 norm of (g + s, h).

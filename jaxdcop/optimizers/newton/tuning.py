@@ -8,7 +8,7 @@ Each group says where its values come from:
 - Heuristic: our own choice, with no derivation and no record of how each value was found.
   docs/methods/quality.md measures the method with these values, on problems that were held out from tuning.
 
-The "objective scale" and the "variable scales" are those of `kkt.linearisation.Scaling`.
+The "objective scale" and the "variable scales" are those of `optimality.linearisation.Scaling`.
 """
 
 # The starting point. The values for a cold start are from the literature, though here they apply to scaled

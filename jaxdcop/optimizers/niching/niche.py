@@ -41,6 +41,7 @@ from jaxdcop.optimizers.niching import tuning
 from jaxdcop.problem.points import Evaluated, Population, best_of, better
 from jaxdcop.problem.space import Space, free_count
 
+# ----------------------------------------------------------------------------------------------------------------------
 # The correlations that a niche learns, by the active covariance matrix adaptation of CMA-ES.
 #
 # A trial's step is σ d ∘ A z with z ~ N(0, I), and a lower triangular A of determinant 1. With the weights w of the
@@ -106,6 +107,7 @@ def after_change(shape: jax.Array) -> jax.Array:
     return factor / jnp.exp(jnp.mean(jnp.log(jnp.diagonal(factor))))
 
 
+# ----------------------------------------------------------------------------------------------------------------------
 # The order of a niche's trials, from which its mean and its shape learn.
 #
 # In the feasibility order, an evolution strategy shrinks its steps at an active inequality before it has moved along

@@ -10,8 +10,7 @@ from jaxdcop._support import loops
 from jaxdcop._support.draws import Draws
 from jaxdcop._support.errors import checked_integer
 from jaxdcop._support.trees import as_batch, safe_divide, take, take_rows, tree_where
-from jaxdcop.derivatives.dense import Derivatives
-from jaxdcop.optimizers.base import Optimizer
+from jaxdcop.optimizers.base import SelfResponding
 from jaxdcop.optimizers.niching import tuning
 from jaxdcop.optimizers.niching.niche import Niche, evolve, new_niche, sample_trials, widened
 from jaxdcop.optimizers.niching.surrogate import (
@@ -26,6 +25,7 @@ from jaxdcop.optimizers.niching.surrogate import (
 from jaxdcop.problem.points import Evaluated, Population, as_vector, best_index, best_of, better, order
 from jaxdcop.problem.space import Space, free_count
 
+# ----------------------------------------------------------------------------------------------------------------------
 # The niches together: a fixed number of slots, as one `Niche` with a leading axis.
 
 
@@ -106,6 +106,7 @@ def remove_duplicates(niches: Niche, slot: jax.Array, space: Space) -> Niche:
     return niches._replace(in_use=niches.in_use & ~others_removed & ~own_removed)
 
 
+# ----------------------------------------------------------------------------------------------------------------------
 # What the next step of `Niching` is spent on.
 #
 # A niche's potential gain is how far it may still get below the best niche:
@@ -206,7 +207,7 @@ def schedule_next_step(state: NichingState, space: Space) -> NichingState:
     )
 
 
-class Niching(Optimizer):
+class Niching(SelfResponding):
     """Many small evolution strategies that each track one local optimum, for rugged and noisy black boxes.
 
     After a change, one evaluation of each strategy's mean says where to search first. The steps that are left follow
@@ -227,8 +228,6 @@ class Niching(Optimizer):
 
     population_size: int = 12
     niches: int = 64
-
-    has_own_response = True
 
     def check(self) -> None:
         super().check()
@@ -328,23 +327,15 @@ class Niching(Optimizer):
             jnp.where(trials.violation > 0, trials.violation, 0)[:, None] * (jnp.arange(space.inequalities) == 0)[None]
         )
         no_equalities = jnp.zeros((len(trials.x), space.equalities))
-        return self.tell_with_derivatives(
-            key, population, memory, Evaluated(*trials, as_one, no_equalities), Derivatives(), space
-        )
+        return self.tell_with_constraints(population, memory, Evaluated(*trials, as_one, no_equalities), space)
 
-    def estimate_under_noise(self, memory: NichingState, population: Population) -> jax.Array:
+    def estimate_under_noise(self, memory: NichingState) -> jax.Array:
         """The best niche's mean, which averages over the noise."""
         niches = memory.niches
         return take(niches.mean, best_index(for_ranking(niches), ~niches.stale))
 
-    def tell_with_derivatives(
-        self,
-        key: jax.Array,
-        population: Population,
-        memory: NichingState,
-        trials: Evaluated,
-        exact: Derivatives,
-        space: Space,
+    def tell_with_constraints(
+        self, population: Population, memory: NichingState, trials: Evaluated, space: Space
     ) -> tuple[Population, NichingState]:
         """Complete the step's task, and choose the next. The population only keeps the best point, as member 0."""
         niches = _complete_task(memory, trials, space)

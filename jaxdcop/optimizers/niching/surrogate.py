@@ -166,6 +166,7 @@ def _lower_inverse(matrix: jax.Array) -> jax.Array:
     return lax.linalg.triangular_solve(matrix, jnp.eye(len(matrix)), left_side=True, lower=True)
 
 
+# ----------------------------------------------------------------------------------------------------------------------
 # The trials that the surrogate proposes: the minimisers of its models within trust regions.
 #
 # Each solves  min bᵀu + ½ uᵀ (|H| + λ I) u  under the linearised constraints, where |H| has the absolute values of H's

@@ -3,18 +3,21 @@
 An environment opens with `detect`, `respond` and `begin`, and goes on with `ask` and `tell`.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from jaxdcop._support.draws import Draws, key_at, seed_of
 from jaxdcop._support.errors import InputError
-from jaxdcop._support.trees import as_batch, signature, take, tree_where
+from jaxdcop._support.trees import Tree, as_batch, signature, take, tree_where
 from jaxdcop.change.detection import Change, sensitive_constraints, typical_magnitude
 from jaxdcop.change.responses import scatter_if_collapsed
 from jaxdcop.derivatives.dense import Derivatives
-from jaxdcop.engine.solver import Solver, has_built_in_optimizer
+from jaxdcop.methods.solver import Solver, has_built_in_optimizer
+from jaxdcop.optimizers import TAKE_LONG_MUTATIONS, Hybrid, Niching
+from jaxdcop.optimizers.base import Memory, SelfResponding
 from jaxdcop.optimizers.operators import with_long_mutations
 from jaxdcop.problem.points import Evaluated, Population, Values, best_of, better, unevaluated
 from jaxdcop.problem.space import DIVERGENCE_LIMIT, Space
@@ -32,7 +35,7 @@ class SearchState(NamedTuple):
     step: jax.Array  # counts over all environments, and selects the random keys
     space: Space
     population: Population
-    optimizer_state: Any
+    optimizer_state: Memory
     best: Evaluated  # of this environment; the next one starts by evaluating it again
     typical_values: Values  # the size of each of f, g and h, by which rounding is told from change
     started: jax.Array  # whether anything has been evaluated
@@ -41,6 +44,16 @@ class SearchState(NamedTuple):
     @property
     def population_size(self) -> int:
         return self.population.f.shape[-1]
+
+
+class HasScales(Protocol):
+    """The state of a search, or of `newton`, which has no population."""
+
+    @property
+    def space(self) -> Space: ...
+
+    @property
+    def typical_values(self) -> Values: ...
 
 
 def init(
@@ -54,7 +67,8 @@ def init(
     size += -size % multiple_of
     check_starts_fit(starts, size)
     space = space.around(space.project(space.centre if starts is None else starts[0]))
-    x = optimizer.initial_points(key_at(seed, step, _INIT), size, space)
+    key = key_at(seed, step, _INIT)
+    x = optimizer.initial_points(key, size, space) if isinstance(optimizer, Hybrid) else space.sample(key, size)
     if starts is not None:
         x = x.at[: len(starts)].set(space.project(starts))
     elif space.unbounded:
@@ -78,11 +92,8 @@ def check_starts_fit(starts: jax.Array | None, population_size: int) -> None:
         raise InputError(f"x0 has {len(starts)} points, but population_size (NP) is {population_size}")
 
 
-def detect(solver: Solver, state: Any, before: Values, after: Values, space: Space) -> tuple[jax.Array, Change]:
-    """Compare two evaluations of one point. Moved bounds are a change too.
-
-    `state` has the `space` and the `typical_values` from before.
-    """
+def detect(solver: Solver, state: HasScales, before: Values, after: Values, space: Space) -> tuple[jax.Array, Change]:
+    """Compare two evaluations of one point. Moved bounds are a change too. `state` is from before."""
     changed, change = solver.detector.compare(before, after, state.typical_values)
     bounds_moved = jnp.any((space.lower != state.space.lower) | (space.upper != state.space.upper))
     return changed | bounds_moved, change._replace(beyond_inequalities=change.beyond_inequalities | bounds_moved)
@@ -125,15 +136,17 @@ def respond(solver: Solver, search: SearchState, changed: jax.Array, change: Cha
     )
 
 
-def begin(solver: Solver, search: SearchState, members: Evaluated, fresh: jax.Array, steps: Any) -> SearchState:
+def begin(solver: Solver, search: SearchState, members: Evaluated, fresh: jax.Array, steps: ArrayLike) -> SearchState:
     """Take the values of the whole population. `steps` is the expected length of the environment.
 
     `fresh` is false if the parameters are those of the last environment, so that the same search goes on.
     """
-    key = key_at(search.seed, search.step, _BEGIN)
-    optimizer_state = solver.optimizer.begin_environment(
-        key, members.population, search.optimizer_state, search.space, fresh, steps
-    )
+    optimizer_state = search.optimizer_state
+    if isinstance(solver.optimizer, SelfResponding):
+        key = key_at(search.seed, search.step, _BEGIN)
+        optimizer_state = solver.optimizer.begin_environment(
+            key, members.population, optimizer_state, search.space, fresh, steps
+        )
     return search._replace(
         population=members.population,
         optimizer_state=optimizer_state,
@@ -148,11 +161,15 @@ def ask(solver: Solver, search: SearchState, order: int = 0) -> tuple[SearchStat
     optimizer = solver.optimizer
     space = search.space
     key = key_at(search.seed, search.step, _ASK)
-    x, optimizer_state = optimizer.ask_with_derivatives(key, search.population, search.optimizer_state, space, order)
+    arguments = (key, search.population, search.optimizer_state, space)
+    if isinstance(optimizer, Hybrid):
+        x, optimizer_state = optimizer.ask_with_derivatives(*arguments, order)
+    else:
+        x, optimizer_state = optimizer.ask(*arguments)
     x = _checked_points(x, (optimizer.rows(space.dimension), space.dimension), optimizer, "ask")
     if search.asked_nan is not None:  # the projection below would hide it
         search = search._replace(asked_nan=jnp.all(jnp.any(jnp.isnan(x), axis=1)))
-    if space.unbounded and optimizer.accepts_long_mutations:
+    if space.unbounded and isinstance(optimizer, TAKE_LONG_MUTATIONS):
         x = with_long_mutations(Draws(key_at(search.seed, search.step, _LONG_MUTATIONS)), x, search.best.x, space)
     optimizer_state = _checked_state(optimizer_state, search.optimizer_state, optimizer)
     return search._replace(optimizer_state=optimizer_state), space.project(x)
@@ -162,8 +179,15 @@ def tell(solver: Solver, search: SearchState, trials: Evaluated, exact: Derivati
     """Take the values of the points that `ask` gave, and any `exact` derivatives."""
     key = key_at(search.seed, search.step, _TELL)
     old = (search.population, search.optimizer_state)
-    new = solver.optimizer.tell_with_derivatives(key, *old, trials, exact or Derivatives(), search.space)
-    population, optimizer_state = _checked_state(new, old, solver.optimizer)
+    optimizer = solver.optimizer
+    new: tuple[Population, Memory]
+    if isinstance(optimizer, Hybrid):
+        new = optimizer.tell_with_derivatives(key, *old, trials, exact or Derivatives(), search.space)
+    elif isinstance(optimizer, Niching):
+        new = optimizer.tell_with_constraints(*old, trials, search.space)
+    else:
+        new = optimizer.tell(key, *old, trials.population, search.space)
+    population, optimizer_state = _checked_state(new, old, optimizer)
     best = keep_best(search.best, trials)
     return search._replace(
         step=search.step + 1,
@@ -180,29 +204,40 @@ def keep_best(best: Evaluated, points: Evaluated) -> Evaluated:
     return tree_where(better(challenger, best), challenger, best)
 
 
+def estimate_under_noise(solver: Solver, search: SearchState) -> jax.Array:
+    """Where the minimum is, if the values are noisy. It need not have been evaluated."""
+    if isinstance(solver.optimizer, Niching):
+        return solver.optimizer.estimate_under_noise(search.optimizer_state)
+    population = search.population
+    better_half = population.order()[: max(len(population.x) // 2, 1)]
+    return jnp.mean(population.x[better_half], axis=0)
+
+
 def conclude(
-    solver: Solver, search: SearchState, best: Evaluated, up_to_date: Any = True
+    solver: Solver, search: SearchState, best: Evaluated, up_to_date: ArrayLike = True
 ) -> tuple[Population, jax.Array, Findings]:
     """The point to report, its `Status` and findings. `up_to_date` is false if the optimizer has missed a change."""
-    cause = Cause.NONE if solver.optimizer.uses_derivatives else Cause.NO_OPTIMALITY_TEST
-    unexamined = (best.population, jnp.int32(Status.OUT_OF_BUDGET), no_findings(search.space, cause))
-    examined = solver.optimizer.final_point(search.optimizer_state, best, search.space)
-    point, status, findings = tree_where(up_to_date, examined, unexamined)
+    optimizer = solver.optimizer
+    point = best.population
+    status = jnp.int32(Status.OUT_OF_BUDGET)
+    if isinstance(optimizer, Hybrid):
+        examined = optimizer.final_point(search.optimizer_state, best, search.space)
+        point, status, findings = tree_where(up_to_date, examined, (point, status, no_findings(search.space)))
+        searched = status != Status.OUT_OF_BUDGET
+    else:
+        findings = no_findings(search.space, Cause.NO_OPTIMALITY_TEST)
+        searched = jnp.bool(True)  # it has no other end than that of its budget
     if search.asked_nan is not None:
         status = jnp.where(search.asked_nan, Status.STALLED, status)
-        findings = findings._replace(
-            cause=jnp.where(search.asked_nan, Cause.PROPOSES_NAN, findings.cause).astype(jnp.int32)
-        )
-    # A population solver has no other end than that of its budget.
-    searched = (status != Status.OUT_OF_BUDGET) | (not solver.optimizer.uses_derivatives)
+        cause = jnp.where(search.asked_nan, Cause.PROPOSES_NAN, findings.cause)
+        findings = findings._replace(cause=cause.astype(jnp.int32))
     return point, final_status(search, point, status, searched), findings
 
 
-def final_status(state: Any, point: Population, status: jax.Array, searched: jax.Array) -> jax.Array:
+def final_status(state: HasScales, point: Population, status: jax.Array, searched: jax.Array) -> jax.Array:
     """`status`, unless f has no minimum or the point is infeasible.
 
-    `searched` is false if the search for a feasible point was cut short. `state` has the `space` and the
-    `typical_values`.
+    `searched` is false if the search for a feasible point was cut short.
     """
     fell_far = point.f < -_DIVERGED * jnp.maximum(state.typical_values.f, 1 / _DIVERGED)
     diverged = fell_far & jnp.any(~state.space.boxed & (jnp.abs(point.x) >= DIVERGENCE_LIMIT))
@@ -212,19 +247,19 @@ def final_status(state: Any, point: Population, status: jax.Array, searched: jax
     return status.astype(jnp.int32)
 
 
-def _strongly_typed(leaf: Any) -> jax.Array:
+def _strongly_typed(leaf: ArrayLike) -> jax.Array:
     """A weak type would make the second step's state differ from the first's."""
     return jnp.asarray(leaf, jnp.result_type(leaf))
 
 
-def _checked_points(x: Any, shape: tuple[int, ...], owner: Any, method: str) -> jax.Array:
+def _checked_points(x: jax.Array, shape: tuple[int, ...], owner: object, method: str) -> jax.Array:
     if getattr(x, "shape", None) != shape:
         got = f"shape {x.shape}" if hasattr(x, "shape") else type(x).__name__
         raise InputError(f"{type(owner).__name__}.{method} must give points of shape {shape}, got {got}")
     return x.astype(float)
 
 
-def _checked_state(new: Any, old: Any, owner: Any) -> Any:
+def _checked_state(new: Tree, old: Tree, owner: object) -> Tree:
     new = jax.tree.map(_strongly_typed, new)
     if signature(new) != signature(old):
         raise InputError(f"{type(owner).__name__} must keep its state as {signature(old)}, got {signature(new)}")

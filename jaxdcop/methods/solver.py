@@ -8,13 +8,16 @@ from typing import Any, Self
 import numpy as np
 
 from jaxdcop._support.errors import InputError, InputTypeError, one_of, unknown_name
+from jaxdcop._support.files import JsonObject
 from jaxdcop._support.settings import Settings
 from jaxdcop._support.tracers import is_traced
+from jaxdcop._support.trees import PyTree
 from jaxdcop.change.detection import Detector
 from jaxdcop.change.move import check_move, default_copies
 from jaxdcop.change.responses import Carry, Response, Restart, Sensitivity
 from jaxdcop.optimizers import BY_NAME as OPTIMIZERS
-from jaxdcop.optimizers.base import Optimizer
+from jaxdcop.optimizers import Newton
+from jaxdcop.optimizers.base import Optimizer, SelfResponding
 
 RESPONSES: dict[str, type[Response]] = {"sensitivity": Sensitivity, "carry": Carry, "restart": Restart}
 _BUILT_IN: dict[str, type[Settings]] = {**OPTIMIZERS, **RESPONSES, "detector": Detector}
@@ -62,7 +65,7 @@ class Solver(Settings):
         vars(self).update(optimizer=optimizer, response=response)
         _warn_of_misread_settings(self)
 
-    def replace(self, **changes: Any) -> Self:
+    def replace(self, **changes: object) -> Self:
         """Copy the solver with other parts, or with other settings of its parts.
 
         Args:
@@ -76,7 +79,7 @@ class Solver(Settings):
             >>> Solver("mode").replace(population_size=50, step=0.1)
             Solver('mode[population_size=50, step=0.1]')
         """
-        new_parts = {role: changes.pop(role, getattr(self, role)) for role in _ROLES}
+        new_parts: dict[str, PyTree] = {role: changes.pop(role, getattr(self, role)) for role in _ROLES}
         parts = _parts(type(self)(**new_parts))
         role_of = {setting: role for role, part in reversed(parts.items()) for setting in vars(part)}
         unknown = [setting for setting in changes if setting not in role_of]
@@ -90,7 +93,7 @@ class Solver(Settings):
         return type(self)(**new_parts)
 
     @property
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> dict[str, PyTree]:
         """The settings of all its parts, by name."""
         return {setting: value for part in _parts(self).values() for setting, value in vars(part).items()}
 
@@ -130,9 +133,9 @@ def _parse_name(text: str, response: Response | str | None) -> tuple[Optimizer, 
     return OPTIMIZERS[optimizer_name](), response_name if colon else response
 
 
-def _parse_settings(text: str) -> dict[str, Any]:
+def _parse_settings(text: str) -> JsonObject:
     """`step=0.1, fixed_step=true` as a dict."""
-    settings: dict[str, Any] = {}
+    settings: JsonObject = {}
     for item in filter(str.strip, text.split(",")):
         name, equals, value = (part.strip() for part in item.partition("="))
         if not equals:
@@ -146,7 +149,7 @@ def _parse_settings(text: str) -> dict[str, Any]:
 
 
 def _checked_response(response: Response | str | None, optimizer: Optimizer) -> Response | None:
-    if optimizer.has_own_response:
+    if isinstance(optimizer, SelfResponding | Newton):
         if response is not None:
             raise InputError(f"{_name(optimizer)} has its own response to change, and takes no response")
         return None
@@ -172,7 +175,7 @@ def as_solver(solver: Solver | Optimizer | str) -> Solver:
 
 def _warn_of_misread_settings(solver: Solver) -> None:
     tolerance = solver.detector.tolerance
-    if solver.optimizer.calls_problem and (is_traced(tolerance) or tolerance != Detector.tolerance):
+    if isinstance(solver.optimizer, Newton) and (is_traced(tolerance) or tolerance != Detector.tolerance):
         warnings.warn(
             "`tolerance` is the noise level of the change detector, and does not change when "
             f"{_name(solver.optimizer)} stops. For that, set `accuracy`.",
@@ -188,7 +191,7 @@ def ready_to_trace(solver: Solver) -> Solver:
     return solver
 
 
-def describe(solver: Solver) -> dict[str, dict[str, Any]]:
+def describe(solver: Solver) -> dict[str, JsonObject]:
     """Every part's kind and settings, as JSON data."""
     return {
         role: {"kind": _name(part), **{setting: _as_json(value) for setting, value in vars(part).items()}}
@@ -204,21 +207,15 @@ def _as_json(value: object) -> object:
     return getattr(value, "__name__", str(value))
 
 
-def from_description(description: dict[str, dict[str, Any]]) -> Solver:
+def from_description(description: dict[str, JsonObject]) -> Solver:
     """The inverse of `describe`, for a solver whose parts are built in."""
-    parts: dict[str, Any] = {}
+    parts: dict[str, PyTree] = {}
     for role, entries in description.items():
         kind = entries["kind"]
         if kind not in _BUILT_IN:
             raise InputError(f"the {role} {kind} is not part of jaxdcop, so pass the solver that has it")
         parts[role] = _BUILT_IN[kind](**{setting: value for setting, value in entries.items() if setting != "kind"})
     return Solver(**parts)
-
-
-def ignores_padding(solver: Solver) -> bool:
-    """Whether each part's own class says so: a user's subclass may search in another way than its base."""
-    parts = filter(None, (solver.optimizer, solver.response))
-    return all(vars(type(part)).get("ignores_padding", False) for part in parts)
 
 
 def has_built_in_optimizer(solver: Solver) -> bool:

@@ -13,7 +13,7 @@ If another candidate takes over in the very last step, its f is the mean of its 
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,14 +22,15 @@ from jaxdcop._support import loops
 from jaxdcop._support.trees import take, tree_where
 from jaxdcop.change import selection
 from jaxdcop.change.selection import Candidates, Tally
-from jaxdcop.derivatives.dense import VALUES, Derivatives
-from jaxdcop.engine import search
-from jaxdcop.engine.ask_tell import AnnouncedChanges, Opening
-from jaxdcop.engine.environment import Answers, Query
-from jaxdcop.engine.history import Progress
-from jaxdcop.engine.method import Detection, Outcome
-from jaxdcop.engine.search import SearchState
+from jaxdcop.derivatives.dense import VALUES
+from jaxdcop.methods import search
+from jaxdcop.methods.announced import AnnouncedChanges, Entered, Responded, Searching
+from jaxdcop.methods.record import Record, outcome_of, recorded, report_of
+from jaxdcop.methods.search import SearchState
+from jaxdcop.methods.step import Answer, Method, Outcome, Query
 from jaxdcop.problem.points import Evaluated, as_vector
+from jaxdcop.problem.space import Space
+from jaxdcop.results.result import Report
 
 # Heuristics. With 1,000 evaluations, they resolve about a fifth of the noise's standard deviation.
 _REPEATED_SHARE = 0.3  # of the steps, for selection and estimation together
@@ -39,12 +40,15 @@ _ESTIMATION_SHARE = 0.3  # of those, for the selected candidate
 
 class NoisyRun(NamedTuple):
     search: SearchState
-    progress: Progress
-    detection: Detection
+    record: Record
     candidates: Candidates
     repeated_steps: jax.Array  # of selection and estimation, so far
     selected: jax.Array  # the index of the candidate to report
     final_f: Tally  # of its evaluations in the last stage
+
+    @property
+    def searching(self) -> Searching:
+        return Searching(self.search, self.record)
 
     @property
     def best(self) -> Evaluated:
@@ -70,37 +74,57 @@ class _Stage(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class NoisyChanges(AnnouncedChanges):
-    def begin(self, opening: Opening, other_points: jax.Array, answers: Answers) -> Any:
-        run = super().begin(opening, other_points, answers)
-        zero = jnp.int32(0)
-        return NoisyRun(*run, selection.first_candidates(run.search.best), zero, zero, selection.empty_tally(1))
+class NoisyChanges(Method[SearchState, NoisyRun]):
+    order: int = dataclasses.field(metadata={"static": True})  # of the exact derivatives that the steps take
 
-    def ask(self, run: Any) -> tuple[Any, Query]:
+    opening_steps = AnnouncedChanges.opening_steps
+
+    @property
+    def _plain(self) -> AnnouncedChanges:
+        """The method without repeated evaluations, which opens each environment and takes the steps of the search."""
+        return AnnouncedChanges(self.solver, self.plan, self.order)
+
+    def init(self, key: jax.Array, space: Space, starts: jax.Array | None) -> SearchState:
+        return self._plain.init(key, space, starts)
+
+    def enter(self, state: SearchState, space: Space, repeats: jax.Array) -> Entered:
+        return self._plain.enter(state, space, repeats)
+
+    def ask(self, run: Entered | Responded | NoisyRun) -> tuple[Entered | Responded | NoisyRun, Query]:
+        if not isinstance(run, NoisyRun):
+            return run, self._plain.ask(run)[1]
         stage = self._stage(run)
-        asked, query = super().ask(run)
-        run = tree_where(stage.searching, asked, run)
+        asked, query = self._plain.ask(run.searching)
+        run = run._replace(search=tree_where(stage.searching, asked.search, run.search))
         # Until the selection starts, every candidate may still be replaced.
-        estimate = self.solver.optimizer.estimate_under_noise(run.search.optimizer_state, run.search.population)
+        estimate = search.estimate_under_noise(self.solver, run.search)
         completed = selection.completed(run.candidates, estimate, run.search.space)
         starts_selection = ~stage.measuring & ~stage.searching & (run.repeated_steps == 0)
         run = run._replace(candidates=tree_where(starts_selection, completed, run.candidates))
 
-        repeated = take(run.candidates.points.x, self._repeated_candidates(run, stage, len(query.x)))
+        repeated = take(run.candidates.points.x, self._repeated_candidates(run, stage, len(query.points)))
         request = query.request and query.request._replace(kind=jnp.where(stage.searching, query.request.kind, VALUES))
-        return run, Query(jnp.where(stage.searching, query.x, repeated), request, query.finished)
+        return run, Query(jnp.where(stage.searching, query.points, repeated), request, self.finished(run), query.cut)
 
-    def tell(self, run: Any, query: Query, answers: Answers, derivatives: Derivatives) -> Any:
+    def tell(self, run: Entered | Responded | NoisyRun, query: Query, answer: Answer) -> Responded | NoisyRun:
+        if not isinstance(run, NoisyRun):
+            opened = self._plain.tell(run, query, answer)
+            if isinstance(opened, Responded):
+                return opened
+            zero = jnp.int32(0)
+            return NoisyRun(
+                *opened, selection.first_candidates(opened.search.best), zero, zero, selection.empty_tally(1)
+            )
         stage = self._stage(run)
-        points = answers.at(query.x)
+        points = answer.at(query)
         space = run.search.space
 
         def after_search() -> NoisyRun:
-            state = search.tell(self.solver, run.search, points, derivatives)
+            state = search.tell(self.solver, run.search, points, answer.derivatives)
             return run._replace(search=state, candidates=selection.offered(run.candidates, points, space))
 
         def after_repeats() -> NoisyRun:
-            indices = self._repeated_candidates(run, stage, len(query.x))
+            indices = self._repeated_candidates(run, stage, len(query.points))
             candidates = selection.with_repeats(run.candidates, indices, points)
             is_final = jnp.isfinite(points.violation) & stage.estimating
             final_f = selection.added(run.final_f, as_vector(points.values)[:, :1], is_final)
@@ -115,26 +139,33 @@ class NoisyChanges(AnnouncedChanges):
             )
 
         advanced = loops.cond(stage.searching, after_search, after_repeats)
-        advanced = advanced._replace(progress=self._advanced(advanced, run.search.best, advanced.best, points))
-        return advanced if query.finished is None else tree_where(query.finished, run, advanced)
+        record = recorded(self, run.record, advanced.search, run.search.best, advanced.best, points)
+        return advanced._replace(record=record)
 
-    def finished(self, run: Any) -> jax.Array | None:
-        has_searched = super().finished(run)
+    def most_steps(self, run: NoisyRun) -> jax.Array:
+        return self._plain.most_steps(run.searching)
+
+    def finished(self, run: NoisyRun) -> jax.Array | None:
+        has_searched = self._plain.finished(run.searching)
         if has_searched is None:
             return None
-        return has_searched & (run.progress.steps > 0) & (run.repeated_steps >= self._stage(run).repeated_steps)
+        return has_searched & (run.record.steps > 0) & (run.repeated_steps >= self._stage(run).repeated_steps)
 
-    def outcome(self, run: Any) -> tuple[Outcome, SearchState]:
+    def report(self, run: NoisyRun) -> Report:
+        return report_of(self, run.record, run.search, run.best)
+
+    def leave(self, run: NoisyRun) -> tuple[Outcome, SearchState]:
         # What the optimizer has concluded from single evaluations holds only if they have no noise.
-        return self._outcome(run, run.search.space, run.best, up_to_date=run.repeated_steps == 0), run.search
+        up_to_date = run.repeated_steps == 0
+        return outcome_of(self, run.record, run.search, run.search.space, run.best, up_to_date), run.search
 
     def _stage(self, run: NoisyRun) -> _Stage:
         steps = self.plan.full_steps(self.solver, run.search.space.unpadded_dimension)
         planned = jnp.minimum(jnp.maximum(jnp.round(_REPEATED_SHARE * steps), 2), steps - 1).astype(jnp.int32)
         planned *= jnp.any(selection.deviations(run.candidates) > 0)
-        has_searched = self.solver.optimizer.has_finished(run.search.optimizer_state)
-        is_time = (run.progress.steps >= steps - planned) | (has_searched is not None and has_searched)
-        measuring = run.progress.steps == 0
+        has_searched = self._plain.finished(run.searching)
+        is_time = (run.record.steps >= steps - planned) | (has_searched is not None and has_searched)
+        measuring = run.record.steps == 0
         repeating = ~measuring & (planned > 0) & is_time
         first_of_estimation = jnp.maximum(planned - jnp.ceil(_ESTIMATION_SHARE * planned), 1)
         return _Stage(

@@ -1,7 +1,7 @@
 """The arrays of a saved `Tracker`, and which part of the state each holds.
 
-An array is stored under a dotted name, such as `state.search.best.x`. The tables map each part of such a name to a
-field of the state. The stored names are fixed for good, so renaming a field changes only the right side of a table.
+An array is stored under a dotted name, such as `state.search.best.x`, whose parts are the fields that lead to it. The
+stored names are fixed for good, so a field that is renamed needs an entry in `_STORED_AS`.
 
 | Version | Release | Difference from the one before |
 |---|---|---|
@@ -13,21 +13,27 @@ field of the state. The stored names are fixed for good, so renaming a field cha
 
 import os
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import numpy as np
 
 from jaxdcop._support.errors import InputError
+from jaxdcop._support.files import Json, JsonObject
 from jaxdcop._support.trees import PyTree
-from jaxdcop.change import stored_names as of_change
-from jaxdcop.engine.probing import TrackingState
-from jaxdcop.engine.search import SearchState
-from jaxdcop.engine.solver import Solver
-from jaxdcop.optimizers import stored_names as of_optimizers
-from jaxdcop.optimizers.hybrid import stored_names as of_hybrid
-from jaxdcop.problem.points import Evaluated, Population, Values
-from jaxdcop.problem.space import Space
+from jaxdcop.change.monitor import Monitor, Noise
+from jaxdcop.methods.search import SearchState
+from jaxdcop.methods.solver import Solver
+from jaxdcop.methods.unannounced import TrackingState
+from jaxdcop.optimizers.cpso import CpsoState
+from jaxdcop.optimizers.dycode import DycodeState
+from jaxdcop.optimizers.hybrid.integers import EqualityModel
+from jaxdcop.optimizers.hybrid.second_order import CheckState
+from jaxdcop.optimizers.hybrid.sqp import SQPState
+from jaxdcop.optimizers.hybrid.state import HybridState
+from jaxdcop.optimizers.mode import ModeState
+from jaxdcop.optimizers.niching.niche import Niche
+from jaxdcop.optimizers.niching.optimizer import NichingState
+from jaxdcop.optimizers.operators import ControlParameters
 from jaxdcop.problem.variables import Variables, checked_tree
 
 FORMAT = "jaxdcop tracker"
@@ -50,52 +56,63 @@ _NEW_IN_VERSION_3 = tuple(
 )
 _NEW_IN_VERSION_4 = (_OPTIMIZER_PREFIX + "neighbours.",)
 
-# For each class of the state: {stored name: field}.
-STORED_NAMES: dict[type, dict[str, str]] = {
+# For each class of the state: {field: stored name}, where the two differ.
+_STORED_AS: dict[type, dict[str, str]] = {
     TrackingState: {
-        "search": "search",
-        "space": "space",
-        "batch": "batch",
-        "members": "members",
-        "cursor": "members_evaluated",
-        "changes": "changes",
-        "sensitive": "sensitive",
-        "announced": "announced",
-        "on_record": "started",
-        "age": "batches_since_change",
-        "last_age": "last_duration",
-        "watch": "monitor",
+        "members_evaluated": "cursor",
+        "started": "on_record",
+        "batches_since_change": "age",
+        "last_duration": "last_age",
+        "monitor": "watch",
     },
-    SearchState: {
-        "seed": "seed",
-        "step": "step",
-        "space": "space",
-        "population": "population",
-        "memory": "optimizer_state",
-        "best": "best",
-        "scale": "typical_values",
-        "started": "started",
+    SearchState: {"optimizer_state": "memory", "typical_values": "scale"},
+    Monitor: {"reference": "point", "failure_streak": "streak", "earlier_failures": "lost", "successes": "answered"},
+    Noise: {"variance_samples": "squares", "reference_samples": "samples"},
+    NichingState: {"expected_steps": "steps", "step": "clock"},
+    Niche: {
+        "evolution_path": "path",
+        "relative_spreads": "slopes",
+        "previous_mean": "anchor",
+        "previous_mean_accurate": "anchored",
+        "in_use": "alive",
+        "on_peak": "settled",
     },
-    Space: {
-        "lower": "lower",
-        "upper": "upper",
-        "integers": "integers",
-        "equality_tolerance": "equality_tolerance",
-        "centre": "centre",
-        "unpadded": "unpadded",
+    ModeState: {"de1_count": "first_size", "uses_de1": "in_first"},
+    ControlParameters: {"scale_factor": "scale", "crossover_rate": "rate"},
+    DycodeState: {"selected": "chosen", "saved_x": "remembered", "merged": "united"},
+    CpsoState: {
+        "learning_variable": "lesson",
+        "initial_radii": "first_radii",
+        "archive": "stored",
+        "archived_count": "stored_count",
+        "elapsed_per_step": "pace",
     },
-    Population: {"x": "x", "f": "f", "violation": "violation"},
-    Evaluated: {
-        "x": "x",
-        "f": "f",
-        "violation": "violation",
-        "inequalities": "inequalities",
-        "equalities": "equalities",
+    HybridState: {
+        "sqp": "descent",
+        "iterate": "position",
+        "refining": "polishing",
+        "minima": "basins",
+        "used_as_start": "tried",
+        "nonlinear": "curved",
+        "perturbations": "turn",
+        "next_target": "cursor",
+        "pause": "rest",
+        "gradient_failures": "failures",
+        "unimproved_searches": "repeats",
+        "expected_steps": "steps",
+        "equality_model": "lattice",
     },
-    Values: {"f": "f", "inequalities": "inequalities", "equalities": "equalities"},
-    **of_change.STORED_NAMES,
-    **of_optimizers.STORED_NAMES,
-    **of_hybrid.STORED_NAMES,
+    SQPState: {
+        "backoff": "margin",
+        "merit_noise": "noise",
+        "backoff_increases": "nudges",
+        "empty_interior": "pinched",
+        "avoids_bounds": "interior",
+        "model_is_initial": "untrained",
+        "iterations": "age",
+    },
+    CheckState: {"hessian_evaluations": "paid", "difference_steps": "differences", "sqp_had_ended": "settled"},
+    EqualityModel: {"values": "levels"},
 }
 
 
@@ -113,20 +130,16 @@ def _without_solver(state: TrackingState) -> TrackingState:
 def _stored_name(node: PyTree, path: jax.tree_util.KeyPath) -> str:
     name = "state"
     for depth, key in enumerate(path):
-        if type(node) not in STORED_NAMES:
-            # Only the state of a user's own optimizer may go by its field names.
-            is_ours = type(node).__module__.startswith("jaxdcop.")
-            assert not is_ours, f"{type(node).__name__} has no table of stored names"
+        if not isinstance(key, jax.tree_util.GetAttrKey):  # within the state of a user's own optimizer
             return name + jax.tree_util.keystr(path[depth:])
-        stored_name_of = {field: stored for stored, field in STORED_NAMES[type(node)].items()}
-        name += "." + stored_name_of[key.name]
+        name += "." + _STORED_AS.get(type(node), {}).get(key.name, key.name)
         node = getattr(node, key.name)
     return name
 
 
-def stored_variables(path: str | os.PathLike[str], header: dict[str, Any], like: PyTree, flat: Variables) -> Variables:
+def stored_variables(path: str | os.PathLike[str], header: JsonObject, like: PyTree, flat: Variables) -> Variables:
     """The structure of x: that of the point `like`, or else the header's. `flat` is that of the stored vectors."""
-    description: Any = header.get("variables", flat.describe())
+    description: Json = header.get("variables", flat.describe())
     if like is None and description is None:
         raise InputError(f"{path}: x is a tree of a kind that a file cannot hold, so pass a point of it as `like`")
     variables = Variables.from_description(description) if like is None else Variables.like(checked_tree(like))

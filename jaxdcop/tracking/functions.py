@@ -1,4 +1,7 @@
-"""The functions of `jaxdcop.tracking`, on which `Tracker` is built. They check their input, and call `probing`."""
+"""The functions of `jaxdcop.tracking`, on which `Tracker` is built.
+
+They check their input, and take the step of `methods/unannounced.py` with the user's values for the answer.
+"""
 
 import dataclasses
 from types import ModuleType
@@ -13,16 +16,17 @@ from jaxdcop._support.settings import check_number
 from jaxdcop._support.tracers import is_traced
 from jaxdcop._support.trees import AnyArray, PyTree
 from jaxdcop.compilation import memory
-from jaxdcop.engine import probing
-from jaxdcop.engine.probing import TrackingState
-from jaxdcop.engine.solver import Solver, as_solver, ready_to_trace
+from jaxdcop.methods import unannounced
+from jaxdcop.methods.solver import Solver, as_solver, ready_to_trace
+from jaxdcop.methods.step import answer_from_values
+from jaxdcop.methods.unannounced import TrackingState
 from jaxdcop.problem.bounds import check_integer_bounds, checked_bounds, checked_box, may_be_unbounded
-from jaxdcop.problem.points import Values, evaluated, with_finite_slacks
+from jaxdcop.problem.points import Values
 from jaxdcop.problem.problem import EQUALITY_TOLERANCE
 from jaxdcop.problem.space import Space, make_space
 from jaxdcop.problem.variables import Variables
 
-_start = memory.jit(probing.start)
+_start = memory.jit(unannounced.start)
 
 
 def init(
@@ -60,7 +64,7 @@ def init(
     space, starts, variables = checked_start(bounds, inequalities, equalities, x0, integers, equality_tolerance)
     solver = ready_to_trace(as_solver(solver))
     with jax.numpy_dtype_promotion("standard"):
-        state = _start(solver, key, space, starts, probing.code_of(solver, space, starts))
+        state = _start(solver, key, space, starts, unannounced.code_of(solver, space, starts))
     return state._replace(variables=variables)
 
 
@@ -99,7 +103,7 @@ def ask(state: TrackingState) -> PyTree:
         >>> ask(init("mode", jax.random.key(0), bounds=([-5.0], [5.0]))).shape
         (102, 1)
     """
-    return state.variables.unravel(probing.points(state))
+    return state.variables.unravel(unannounced.ask(state).points)
 
 
 @jax.jit
@@ -122,13 +126,13 @@ def tell(state: TrackingState, f: ArrayLike, inequalities: PyTree = None, equali
         >>> bool(tell(state, f).best.f == f.min())
         True
     """
-    x = probing.points(state)
+    query = unannounced.ask(state)
     f = jnp.asarray(f, float)
     g = None if inequalities is None else jnp.asarray(as_columns(inequalities, jnp), float)
     h = None if equalities is None else jnp.asarray(as_columns(equalities, jnp), float)
-    values = with_finite_slacks(checked_values(len(x), state.space, f, g, h))
+    values = checked_values(len(query.points), state.space, f, g, h)
     with loops.varying_like(state, values), jax.numpy_dtype_promotion("standard"):
-        return probing.advance(state, evaluated(x, values, state.space.equality_tolerance))
+        return unannounced.tell(state, query, answer_from_values(values, state.space.equality_tolerance))
 
 
 def as_columns(constraints: PyTree, numpy: ModuleType) -> PyTree:

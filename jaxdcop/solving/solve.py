@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable
 from concurrent.futures import Executor
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,17 +12,15 @@ import numpy as np
 from jaxdcop._support import loops
 from jaxdcop._support.errors import InputError, InputTypeError, checked_integer
 from jaxdcop._support.tracers import is_traced
+from jaxdcop._support.trees import PyTree
 from jaxdcop.compilation import memory
 from jaxdcop.derivatives.sparse import with_sparsity
-from jaxdcop.engine.budget import make_plan
-from jaxdcop.engine.checkpoint import Checkpoint, check_fits
-from jaxdcop.engine.dispatch import run_call
-from jaxdcop.engine.method import Outcome
-from jaxdcop.engine.methods import NewRuns, method_for
-from jaxdcop.engine.solver import Solver, as_solver, has_built_in_optimizer, ready_to_trace, warn_of_nan_points
-from jaxdcop.engine.watching import Step, WatchOptions, checked_options
+from jaxdcop.methods.choice import method_for
+from jaxdcop.methods.plan import make_plan
+from jaxdcop.methods.solver import Solver, as_solver, has_built_in_optimizer, ready_to_trace, warn_of_nan_points
+from jaxdcop.methods.step import Outcome
 from jaxdcop.optimality.implicit import differentiable
-from jaxdcop.optimizers.base import Optimizer
+from jaxdcop.optimizers import Newton, Optimizer
 from jaxdcop.problem.black_box import checked_workers, original_exceptions
 from jaxdcop.problem.bounds import checked_starts
 from jaxdcop.problem.prepared import PreparedProblem, prepare
@@ -39,6 +36,9 @@ from jaxdcop.problem.schedule import (
 )
 from jaxdcop.results.result import Result, structured
 from jaxdcop.results.status import Cause
+from jaxdcop.solving.checkpoint import Checkpoint, NewRuns, check_fits
+from jaxdcop.solving.dispatch import Call, run_call
+from jaxdcop.solving.watching import Step, WatchOptions, checked_options
 
 MOST_RUNS = 10_000_000
 _UNWATCHED = WatchOptions()
@@ -46,20 +46,20 @@ _UNWATCHED = WatchOptions()
 
 def solve(
     problem: Problem,
-    schedule: Any,
+    schedule: PyTree,
     *,
     key: jax.Array | None = None,
     solver: Solver | Optimizer | str = "hybrid",
     evaluations: int | None = None,
     runs: int | None = None,
-    x0: Any = None,
-    state: Any = None,
+    x0: PyTree = None,
+    state: Checkpoint | None = None,
     announced: bool = True,
     history: int = 10,
     progress: bool = False,
     workers: int | Executor = 1,
     verbose: bool = False,
-    callback: Callable[[Step], Any] | None = None,
+    callback: Callable[[Step], object] | None = None,
     time_limit: float | None = None,
 ) -> Result:
     """Minimise a problem in each environment of a schedule, in order. Each search starts from what the last found.
@@ -142,13 +142,13 @@ def solve(
 
 def solve_prepared(
     problem: PreparedProblem,
-    schedule: Any,
+    schedule: PyTree,
     solver: Solver,
     key: jax.Array | None,
     evaluations: int | None,
     *,
     runs: int | None = None,
-    x0: Any = None,
+    x0: PyTree = None,
     state: Checkpoint | None = None,
     announced: bool = True,
     history: int = 0,
@@ -158,23 +158,24 @@ def solve_prepared(
     """`solve`, for a problem, a schedule and a solver that have been checked."""
     params = first_shapes(schedule)
     lower, upper = first_bounds(problem, schedule)
+    is_newton = isinstance(solver.optimizer, Newton)
     start: NewRuns | Checkpoint
     if state is None:
         starts = problem.starts if x0 is None else checked_starts(x0, problem.variables, lower, upper)
-        needs_no_key = key is None and solver.optimizer.calls_problem
-        start = NewRuns(jax.random.key(0) if needs_no_key else _checked_key(key), in_working_precision(starts), runs)
+        key = jax.random.key(0) if key is None and is_newton else _checked_key(key)
+        start = NewRuns(key, in_working_precision(starts), runs)
         members = solver.optimizer.members(problem.dimension, 0 if starts is None else len(starts))
     else:
         start = state
         members = state.solver_state.population_size
     plan = make_plan(solver, problem.dimension, members, evaluations, history, announced)
-    if solver.optimizer.calls_problem:  # any other takes single steps anyway, and so needs no other executable
+    if is_newton:  # any other takes single steps anyway, and so needs no other executable
         plan = dataclasses.replace(plan, is_watched=watch.is_used)
     method, problem = method_for(solver, plan, problem, params)
     if state is not None:
         check_fits(state, method, problem, params, state.runs if runs is None else runs)
 
-    checkpoint, outcome = run_call(method, problem, schedule, start, progress, watch)
+    checkpoint, outcome = run_call(Call(method, problem, schedule, start), progress, watch)
     if problem.black_box and not is_traced(outcome):
         jax.block_until_ready(outcome)  # so that an exception of the black box is raised here
     result = outcome.result
@@ -185,7 +186,7 @@ def solve_prepared(
     return result._replace(x=problem.variables.unravel(result.x), multipliers=multipliers, state=checkpoint)
 
 
-def _checked_key(key: Any) -> jax.Array:
+def _checked_key(key: PyTree) -> jax.Array:
     dtype = getattr(key, "dtype", None)
     shape = getattr(key, "shape", None)
     if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
@@ -199,7 +200,7 @@ def _checked_key(key: Any) -> jax.Array:
 
 
 @memory.jit
-def _with_derivatives(problem: PreparedProblem, schedule: Any, outcome: Outcome) -> tuple[jax.Array, ...]:
+def _with_derivatives(problem: PreparedProblem, schedule: PyTree, outcome: Outcome) -> tuple[jax.Array, ...]:
     """The same x, f and violation, with their implicit derivatives attached."""
     result = outcome.result
     over_environments = partial(jax.vmap(differentiable, (None, 0, 0, 0, 0)), problem, schedule)

@@ -4,7 +4,7 @@ import json
 import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 import jax
 import numpy as np
@@ -15,9 +15,8 @@ from jaxdcop._support.files import check_format, read_arrays, write_arrays
 from jaxdcop._support.trees import PRECISIONS, PyTree, working_precision
 from jaxdcop.change.monitor import confirmed_best
 from jaxdcop.compilation.executables import ExecutableCache
-from jaxdcop.engine import probing, tracker_format, tracker_functions
-from jaxdcop.engine.probing import Best, TrackingState
-from jaxdcop.engine.solver import (
+from jaxdcop.methods import unannounced
+from jaxdcop.methods.solver import (
     Solver,
     as_solver,
     describe,
@@ -26,9 +25,12 @@ from jaxdcop.engine.solver import (
     ready_to_trace,
     warn_of_nan_points,
 )
-from jaxdcop.engine.solver_code import unidentified_code
+from jaxdcop.methods.solver_code import unidentified_code
+from jaxdcop.methods.unannounced import Best, TrackingState
 from jaxdcop.problem.bounds import checked_bounds, checked_box
 from jaxdcop.problem.problem import EQUALITY_TOLERANCE
+from jaxdcop.tracking.file_format import FORMAT, FORMAT_VERSION, restored_state, stored_arrays, stored_variables
+from jaxdcop.tracking.functions import announce, as_columns, checked_start, checked_values, tell
 
 _MAX_FILE_BYTES = 2**31
 
@@ -80,7 +82,7 @@ class Tracker:
         self._seed = checked_integer("seed", seed, 0, 2**32 - 1)
         box = checked_box(bounds, integers, x0)
         self._variables = box.variables  # everything else holds x as a vector
-        self._options: dict[str, Any] = {
+        self._options: dict[str, PyTree] = {
             "bounds": box.bounds,
             "x0": box.starts,
             "integers": box.integers,
@@ -101,10 +103,8 @@ class Tracker:
         with working_precision(self._precision):
             solver = ready_to_trace(self._solver)
             key = jax.random.key(self._seed, impl="threefry2x32")
-            space, starts, _ = tracker_functions.checked_start(
-                inequalities=inequalities, equalities=equalities, **self._options
-            )
-            return self._call_compiled(probing.start, solver, key, space, starts, unidentified_code(solver))
+            space, starts, _ = checked_start(inequalities=inequalities, equalities=equalities, **self._options)
+            return self._call_compiled(unannounced.start, solver, key, space, starts, unidentified_code(solver))
 
     def _set_state(self, state: TrackingState) -> None:
         self._points = self._call_compiled(_ask, state)
@@ -150,8 +150,8 @@ class Tracker:
         if not self._asked:
             raise InputError("tell() needs points to tell about: call ask() first")
         objective = _as_array("f", f, self._precision)
-        g = _as_array("inequalities", tracker_functions.as_columns(inequalities, np), self._precision)
-        h = _as_array("equalities", tracker_functions.as_columns(equalities, np), self._precision)
+        g = _as_array("inequalities", as_columns(inequalities, np), self._precision)
+        h = _as_array("equalities", as_columns(equalities, np), self._precision)
         if objective is None:
             raise InputTypeError("f must be an array of numbers, got None")
 
@@ -160,7 +160,7 @@ class Tracker:
         count = len(self._points)
         g = _expand_failed_batch(g, count, state.space.inequalities)
         h = _expand_failed_batch(h, count, state.space.equalities)
-        values = tracker_functions.checked_values(count, state.space, objective, g, h)
+        values = checked_values(count, state.space, objective, g, h)
         if not self._stale:
             self._state, self._points = self._call_compiled(_tell_and_ask, state, *values)
         elif is_first:
@@ -186,7 +186,7 @@ class Tracker:
         if bounds is not None:
             bounds = checked_bounds(bounds, self._variables)
         with working_precision(self._precision):
-            state = tracker_functions.announce(self._state, bounds)
+            state = announce(self._state, bounds)
         if self._evaluations == 0:
             # There is nothing to respond to yet, so start again within the new bounds.
             if bounds is not None:
@@ -252,8 +252,8 @@ class Tracker:
             ['tracker.npz']
         """
         header = {
-            "format": tracker_format.FORMAT,
-            "format_version": tracker_format.FORMAT_VERSION,
+            "format": FORMAT,
+            "format_version": FORMAT_VERSION,
             "solver": describe(self._solver),
             "seed": self._seed,
             "precision": self._precision,
@@ -264,7 +264,7 @@ class Tracker:
             "progress": [self._evaluations, self._asked, self._stale],
         }
         text = json.dumps(header, default=lambda array: array.tolist())
-        write_arrays(Path(path), {"header": np.array(text), **tracker_format.stored_arrays(self._state)})
+        write_arrays(Path(path), {"header": np.array(text), **stored_arrays(self._state)})
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], solver: Solver | None = None, *, like: PyTree = None) -> Self:
@@ -290,30 +290,30 @@ class Tracker:
         arrays = read_arrays(Path(path), _MAX_FILE_BYTES)
         try:
             header = json.loads(str(arrays.pop("header", "null")))
-            check_format(Path(path), header, tracker_format.FORMAT, tracker_format.FORMAT_VERSION)
+            check_format(Path(path), header, FORMAT, FORMAT_VERSION)
             solver = from_description(header["solver"]) if solver is None else solver
             tracker = cls(solver=solver, seed=header["seed"], precision=header["precision"], **header["options"])
             template = tracker._first_state(*header["constraints"])
             if header.get("unbounded"):  # bounds may have been removed since the start
                 with working_precision(tracker._precision):
-                    template = tracker_functions.announce(template, (None, None))
-            tracker._variables = tracker_format.stored_variables(path, header, like, tracker._variables)
+                    template = announce(template, (None, None))
+            tracker._variables = stored_variables(path, header, like, tracker._variables)
             tracker._evaluations, tracker._asked, tracker._stale = header["progress"]
         except (KeyError, json.JSONDecodeError) as error:
             raise InputError(f"{path}: damaged tracker file ({error!r})") from None
         with working_precision(tracker._precision):
-            state = tracker_format.restored_state(path, arrays, header["format_version"], template, solver)
+            state = restored_state(path, arrays, header["format_version"], template, solver)
         tracker._set_state(state)
         return tracker
 
 
 def _ask(state: TrackingState) -> jax.Array:
-    return probing.points(state)
+    return unannounced.ask(state).points
 
 
 def _tell_and_ask(state: TrackingState, f: jax.Array, g: jax.Array, h: jax.Array) -> tuple[TrackingState, jax.Array]:
-    state = tracker_functions.tell(state, f, g, h)
-    return state, probing.points(state)
+    state = tell(state, f, g, h)
+    return state, _ask(state)
 
 
 def _as_array(name: str, values: ArrayLike | None, precision: str) -> np.ndarray | None:

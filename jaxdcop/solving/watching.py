@@ -3,18 +3,20 @@
 import math
 import time
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple, SupportsInt
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxdcop._support.errors import InputError, InputTypeError
 from jaxdcop._support.settings import check_number
 from jaxdcop._support.tracers import is_traced
-from jaxdcop._support.trees import PyTree, take
-from jaxdcop.optimizers.base import Report
+from jaxdcop._support.trees import AnyArray, PyTree, take
 from jaxdcop.problem.variables import Variables
+from jaxdcop.results.result import Report
 
 _HEADER = f"{'step':>6} {'f':>16} {'violation':>10} {'optimality':>11} {'step length':>12} {'evaluations':>12}"
 
@@ -34,14 +36,14 @@ class Step(NamedTuple):
     environment: int
     step: int
     x: PyTree
-    f: Any
-    violation: Any
-    evaluations: Any
+    f: float | np.ndarray
+    violation: float | np.ndarray
+    evaluations: int | np.ndarray
 
 
 class WatchOptions(NamedTuple):
     verbose: bool = False
-    callback: Callable[[Step], Any] | None = None
+    callback: Callable[[Step], object] | None = None
     time_limit: float | None = None
 
     @property
@@ -53,7 +55,7 @@ class WatchOptions(NamedTuple):
         return self.verbose or self.can_stop
 
 
-def checked_options(verbose: bool, callback: Any, time_limit: Any) -> WatchOptions:
+def checked_options(verbose: bool, callback: Callable[[Step], object] | None, time_limit: float | None) -> WatchOptions:
     if not isinstance(verbose, bool | np.bool | int):
         raise InputTypeError(f"verbose must be true or false, got {verbose!r}")
     if callback is not None and not callable(callback):
@@ -84,7 +86,7 @@ class Watcher:
 
     def start_environment(self, environment: int) -> None:
         self._environment = environment
-        self._last_x: Any = np.nan
+        self._last_x: AnyArray | float = np.nan
         self._started_at = time.perf_counter()
 
     def should_stop(self, step: int, report: Report, was_running: np.ndarray) -> bool:
@@ -93,10 +95,9 @@ class Watcher:
         if verbose:
             self._log(step, report, was_running)
         if callback is not None:
-            x, f, violation = report.best
-            seen = Step(
-                self._environment, step, self._variables.unravel(x), f[()], violation[()], report.evaluations[()]
-            )
+            best = report.best
+            numbers = (np.asarray(each)[()] for each in (best.f, best.violation, report.evaluations))
+            seen = Step(self._environment, step, self._variables.unravel(best.x), *numbers)
             if _asks_to_stop(callback(seen)):
                 return True
         return time_limit is not None and time.perf_counter() - self._started_at >= time_limit
@@ -118,19 +119,21 @@ def _asks_to_stop(answer: object) -> bool:
 
 
 class _Line(NamedTuple):
-    f: Any
-    violation: Any
-    optimality_error: Any
-    step_length: Any  # the max norm of the change of x since the line before
-    evaluations: Any
+    f: AnyArray
+    violation: AnyArray
+    optimality_error: AnyArray
+    step_length: AnyArray  # the max norm of the change of x since the line before
+    evaluations: AnyArray
 
 
-def _line(report: Report, last_x: Any, numpy: Any) -> _Line:
+def _line(report: Report, last_x: AnyArray | float, numpy: ModuleType) -> _Line:
     x, f, violation = report.iterate
     return _Line(f, violation, report.optimality_error, numpy.abs(x - last_x).max(axis=-1), report.evaluations)
 
 
-def _print_line(environment: Any, run: Any, step: Any, line: _Line, is_wanted: Any = True) -> None:
+def _print_line(
+    environment: SupportsInt, run: SupportsInt | None, step: SupportsInt, line: _Line, is_wanted: ArrayLike = True
+) -> None:
     if not is_wanted:
         return
     prefix = "" if run is None else f"{int(run):>4} "
@@ -149,7 +152,9 @@ class CompiledLog(NamedTuple):
     def first_x(self, report: Report) -> jax.Array:
         return jnp.full_like(report.iterate.x, jnp.nan)
 
-    def write(self, environment: Any, step: Any, report: Report, last_x: jax.Array, was_running: Any) -> jax.Array:
+    def write(
+        self, environment: jax.Array, step: jax.Array, report: Report, last_x: jax.Array, was_running: jax.Array
+    ) -> jax.Array:
         """Print a line, and give the next `last_x`."""
         jax.debug.callback(_print_line, environment, self.run, step, _line(report, last_x, jnp), was_running)
         return report.iterate.x

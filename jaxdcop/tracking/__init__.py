@@ -16,6 +16,6 @@ Examples:
     (1, 3.0)
 """
 
-from jaxdcop.engine.tracker_functions import announce, ask, init, tell
+from jaxdcop.tracking.functions import announce, ask, init, tell
 
 __all__ = ["announce", "ask", "init", "tell"]

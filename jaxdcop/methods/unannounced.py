@@ -10,8 +10,12 @@ point, so that its recorded values become a mean. `change/monitor.py` says how f
 If a probe differs from the recorded values, the environment has changed. If only the last one does, it changed during
 the batch, whose values may then be of either environment and are discarded. After a change the population is evaluated
 again, which may take several batches, and then the optimizer goes on: see `Stage`.
+
+`ask` and `tell` are the step. A `Tracker` takes it with the user's answers. `UnannouncedChanges` takes it for `solve`
+and studies, which know where an environment ends, and so can record how well the change was followed.
 """
 
+import dataclasses
 import enum
 from typing import NamedTuple
 
@@ -20,21 +24,23 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxdcop._support import loops
-from jaxdcop._support.errors import InputError
 from jaxdcop._support.trees import PyTree, as_batch, take, tree_where
 from jaxdcop.change import monitor as monitoring
 from jaxdcop.change.detection import Change, typical_magnitude
 from jaxdcop.change.monitor import Monitor, Noise, fill_nan, has_failed
 from jaxdcop.change.selection import CONFIDENCE, tightened
-from jaxdcop.engine import search as searching
-from jaxdcop.engine.search import SearchState
-from jaxdcop.engine.solver import Solver
-from jaxdcop.engine.solver_code import SolverCode, solver_code
+from jaxdcop.methods import search as searching
+from jaxdcop.methods.plan import check_can_probe
+from jaxdcop.methods.record import Detection, Record, evaluations_after, first_record, outcome_of, recorded, report_of
+from jaxdcop.methods.search import SearchState
+from jaxdcop.methods.solver import Solver
+from jaxdcop.methods.solver_code import SolverCode, solver_code
+from jaxdcop.methods.step import Answer, Cut, Method, Outcome, Query
 from jaxdcop.problem.points import Evaluated, Values, as_vector, best_index, better, evaluated, unevaluated
 from jaxdcop.problem.space import Space
 from jaxdcop.problem.variables import Variables
+from jaxdcop.results.result import Report
 
-PROBES = 2  # in each batch
 _FIRST_DURATION = 20  # a guess of how many batches the first environment lasts
 
 
@@ -101,20 +107,12 @@ class _Batch(NamedTuple):
     last: Evaluated  # one probe
 
 
-class _Detection(NamedTuple):
+class _Comparison(NamedTuple):
     """What a batch's probes show."""
 
     changed: jax.Array  # ()
     during_batch: jax.Array  # (): whether the change may have come after the first probe
     change: Change
-
-
-def check_can_probe(solver: Solver) -> None:
-    if solver.optimizer.calls_problem:
-        raise InputError(
-            f"{solver.name} needs exact derivatives, and to be told of changes. "
-            "For a black box or unannounced changes, use the solver 'hybrid'."
-        )
 
 
 def code_of(solver: Solver, space: Space, starts: jax.Array | None) -> SolverCode | None:
@@ -150,16 +148,16 @@ def start(
     )
 
 
-@jax.jit
-def points(state: TrackingState) -> jax.Array:
-    """The next batch between its two probes, shape (batch size + 2, D)."""
+def ask(state: TrackingState) -> Query:
+    """The next batch between its two probes."""
     last = state.monitor.reference.x[None]
     first = last if state.monitor.noise is None else state.search.best.x[None]
-    return state.space.project(jnp.concatenate([first, state.batch, last]))
+    return Query(state.space.project(jnp.concatenate([first, state.batch, last])))
 
 
-def advance(state: TrackingState, told: Evaluated) -> TrackingState:
-    """Take the values at `points(state)`, and choose the next batch."""
+def tell(state: TrackingState, query: Query, answer: Answer) -> TrackingState:
+    """Take the values of a batch, and choose the next."""
+    told = answer.at(query)
     batch = _Batch(first=take(told, 0), points=take(told, slice(1, -1)), last=take(told, -1))
     typical_values = tree_where(state.started, state.search.typical_values, typical_magnitude(told.values))
     monitor, fails_permanently = monitoring.count_failures(state.monitor, batch.first.values, batch.last.values)
@@ -184,19 +182,19 @@ def advance(state: TrackingState, told: Evaluated) -> TrackingState:
     )
 
 
-def _detect(state: TrackingState, batch: _Batch, fails_permanently: jax.Array) -> _Detection:
+def _detect(state: TrackingState, batch: _Batch, fails_permanently: jax.Array) -> _Comparison:
     """Compare the probes with the recorded values. In the first batch, the first probe stands in for those."""
     first = batch.first.values
     last = batch.last.values
     reference = tree_where(state.started, state.monitor.reference.values, first)
 
-    def compare(recorded: Values, probe: Values, tolerance: Values | None) -> tuple[jax.Array, Change]:
+    def compare(known: Values, probe: Values, tolerance: Values | None) -> tuple[jax.Array, Change]:
         """A value that is within the noise, or has failed by chance, counts as equal to the recorded one."""
-        recorded = fill_nan(recorded, probe)
+        known = fill_nan(known, probe)
         if tolerance is not None:
-            probe = jax.tree.map(_without_noise, recorded, probe, tolerance)
-        probe = tree_where(fails_permanently, probe, fill_nan(probe, recorded))
-        return searching.detect(state.solver, state.search, recorded, probe, state.space)
+            probe = jax.tree.map(_without_noise, known, probe, tolerance)
+        probe = tree_where(fails_permanently, probe, fill_nan(probe, known))
+        return searching.detect(state.solver, state.search, known, probe, state.space)
 
     if state.monitor.noise is None:
         latest = fill_nan(last, first)
@@ -213,31 +211,31 @@ def _detect(state: TrackingState, batch: _Batch, fails_permanently: jax.Array) -
         change = tree_where(first_differs, first_change, last_change)
         changed = first_differs | last_differs
         during_batch = last_differs & ~first_differs & ~state.announced
-    return _Detection(changed=changed | state.announced, during_batch=during_batch, change=change)
+    return _Comparison(changed=changed | state.announced, during_batch=during_batch, change=change)
 
 
-def _without_noise(recorded: jax.Array, value: jax.Array, tolerance: jax.Array) -> jax.Array:
-    return jnp.where(jnp.abs(recorded - value) <= tolerance, recorded, value)
+def _without_noise(known: jax.Array, value: jax.Array, tolerance: jax.Array) -> jax.Array:
+    return jnp.where(jnp.abs(known - value) <= tolerance, known, value)
 
 
-def _same_environment(state: TrackingState, detection: _Detection) -> jax.Array:
+def _same_environment(state: TrackingState, detection: _Comparison) -> jax.Array:
     """Whether the recorded values still hold."""
     return state.started & ~detection.changed
 
 
-def _current_probe(state: TrackingState, batch: _Batch, detection: _Detection) -> Evaluated:
+def _current_probe(state: TrackingState, batch: _Batch, detection: _Comparison) -> Evaluated:
     """A probe that is of the current environment. With noise we prefer the first, which is of the best point."""
     prefers_last = detection.during_batch | has_failed(batch.first.values) | (state.monitor.noise is None)
     return tree_where(prefers_last & ~has_failed(batch.last.values), batch.last, batch.first)
 
 
-def _incumbent(state: TrackingState, batch: _Batch, detection: _Detection) -> Evaluated:
+def _incumbent(state: TrackingState, batch: _Batch, detection: _Comparison) -> Evaluated:
     """The point that the batch has to beat: the best so far, or a probe if its recorded values no longer hold."""
     is_valid = _same_environment(state, detection) & ~has_failed(state.search.best.values)
     return tree_where(is_valid, state.search.best, _current_probe(state, batch, detection))
 
 
-def _update_best(state: TrackingState, batch: _Batch, detection: _Detection) -> tuple[TrackingState, Evaluated]:
+def _update_best(state: TrackingState, batch: _Batch, detection: _Comparison) -> tuple[TrackingState, Evaluated]:
     """Without noise: the state with its next reference point, and the best point."""
     incumbent = _incumbent(state, batch, detection)
     best = tree_where(detection.during_batch, incumbent, searching.keep_best(incumbent, batch.points))
@@ -250,7 +248,7 @@ def _update_best(state: TrackingState, batch: _Batch, detection: _Detection) -> 
 
 
 def _update_best_with_noise(
-    state: TrackingState, batch: _Batch, detection: _Detection, noise: Noise
+    state: TrackingState, batch: _Batch, detection: _Comparison, noise: Noise
 ) -> tuple[TrackingState, Evaluated]:
     """As `_update_best`, but the incumbent's values are a mean, which a new point has to beat by more than chance."""
     equality_tolerance = state.space.equality_tolerance
@@ -297,7 +295,7 @@ def _challenger(
     trial_is_better = better(unbiased, reference)
 
     # No single evaluation can show a gain that is below the noise. The optimizer's estimate may have one.
-    x = state.solver.optimizer.estimate_under_noise(state.search.optimizer_state, state.search.population)
+    x = searching.estimate_under_noise(state.solver, state.search)
     x = space.project(monitoring.cautious_challenger(x, reference, state.batches_since_change))
     no_values = jax.tree.map(lambda leaf: jnp.full_like(leaf, jnp.nan), incumbent.values)
     estimate = evaluated(x, no_values, space.equality_tolerance)
@@ -307,7 +305,7 @@ def _challenger(
     return challenger, (trial_is_better | has_estimate) & ~(is_testing & is_noisy)
 
 
-def _step_search(state: TrackingState, batch: _Batch, detection: _Detection, best: Evaluated) -> TrackingState:
+def _step_search(state: TrackingState, batch: _Batch, detection: _Comparison, best: Evaluated) -> TrackingState:
     """Give the batch to the search, as its `Stage` requires."""
     solver = state.solver
     search = state.search
@@ -356,3 +354,57 @@ def _choose_next_batch(state: TrackingState) -> TrackingState:
 
     search, batch = loops.cond(state.members_evaluated < state.population_size, next_members, next_trials)
     return state._replace(search=search, batch=batch)
+
+
+class UnannouncedRun(NamedTuple):
+    tracking: TrackingState
+    best: Evaluated  # of this environment. The solver may miss the change, so its own best point may be older
+    record: Record
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class UnannouncedChanges(Method[TrackingState, UnannouncedRun]):
+    def init(self, key: jax.Array, space: Space, starts: jax.Array | None) -> TrackingState:
+        return start(self.solver, key, space, starts)
+
+    def enter(self, state: TrackingState, space: Space, repeats: jax.Array) -> UnannouncedRun:
+        solver = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), self.solver, state.solver)
+        # Moved bounds cannot be hidden, since every point has to lie inside them.
+        state = state._replace(solver=solver, space=space)
+        best = unevaluated(space.project(state.search.best.x), space)
+        detection = Detection(jnp.int32(0), jnp.int32(-1), state.sensitive, repeats)
+        return UnannouncedRun(state, best, first_record(self.plan, detection, best, opening=None))
+
+    def ask(self, run: UnannouncedRun) -> tuple[UnannouncedRun, Query]:
+        # The budget always covers the last probe.
+        cut = Cut(self.plan.remainder - 1, 1) if self.plan.remainder else None
+        return run, dataclasses.replace(ask(run.tracking), cut=cut)
+
+    def tell(self, run: UnannouncedRun, query: Query, answer: Answer) -> UnannouncedRun:
+        tracking = tell(run.tracking, query, answer)
+        points = answer.at(query)
+        best = searching.keep_best(run.best, points)
+        record = recorded(self, run.record, tracking.search, run.best, best, points)
+
+        old = record.detection
+        alarms = old.alarms + tracking.changes - run.tracking.changes
+        is_first_alarm = (old.delay < 0) & (alarms > 0)
+        delay = jnp.where(is_first_alarm, evaluations_after(self, tracking.search, record.steps), old.delay)
+        detection = Detection(alarms, delay, tracking.sensitive, old.repeats)
+        return UnannouncedRun(tracking, best, record._replace(detection=detection))
+
+    def most_steps(self, run: UnannouncedRun) -> jax.Array:
+        return jnp.asarray(self.plan.steps(self.solver, run.tracking.space.unpadded_dimension), jnp.int32)
+
+    def report(self, run: UnannouncedRun) -> Report:
+        return report_of(self, run.record, run.tracking.search, run.best)
+
+    def leave(self, run: UnannouncedRun) -> tuple[Outcome, TrackingState]:
+        state = run.tracking
+        knows_environment = (run.record.detection.alarms > 0) | run.record.detection.repeats
+        up_to_date = knows_environment & (state.members_evaluated == state.population_size)
+        # Under noise, only the solver's own best point has values that are means of several evaluations.
+        confirmed = monitoring.confirmed_best(state.monitor, state.search.best, state.space)
+        best = tree_where(up_to_date & self.solver.detector.learns_noise, confirmed, run.best)
+        return outcome_of(self, run.record, state.search, state.space, best, up_to_date), state

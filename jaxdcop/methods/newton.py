@@ -1,11 +1,11 @@
-"""The `Method` for an optimizer that calls the problem itself, such as `newton`.
+"""The `Method` of `newton`. Its queries have no points, and are answered with the problem's `Functions`.
 
-Each of its parts needs the problem, so it is compiled for each problem.
+The opening step evaluates the old best point again, which shows what has changed. Every other step iterates.
 """
 
 import dataclasses
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,24 +22,25 @@ from jaxdcop.derivatives.sparse import (
     matches_products,
     second_derivatives,
 )
-from jaxdcop.engine import search
-from jaxdcop.engine.budget import LARGEST_BUDGET, Plan
-from jaxdcop.engine.conclusion import Conclusion, result_of
-from jaxdcop.engine.environment import Environment
-from jaxdcop.engine.method import Detection, Outcome, Runner, detection_at_start
-from jaxdcop.engine.solver import Solver
 from jaxdcop.linalg.analysis import structure
-from jaxdcop.optimizers.base import Oracle, OracleOptimizer, Report
+from jaxdcop.methods import search
+from jaxdcop.methods.plan import LARGEST_BUDGET, Plan
+from jaxdcop.methods.record import Conclusion, Detection, detection_at_start, result_of
+from jaxdcop.methods.solver import Solver
+from jaxdcop.methods.step import Functions, Method, Outcome, Query
+from jaxdcop.optimizers.newton.optimizer import Newton, WarmStart
+from jaxdcop.optimizers.newton.state import IterationState, Oracle
 from jaxdcop.problem.points import Evaluated, Values, evaluated_from_vector, unevaluated
 from jaxdcop.problem.prepared import PreparedProblem
 from jaxdcop.problem.space import Space
+from jaxdcop.results.result import Report
 from jaxdcop.results.status import Status
 
 
-class OracleState(NamedTuple):
+class NewtonState(NamedTuple):
     space: Space
     best: Evaluated
-    optimizer_state: Any
+    optimizer_state: WarmStart
     typical_values: Values  # the size of each of f, g and h, by which rounding is told from change
     started: jax.Array  # whether anything has been evaluated
 
@@ -48,48 +49,59 @@ class OracleState(NamedTuple):
         return 0
 
 
-class OracleRun(NamedTuple):
-    state: OracleState  # in the new space, and with the values there of the old best point
-    iteration: Any
+class Entered(NamedTuple):
+    """Before the old best point has been evaluated again."""
+
+    state: NewtonState  # still in the old space
+    space: Space
+    repeats: jax.Array
+
+
+class NewtonRun(NamedTuple):
+    state: NewtonState  # in the new space, and with the values there of the old best point
+    iteration: IterationState
     detection: Detection
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class OracleMethod:
-    solver: Solver
-    plan: Plan
+class NewtonMethod(Method[NewtonState, NewtonRun]):
+    opening_steps = 1
 
     @property
-    def optimizer(self) -> OracleOptimizer:
+    def optimizer(self) -> Newton:
         return self.solver.optimizer
 
-    def init(self, key: jax.Array, space: Space, starts: jax.Array | None) -> OracleState:
+    def init(self, key: jax.Array, space: Space, starts: jax.Array | None) -> NewtonState:
         search.check_starts_fit(starts, 1)
         space = space.around(space.project(space.centre if starts is None else starts[0]))
         best = unevaluated(space.middle if starts is None else space.centre, space)
         typical_values = jax.tree.map(jnp.zeros_like, best.values)
-        return OracleState(space, best, self.optimizer.initial_memory(space), typical_values, jnp.bool(False))
+        return NewtonState(space, best, self.optimizer.initial_memory(space), typical_values, jnp.bool(False))
 
-    def describe(self, problem: PreparedProblem) -> str:
-        return _describe_structure(problem) + "\n"
+    def enter(self, state: NewtonState, space: Space, repeats: jax.Array) -> Entered:
+        return Entered(state, space.around(state.space.centre), repeats)
 
-    def start(self, runner: Runner, state: Any, repeats: Any) -> Any:
-        return runner.problem_part(_start, state, repeats, shared=self)
+    def ask(self, run: Entered | NewtonRun) -> tuple[Entered | NewtonRun, Query]:
+        return run, Query(None)
 
-    def step(self, runner: Runner, run: Any, is_last: Any) -> Any:
-        return runner.problem_part(_step, run, shared=self)
+    def tell(self, run: Entered | NewtonRun, query: Query, answer: Functions) -> NewtonRun:
+        oracle = _oracle(answer, self.plan)
+        if isinstance(run, Entered):
+            return self._start(run, oracle)
+        iteration = self.optimizer.step(oracle, run.iteration, run.state.space, single=self.plan.is_watched)
+        return run._replace(iteration=iteration)
 
-    def most_steps(self, run: OracleRun) -> jax.Array:
+    def most_steps(self, run: NewtonRun) -> jax.Array:
         return jnp.int32(LARGEST_BUDGET)  # the optimizer keeps to the budget itself
 
-    def finished(self, run: OracleRun) -> jax.Array:
+    def finished(self, run: NewtonRun) -> jax.Array:
         return self.optimizer.finished(run.iteration)
 
-    def report(self, run: OracleRun) -> Report:
+    def report(self, run: NewtonRun) -> Report:
         return self.optimizer.report(run.iteration, run.state.space)
 
-    def outcome(self, run: OracleRun) -> tuple[Outcome, OracleState]:
+    def leave(self, run: NewtonRun) -> tuple[Outcome, NewtonState]:
         solution, optimizer_state = self.optimizer.solution(run.iteration, run.state.best, run.state.space)
         state = run.state._replace(best=solution.best, optimizer_state=optimizer_state)
         point = solution.best.population
@@ -98,6 +110,19 @@ class OracleMethod:
         result = result_of(state.space, conclusion, solution.evaluations, solution.history, run.detection)
         return Outcome(result, solution.checked_multipliers), state
 
+    def _start(self, run: Entered, oracle: Oracle) -> NewtonRun:
+        old, space, repeats = run
+        x = space.project(old.best.x)
+        probe = evaluated_from_vector(x, oracle.values(x), space)
+        changed, change = search.detect(self.solver, old, old.best.values, probe.values, space)
+        changed &= old.started & ~repeats
+        typical_values = tree_where(old.started, old.typical_values, typical_magnitude(as_batch(probe.values)))
+        return NewtonRun(
+            state=NewtonState(space, probe, old.optimizer_state, typical_values, jnp.bool(True)),
+            iteration=self.optimizer.start(oracle, probe, old.optimizer_state, space, self.plan.history),
+            detection=detection_at_start(changed, search.sensitive(self.solver, change), repeats),
+        )
+
 
 def check_suitable(solver: Solver, problem: PreparedProblem) -> None:
     if problem.integers is True or any(problem.integers or ()):
@@ -105,7 +130,7 @@ def check_suitable(solver: Solver, problem: PreparedProblem) -> None:
     check_second_derivatives(problem, solver.name, "Use the solver 'hybrid'.")
 
 
-def _describe_structure(problem: PreparedProblem) -> str:
+def describe_structure(problem: PreparedProblem) -> str:
     """The head of the log: the problem's sizes, and the sparsity that was found."""
     n = problem.dimension
     sizes = f"Variables: {n}. Inequalities: {problem.inequalities}. Equalities: {problem.equalities}."
@@ -125,9 +150,8 @@ def _describe_structure(problem: PreparedProblem) -> str:
     return "\n".join(lines)
 
 
-def _oracle(environment: Environment, plan: Plan) -> Oracle:
-    problem = environment.problem
-    params = environment.params
+def _oracle(functions: Functions, plan: Plan) -> Oracle:
+    problem, params = functions
     jacobian_cost, hessian_cost = derivative_costs(problem)
     smooth = problem.smooth
     # One gradient beside the point, a second if there may be a kink, and a third to check a sparsity pattern.
@@ -143,26 +167,3 @@ def _oracle(environment: Environment, plan: Plan) -> Oracle:
         check_cost=checking_gradients * (1 + jacobian_cost),
         budget=plan.for_steps,
     )
-
-
-def _start(environment: Environment, method: OracleMethod, old: OracleState, repeats: jax.Array) -> OracleRun:
-    oracle = _oracle(environment, method.plan)
-    space = environment.space().around(old.space.centre)
-    x = space.project(old.best.x)
-    probe = evaluated_from_vector(x, oracle.values(x), space)
-    changed, change = search.detect(method.solver, old, old.best.values, probe.values, space)
-    changed &= old.started & ~repeats
-    typical_values = tree_where(old.started, old.typical_values, typical_magnitude(as_batch(probe.values)))
-    return OracleRun(
-        state=OracleState(space, probe, old.optimizer_state, typical_values, jnp.bool(True)),
-        iteration=method.optimizer.start(oracle, probe, old.optimizer_state, space, method.plan.history),
-        detection=detection_at_start(changed, search.sensitive(method.solver, change), repeats),
-    )
-
-
-def _step(environment: Environment, method: OracleMethod, run: OracleRun) -> OracleRun:
-    oracle = _oracle(environment, method.plan)
-    iteration = method.optimizer.step(oracle, run.iteration, run.state.space, single=method.plan.is_watched)
-    if method.plan.is_watched:  # in a batch, the runs that have finished wait for the others
-        iteration = tree_where(method.finished(run), run.iteration, iteration)
-    return run._replace(iteration=iteration)

@@ -3,7 +3,6 @@
 import dataclasses
 from collections.abc import Hashable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +11,8 @@ from jaxdcop._support.tracers import is_traced
 from jaxdcop.compilation import memory
 from jaxdcop.compilation.identity import data_digest
 from jaxdcop.compilation.snapshot import take_snapshot
-from jaxdcop.engine import search
-from jaxdcop.engine.solver import Solver, is_built_in
+from jaxdcop.methods import search
+from jaxdcop.methods.solver import Solver, is_built_in
 from jaxdcop.problem.points import unevaluated
 from jaxdcop.problem.space import Space
 
@@ -46,7 +45,7 @@ def solver_code(solver: Solver, space: Space, members: int) -> SolverCode | None
     return code
 
 
-def _every_method(members: int, solver: Solver, key: jax.Array, space: Space) -> list[Any]:
+def _every_method(members: int, solver: Solver, key: jax.Array, space: Space) -> list[jax.Array]:
     first = search.init(solver, key, space, multiple_of=members)
     changed, change = search.detect(solver, first, first.best.values, first.best.values, space)
     opened = search.respond(solver, first, changed, change, space)

@@ -1,1 +1,0 @@
-"""Running a solver through a schedule: one interface, `method.Method`, and two loops that run it."""

@@ -1,0 +1,159 @@
+"""Which of the two loops runs a call. The choice depends on the arguments alone, never on what is cached."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxdcop._support import loops
+from jaxdcop._support.progress import progress_bar
+from jaxdcop._support.tracers import concrete_values, is_staging, is_traced
+from jaxdcop._support.trees import PyTree, take
+from jaxdcop.compilation import memory
+from jaxdcop.compilation.executables import Device, ExecutableCache
+from jaxdcop.compilation.jaxprs import is_key
+from jaxdcop.methods.newton import NewtonMethod, describe_structure
+from jaxdcop.methods.solver import is_built_in
+from jaxdcop.methods.step import Method, Outcome
+from jaxdcop.problem.prepared import PreparedProblem, space_at
+from jaxdcop.problem.schedule import in_working_precision, length_of, warn_if_integers_wrap
+from jaxdcop.solving import compiled_loop, python_loop
+from jaxdcop.solving.checkpoint import Checkpoint, NewRuns, first_state, make_checkpoint
+from jaxdcop.solving.environments import ProblemSequence
+from jaxdcop.solving.watching import CompiledLog, Watcher, WatchOptions, under_transformation
+
+# Beyond either of these, the Python loop would cost a second or more, and compiling the whole loop is soon repaid.
+_MOST_PYTHON_STEPS = 5_000
+_MOST_PYTHON_NUMBERS = 100_000_000  # that are packed and unpacked, over all steps
+_STEPS_PER_ENVIRONMENT = 10  # what starting and ending an environment cost the Python loop
+_STATE_PER_VARIABLE = 10  # about how many numbers a solver's state has for each variable, beside its batch
+_PROGRESS_UPDATES = 20
+
+
+class Call(NamedTuple):
+    """A call of `solve`, once its arguments have been checked. Nothing below this checks them again."""
+
+    method: Method
+    problem: PreparedProblem
+    schedule: PyTree
+    start: NewRuns | Checkpoint
+
+
+def run_call(call: Call, progress: bool, watch: WatchOptions) -> tuple[Checkpoint, Outcome]:
+    """The state at the end of the schedule, and the outcomes. The search is never differentiated."""
+    if watch.can_stop and (is_traced(call) or is_staging()):
+        raise under_transformation()
+    call = concrete_values(call)  # a plain `jax.grad` hides no value
+    cache = ExecutableCache()
+    calls_black_box = call.problem.black_box is not None and not (is_traced(call) or is_staging())
+    if not calls_black_box:  # only a black box can take its parameters as they were given
+        warn_if_integers_wrap(call.schedule)
+        call = call._replace(schedule=in_working_precision(call.schedule))
+    needs_python = calls_black_box or watch.can_stop
+    if _needs_jit(call, cache):
+        if not needs_python:
+            return (_jitted_with_log if watch.verbose else _jitted)(call)
+        call = jax.tree.map(partial(_moved, device=cache.devices[0]), call)
+
+    with progress_bar(length_of(call.schedule), "environment", progress) as bar:
+        if needs_python or watch.verbose or (_suits_python_loop(call) and cache.devices[0].platform == "cpu"):
+            return _in_python(call, bar.update if progress else None, watch)
+        holds_python = call.problem.holds_python or not is_built_in(call.method.solver)
+        is_newton = isinstance(call.method, NewtonMethod)
+        compiled = partial(cache, _compiled, holds_python=holds_python, fast_compile=is_newton)
+        return _in_parts(compiled, call, bar.update) if progress else compiled(call)
+
+
+def _moved(leaf: PyTree, device: Device) -> PyTree:
+    return jax.device_put(leaf, device) if isinstance(leaf, jax.Array) else leaf
+
+
+def _needs_jit(call: Call, cache: ExecutableCache) -> bool:
+    """Whether JAX has to make the call, since a cached executable takes only concrete arrays on its own device."""
+    if is_traced(call) or is_staging() or jax.config.values["jax_disable_jit"]:
+        return True
+    arrays = (leaf for leaf in jax.tree.leaves(call) if isinstance(leaf, jax.Array))
+    on_other_devices = any(array.devices() != set(cache.devices) for array in arrays)
+    solver_code = call.method.plan.solver_code
+    return on_other_devices or (solver_code is not None and solver_code.captures_tracers)
+
+
+def _suits_python_loop(call: Call) -> bool:
+    method, problem, schedule, start = call
+    if isinstance(method, NewtonMethod):  # none of its executables would serve another problem
+        return False
+    steps = length_of(schedule) * (method.plan.steps(method.solver, problem.dimension) + _STEPS_PER_ENVIRONMENT)
+    per_variable = method.plan.batch_size(method.solver, problem.dimension) + _STATE_PER_VARIABLE
+    numbers = steps * (start.runs or 1) * problem.dimension * per_variable
+    return bool(steps <= _MOST_PYTHON_STEPS and numbers <= _MOST_PYTHON_NUMBERS)
+
+
+def _head_of_log(call: Call) -> str:
+    return describe_structure(call.problem) + "\n" if isinstance(call.method, NewtonMethod) else ""
+
+
+def _in_python(
+    call: Call, after_environment: Callable[[], object] | None, watch: WatchOptions
+) -> tuple[Checkpoint, Outcome]:
+    method, problem, schedule, start = call
+    if watch.verbose:
+        print(_head_of_log(call), end="")
+    watcher = Watcher(watch, problem.variables, start.runs) if watch.is_used else None
+    schedule = jax.tree.map(lambda leaf: leaf if is_key(leaf) else np.asarray(leaf), schedule)
+    first, previous = (start, take(schedule, 0)) if isinstance(start, NewRuns) else (start.solver_state, start.params)
+    sequence = ProblemSequence(problem, schedule, previous)
+    with jax.disable_jit(False):
+        last, outcome = python_loop.run_schedule(method, sequence, first, start.runs, after_environment, watcher)
+    return make_checkpoint(problem, last, in_working_precision(take(schedule, -1))), outcome
+
+
+def _compiled(call: Call, verbose: bool = False) -> tuple[Checkpoint, Outcome]:
+    method, problem, schedule, start = lax.stop_gradient(call)
+    if isinstance(start, NewRuns):
+        params = take(schedule, 0)
+        start = make_checkpoint(problem, first_state(method, start, space_at(problem, params)), params)
+
+    def one_run(solver_state: PyTree, previous: PyTree, number: jax.Array | None) -> tuple[PyTree, Outcome]:
+        sequence = ProblemSequence(problem, schedule, previous)
+        log = CompiledLog(number) if verbose else None
+        return compiled_loop.run_schedule(method, sequence.at, solver_state, length_of(schedule), log)
+
+    with loops.varying_like(method, problem, schedule, start):
+        if start.runs is None:
+            last, outcome = one_run(start.solver_state, start.params, None)
+        else:
+            last, outcome = jax.vmap(one_run)(start.solver_state, start.params, jnp.arange(start.runs))
+    return make_checkpoint(problem, last, take(schedule, -1)), outcome
+
+
+_jitted = memory.jit(_compiled)
+
+
+@memory.jit
+def _jitted_with_log(call: Call) -> tuple[Checkpoint, Outcome]:
+    head = _head_of_log(call)
+    jax.debug.callback(lambda: print(head, end=""))
+    return _compiled(call, verbose=True)
+
+
+def _in_parts(
+    compiled: Callable[[Call], tuple[Checkpoint, Outcome]], call: Call, report: Callable[[int], object]
+) -> tuple[Checkpoint, Outcome]:
+    """The compiled loop on a few environments at a time, so that progress can be shown."""
+    environments = length_of(call.schedule)
+    # Parts of one length share an executable.
+    length = max(n for n in range(1, max(1, environments // _PROGRESS_UPDATES) + 1) if environments % n == 0)
+    outcomes = []
+    start = call.start
+    for first in range(0, environments, length):
+        part = take(call.schedule, slice(first, first + length))
+        state, outcome = jax.block_until_ready(compiled(call._replace(schedule=part, start=start)))
+        start = state
+        outcomes.append(outcome)
+        report(length)
+    axis = 0 if state.runs is None else 1
+    return state, jax.tree.map(lambda *leaves: jnp.concatenate(leaves, axis), *outcomes)
