@@ -9,13 +9,18 @@ from support import ROOT
 import jaxdcop as jd
 
 PACKAGE = ROOT / "jaxdcop"
-SUBPACKAGES = ["_support", "model", "change", "kkt", "optimizers", "engine", "benchmarks", "studies", "analysis", "cli"]
-IMPORT_ORDER = ["version", *SUBPACKAGES, "responses", "tracking", "__init__", "__main__"]
+SUBPACKAGES = [
+    *("_support", "compilation", "linalg", "problem", "derivatives", "results", "optimality", "change", "optimizers"),
+    *("methods", "solving", "tracking", "benchmarks", "studies", "analysis", "cli"),
+]
+IMPORT_ORDER = ["version", *SUBPACKAGES, "responses", "__init__", "__main__"]
 
 
 def imports(path):
-    """Each imported name, as the parts of its dotted path."""
-    for node in ast.walk(ast.parse(path.read_text())):
+    """Each name that is imported at run time, as the parts of its dotted path."""
+    statements = ast.parse(path.read_text()).body
+    for_types = [each for each in statements if isinstance(each, ast.If) and ast.unparse(each.test) == "TYPE_CHECKING"]
+    for node in (node for each in statements if each not in for_types for node in ast.walk(each)):
         if isinstance(node, ast.Import | ast.ImportFrom):
             yield from (f"{getattr(node, 'module', '')}.{alias.name}".strip(".").split(".") for alias in node.names)
 
@@ -41,12 +46,12 @@ def test_the_subpackages_are_those_of_the_architecture_page_and_of_the_tests():
         assert list((ROOT / "tests" / subpackage).glob("test_*.py"))
 
 
-def test_the_engine_knows_no_particular_solver():
-    """Only the table of names imports one, and the tracker's format their tables of stored names."""
-    allowed = {"base", "operators", "BY_NAME", "stored_names"}
-    for path in [*PACKAGE.glob("engine/*.py"), *PACKAGE.glob("studies/*.py")]:
-        of_optimizers = [name for name in imports(path) if name[:2] == ["jaxdcop", "optimizers"]]
-        assert all(allowed & set(name) for name in of_optimizers), path.name
+def test_the_loops_know_no_particular_solver():
+    for name in ("compiled_loop", "python_loop", "environments"):
+        for imported in imports(PACKAGE / "solving" / f"{name}.py"):
+            assert imported[1:2] != ["optimizers"] and (
+                imported[1:2] != ["methods"] or imported[2] in ("step", "solver")
+            )
 
 
 def test_only_the_compilation_subpackage_uses_unstable_parts_of_jax():

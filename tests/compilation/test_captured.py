@@ -147,7 +147,9 @@ def test_so_it_is_in_a_second_process_that_shares_the_disk_cache():
     script = (
         "import sys, test_captured as t; print([t.error_of_reported_f(s, [int(sys.argv[1])]) for s in range(1, 9)])"
     )
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join(str(ROOT / path) for path in ("tests", "tests/engine"))}
+    environment = os.environ | {
+        "PYTHONPATH": os.pathsep.join(str(ROOT / path) for path in ("tests", "tests/compilation"))
+    }
     for value in "13":
         errors = json.loads(subprocess.check_output([sys.executable, "-c", script, value], env=environment))
         assert len(errors) == 8 and max(errors) < 2e-3

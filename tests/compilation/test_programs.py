@@ -172,7 +172,7 @@ def test_processes_fill_the_cache_at_once_reuse_it_mend_it_and_never_share_it_wi
     assert run() + run() == [["2.0", "True", "True"], ["2.0", "False", "False"]]
 
     copy = shutil.copytree(ROOT / "jaxdcop", tmp_path / "changed/jaxdcop")
-    ranking = copy / "model/ranking.py"
+    ranking = copy / "problem/points.py"
     ranking.write_text(ranking.read_text().replace("of_inequalities = ", "of_inequalities = 1 + "))
     assert executables.source_checksum(copy) != executables.source_checksum(ROOT / "jaxdcop")
     assert run(package=copy.parent) == [["3.0", "True", "True"]]
