@@ -6,6 +6,7 @@ The public interface is the names below, and those that `benchmarks`, `optimizer
 
 import importlib
 
+from jaxdcop import benchmarks, optimizers, responses, tracking
 from jaxdcop.change.detection import Detector, detect_change, sensitive_constraints
 from jaxdcop.change.move import sensitivity_move
 from jaxdcop.change.responses import Response

@@ -91,6 +91,12 @@ def test_every_form_of_import_works_in_a_new_process():
     subprocess.run([sys.executable, "-c", "\n".join(lines)], check=True)
 
 
+def test_every_public_name_is_there_after_a_plain_import():
+    """In a new process, since importing a module anywhere makes it an attribute of its package."""
+    program = "import jaxdcop as jd; [getattr(jd, name) for name in jd.__all__]; jd.responses.Carry; jd.analysis"
+    subprocess.run([sys.executable, "-c", program], check=True)
+
+
 def has(value, names):
     return not [name for name in names.split() if not hasattr(value, name)]
 
