@@ -94,8 +94,11 @@ class Solver(Settings):
 
     @property
     def settings(self) -> dict[str, PyTree]:
-        """The settings of all its parts, by name."""
-        return {setting: value for part in _parts(self).values() for setting, value in vars(part).items()}
+        """The settings of all its parts, by name. If several parts have a setting of one name, it is the first's."""
+        settings: dict[str, PyTree] = {}
+        for part in _parts(self).values():
+            settings |= {setting: value for setting, value in vars(part).items() if setting not in settings}
+        return settings
 
     @property
     def name(self) -> str:
@@ -187,7 +190,8 @@ def ready_to_trace(solver: Solver) -> Solver:
     """The same solver with a number for `copies`, so that the default shares an executable with a sweep over it."""
     response = solver.response
     if isinstance(response, Sensitivity) and response.copies is None:
-        return solver.replace(copies=default_copies(solver.optimizer.population_size, response.share))
+        copies = default_copies(solver.optimizer.population_size, response.share)
+        return solver.replace(response=response.replace(copies=copies))
     return solver
 
 
