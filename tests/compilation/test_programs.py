@@ -17,9 +17,9 @@ import jaxdcop as jd
 from jaxdcop.compilation import disk, executables
 from jaxdcop.compilation.packing import Packed, pack, unpack
 from jaxdcop.problem.prepared import prepare
+from jaxdcop.solving import dispatch, python_loop
 
 pytestmark = pytest.mark.xdist_group("programs")
-SOLVER_PROGRAMS = {"_first_state", "respond", "begin", "ask", "tell", "outcome", "unpack"}
 
 
 def at_one(objective):
@@ -36,7 +36,7 @@ def test_an_edited_function_gets_a_new_program_and_the_solver_none():
     at_one(lambda x, _: x[0])
     with tracing_events() as events:
         assert [at_one(lambda x, _: x[0] + 0.25), at_one(lambda x, _: x[0] - 0.25)] == [1.25, 0.75]
-    assert "_answer" in compiled(events) and not compiled(events) & SOLVER_PROGRAMS
+    assert "_answer" in compiled(events) and compiled(events) <= {"_answer", "_space"}
 
 
 def test_a_changed_captured_value_is_seen_in_the_same_function():
@@ -97,7 +97,7 @@ def test_a_plain_gradient_searches_with_the_kept_programs():
     with tracing_events() as events:
         gradient = jax.grad(lambda s: jd.solve(FAMILY, s, key=KEY).f[0])(schedule(BELOW))
     np.testing.assert_allclose(gradient["b"][0], -2, rtol=1e-6)
-    assert not compiled(events) & {*SOLVER_PROGRAMS, "_compiled"}
+    assert not {name for name in compiled(events) if hasattr(python_loop, name) or hasattr(dispatch, name)}
 
 
 @pytest.mark.parametrize("single", [False, True])
@@ -149,7 +149,7 @@ listen = jax.monitoring.register_event_duration_secs_listener
 listen(lambda event, _, **more: "mlir" in event and lowered.append(more["fun_name"]))
 problem = jd.Problem(lambda x, p: jnp.linalg.cholesky(jnp.diag(x))[0, 0], bounds=([4.0], [4.0]))
 result = jd.solve(problem, np.zeros(1), key=jax.random.key(0), solver="de1[population_size=4]", evaluations=8)
-print(np.asarray(result.violation + result.f)[0], "jit(tell)" in lowered, "jit(_answer)" in lowered)
+print(np.asarray(result.violation + result.f)[0], "jit(_tell)" in lowered, "jit(_answer)" in lowered)
 """
 
 
