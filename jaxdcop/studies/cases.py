@@ -20,7 +20,7 @@ from jaxdcop.problem.black_box import checked_workers
 from jaxdcop.problem.prepared import prepare
 from jaxdcop.problem.problem import Problem
 from jaxdcop.problem.schedule import by_name, checked_schedule, first_bounds, first_environment
-from jaxdcop.studies.tables import read_schedule
+from jaxdcop.studies.schedule_files import read_schedule
 from jaxdcop.studies.user_code import load_object, names_a_file
 
 # A name, a problem, a pair (problem, schedule), or a benchmark that comes with its schedule.

@@ -8,8 +8,8 @@ import pytest
 from support import KEY
 
 import jaxdcop as jd
-from jaxdcop.studies import tables
-from jaxdcop.studies.tables import read_schedule
+from jaxdcop.studies import schedule_files
+from jaxdcop.studies.schedule_files import read_schedule
 
 CLEAN = "débit,b2\n0.5,-1.25\n0.001,2\n"
 EXPECTED = [[0.5, -1.25], [0.001, 2]]
@@ -112,14 +112,14 @@ def test_numpy_files(tmp_path):
 
 def test_files_past_the_limits_are_refused_unread(tmp_path, monkeypatch):
     with (tmp_path / "huge.csv").open("wb") as file:
-        file.truncate(tables.LARGEST_TABLE + 1)
+        file.truncate(schedule_files.LARGEST_TABLE + 1)
     with pytest.raises(ValueError, match="over the limit of 32 MiB"):
         read_schedule(tmp_path / "huge.csv")
     with (tmp_path / "liar.npy").open("wb") as file:
         np.lib.format.write_array_header_1_0(file, {"descr": "<f8", "fortran_order": False, "shape": (10**12,)})
     with pytest.raises(ValueError, match="too short"):
         read_schedule(tmp_path / "liar.npy")
-    monkeypatch.setattr(tables, "LARGEST_ARRAYS", 2**20)
+    monkeypatch.setattr(schedule_files, "LARGEST_ARRAYS", 2**20)
     with zipfile.ZipFile(tmp_path / "dense.npz", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("b.npy", bytes(2**21))
     with pytest.raises(ValueError, match="unpacks to 2 MiB"):
