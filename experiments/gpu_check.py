@@ -88,7 +88,7 @@ def least_squares(device: Any) -> None:
     sequence = ProblemSequence(prepare(problem, 0.0), schedule, take(schedule, 0))
     method, _ = method_for(solver, make_plan(solver, 10, 100, 1000, 10, True), sequence.problem, 0.0)
     arguments = (method, [sequence], np.zeros(1, np.uint32), np.uint32(0))
-    chunking, devices.memory_of = devices.Chunking(1000, batch.Layout(1000, True)), lambda _: MEMORY
+    chunking, devices.memory_of = devices.Chunking(1000, batch.BatchLayout(1000, True)), lambda _: MEMORY
     while True:
         program = devices.ClassExecutable(
             ExecutableCache([device]), chunking, jax.tree.map(np.asarray, arguments), holds_python=True

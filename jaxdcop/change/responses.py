@@ -15,7 +15,7 @@ from jaxdcop.problem.space import Space
 
 # A population has collapsed if its spread is below this fraction of the box. These are heuristics.
 _COLLAPSED = 1e-2
-# If only inequalities changed, it is so low that no result of the paper's benchmark is altered,
+# If only inequalities changed, it is so low that no result of Hamza et al.'s benchmark is altered,
 _COLLAPSED_FOR_INEQUALITIES = 1e-6
 _COLLAPSED_IN_EPSILONS = 100  # but at least this many times ε, so that a float32 population can reach it.
 
@@ -45,6 +45,9 @@ class Response(Settings):
         Keep a copy of the best point if you can. Detecting the change has evaluated it, so that copy costs nothing.
         Without one, the budget does not cover the last of your points.
 
+        A population that has shrunk almost to a point cannot follow a change. So in that case jaxdcop scatters the
+        first half of your points, but for the very first, unless the response `forgets`.
+
         Args:
             key: a JAX key, which is new at each change.
             population: the members, sorted from best to worst, with their values in the last environment.
@@ -69,7 +72,7 @@ class Response(Settings):
 
 
 class Carry(Response):
-    """Keep the population as it is.
+    """Keep the population as it is, unless it has collapsed: see `Response.respond`.
 
     Examples:
         >>> import jaxdcop as jd

@@ -55,7 +55,7 @@ class Searching(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class AnnouncedChanges(Method[SearchState, Searching]):
-    order: int = dataclasses.field(metadata={"static": True})  # of the exact derivatives that the steps take
+    derivative_order: int = dataclasses.field(metadata={"static": True})  # 0 if the steps take no exact derivatives
     repeats_a_point: bool = dataclasses.field(default=False, metadata={"static": True})  # so that any noise shows
 
     opening_steps = 2
@@ -77,10 +77,10 @@ class AnnouncedChanges(Method[SearchState, Searching]):
         if isinstance(run, Responded):
             index = jnp.arange(run.search.population_size - 1, dtype=jnp.int32)
             return run, Query(take(run.search.population.x, index + (index >= run.skipped)), is_opening=True)
-        state, x = search.ask(self.solver, run.search, self.order)
+        state, x = search.ask(self.solver, run.search, self.derivative_order)
         optimizer = self.solver.optimizer
         request = None
-        if self.order and isinstance(optimizer, Hybrid):
+        if self.derivative_order and isinstance(optimizer, Hybrid):
             request = optimizer.derivative_request(state.optimizer_state, state.space)
         cut = Cut(self.plan.remainder, 0) if self.plan.remainder else None
         return run._replace(search=state), Query(x, request, self.finished(run), cut)

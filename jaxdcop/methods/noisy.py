@@ -75,14 +75,14 @@ class _Stage(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class NoisyChanges(Method[SearchState, NoisyRun]):
-    order: int = dataclasses.field(metadata={"static": True})  # of the exact derivatives that the steps take
+    derivative_order: int = dataclasses.field(metadata={"static": True})  # 0 if the steps take no exact derivatives
 
     opening_steps = AnnouncedChanges.opening_steps
 
     @property
     def _plain(self) -> AnnouncedChanges:
         """The method without repeated evaluations, which opens each environment and takes the steps of the search."""
-        return AnnouncedChanges(self.solver, self.plan, self.order)
+        return AnnouncedChanges(self.solver, self.plan, self.derivative_order)
 
     def init(self, key: jax.Array, space: Space, starts: jax.Array | None) -> SearchState:
         return self._plain.init(key, space, starts)

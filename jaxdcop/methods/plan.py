@@ -7,6 +7,7 @@ from typing import TypeAlias
 import jax
 
 from jaxdcop._support.errors import InputError, checked_integer
+from jaxdcop.methods.search import rounded_up
 from jaxdcop.methods.solver import Solver
 from jaxdcop.methods.solver_code import SolverCode
 from jaxdcop.optimizers import Hybrid, Newton
@@ -14,7 +15,7 @@ from jaxdcop.optimizers import Hybrid, Newton
 LARGEST_BUDGET = 2_000_000_000  # evaluations are counted in 32 bits
 LONGEST_HISTORY = 100_000
 DEFAULT_BUDGET = 1000  # of all solvers but `newton`, which has a limit on its iterations
-PROBES = 2  # in each batch, if changes are not announced
+PROBES = 2  # known points that each batch evaluates again, to detect a change that is not announced
 _ADVISED_STEPS = 3  # times the fewest that an optimizer can work with
 
 Count: TypeAlias = int | jax.Array  # it is traced within a program
@@ -91,5 +92,5 @@ def make_plan(
         )
     if isinstance(optimizer, Hybrid) or remainder <= probes:  # a part of a Jacobian is of no use
         remainder = 0
-    in_whole_batches = members if announced else members + -members % trials
+    in_whole_batches = members if announced else rounded_up(members, trials)
     return Plan(for_steps, remainder, history, announced, members=in_whole_batches)

@@ -63,8 +63,7 @@ def init(
     optimizer = solver.optimizer
     seed = seed_of(key)
     step = jnp.uint32(0)
-    size = optimizer.members(space.dimension, 0 if starts is None else len(starts))
-    size += -size % multiple_of
+    size = rounded_up(optimizer.members(space.dimension, 0 if starts is None else len(starts)), multiple_of)
     check_starts_fit(starts, size)
     space = space.around(space.project(space.centre if starts is None else starts[0]))
     key = key_at(seed, step, _INIT)
@@ -85,6 +84,10 @@ def init(
         started=jnp.bool(False),
         asked_nan=None if has_built_in_optimizer(solver) else jnp.bool(False),
     )
+
+
+def rounded_up(count: int, multiple_of: int) -> int:
+    return count + -count % multiple_of
 
 
 def check_starts_fit(starts: jax.Array | None, population_size: int) -> None:
@@ -156,14 +159,14 @@ def begin(solver: Solver, search: SearchState, members: Evaluated, fresh: jax.Ar
     )
 
 
-def ask(solver: Solver, search: SearchState, order: int = 0) -> tuple[SearchState, jax.Array]:
-    """The next points to evaluate, as rows, all inside the space. `order` is that of the exact derivatives."""
+def ask(solver: Solver, search: SearchState, derivative_order: int = 0) -> tuple[SearchState, jax.Array]:
+    """The next points to evaluate, as rows, all inside the space."""
     optimizer = solver.optimizer
     space = search.space
     key = key_at(search.seed, search.step, _ASK)
     arguments = (key, search.population, search.optimizer_state, space)
     if isinstance(optimizer, Hybrid):
-        x, optimizer_state = optimizer.ask_with_derivatives(*arguments, order)
+        x, optimizer_state = optimizer.ask_with_derivatives(*arguments, derivative_order)
     else:
         x, optimizer_state = optimizer.ask(*arguments)
     x = _checked_points(x, (optimizer.rows(space.dimension), space.dimension), optimizer, "ask")

@@ -8,6 +8,9 @@ is told the `Answer`. `step` is one such round, and for each environment of a sc
         run = step(method, environment, run, is_last)
     outcome, state = method.leave(run)
 
+`solving/compiled_loop.py` is just that. `solving/python_loop.py` makes the same calls in the same order, but not
+through `step`, since it compiles the method's functions apart from the answer.
+
 An *environment* is one value of the problem's parameters. `state` lasts from one environment to the next, and `run` is
 the method's state within one. Elsewhere, `runs` are independent repetitions of a solve.
 

@@ -119,7 +119,7 @@ def code_of(solver: Solver, space: Space, starts: jax.Array | None) -> SolverCod
     """The `solver_code` for the population that `start` makes."""
     check_can_probe(solver)
     members = solver.optimizer.members(space.dimension, 0 if starts is None else len(starts))
-    return solver_code(solver, space, members + -members % solver.optimizer.rows(space.dimension))
+    return solver_code(solver, space, searching.rounded_up(members, solver.optimizer.rows(space.dimension)))
 
 
 def start(
@@ -163,18 +163,18 @@ def tell(state: TrackingState, query: Query, answer: Answer) -> TrackingState:
     monitor, fails_permanently = monitoring.count_failures(state.monitor, batch.first.values, batch.last.values)
     state = state._replace(search=state.search._replace(typical_values=typical_values), monitor=monitor)
 
-    detection = _detect(state, batch, fails_permanently)
+    comparison = _detect(state, batch, fails_permanently)
     if monitor.noise is None:
-        state, best = _update_best(state, batch, detection)
+        state, best = _update_best(state, batch, comparison)
     else:
-        state, best = _update_best_with_noise(state, batch, detection, monitor.noise)
-    state = _step_search(state, batch, detection, best)
+        state, best = _update_best_with_noise(state, batch, comparison, monitor.noise)
+    state = _step_search(state, batch, comparison, best)
     state = _choose_next_batch(state)
 
-    changed = detection.changed
+    changed = comparison.changed
     return state._replace(
         changes=state.changes + changed,
-        sensitive=jnp.where(changed, searching.sensitive(state.solver, detection.change), state.sensitive),
+        sensitive=jnp.where(changed, searching.sensitive(state.solver, comparison.change), state.sensitive),
         announced=jnp.bool(False),
         started=jnp.bool(True),
         batches_since_change=jnp.where(changed, 0, state.batches_since_change + 1),
@@ -218,53 +218,53 @@ def _without_noise(known: jax.Array, value: jax.Array, tolerance: jax.Array) -> 
     return jnp.where(jnp.abs(known - value) <= tolerance, known, value)
 
 
-def _same_environment(state: TrackingState, detection: _Comparison) -> jax.Array:
+def _same_environment(state: TrackingState, comparison: _Comparison) -> jax.Array:
     """Whether the recorded values still hold."""
-    return state.started & ~detection.changed
+    return state.started & ~comparison.changed
 
 
-def _current_probe(state: TrackingState, batch: _Batch, detection: _Comparison) -> Evaluated:
+def _current_probe(state: TrackingState, batch: _Batch, comparison: _Comparison) -> Evaluated:
     """A probe that is of the current environment. With noise we prefer the first, which is of the best point."""
-    prefers_last = detection.during_batch | has_failed(batch.first.values) | (state.monitor.noise is None)
+    prefers_last = comparison.during_batch | has_failed(batch.first.values) | (state.monitor.noise is None)
     return tree_where(prefers_last & ~has_failed(batch.last.values), batch.last, batch.first)
 
 
-def _incumbent(state: TrackingState, batch: _Batch, detection: _Comparison) -> Evaluated:
+def _incumbent(state: TrackingState, batch: _Batch, comparison: _Comparison) -> Evaluated:
     """The point that the batch has to beat: the best so far, or a probe if its recorded values no longer hold."""
-    is_valid = _same_environment(state, detection) & ~has_failed(state.search.best.values)
-    return tree_where(is_valid, state.search.best, _current_probe(state, batch, detection))
+    is_valid = _same_environment(state, comparison) & ~has_failed(state.search.best.values)
+    return tree_where(is_valid, state.search.best, _current_probe(state, batch, comparison))
 
 
-def _update_best(state: TrackingState, batch: _Batch, detection: _Comparison) -> tuple[TrackingState, Evaluated]:
+def _update_best(state: TrackingState, batch: _Batch, comparison: _Comparison) -> tuple[TrackingState, Evaluated]:
     """Without noise: the state with its next reference point, and the best point."""
-    incumbent = _incumbent(state, batch, detection)
-    best = tree_where(detection.during_batch, incumbent, searching.keep_best(incumbent, batch.points))
+    incumbent = _incumbent(state, batch, comparison)
+    best = tree_where(comparison.during_batch, incumbent, searching.keep_best(incumbent, batch.points))
     # If the last probe failed, the batch may be of another environment. Its best point then cannot replace a reference
     # point whose values still hold.
     reference = state.monitor.reference
-    may_replace = ~_same_environment(state, detection) | ~has_failed(batch.last.values) | has_failed(reference.values)
+    may_replace = ~_same_environment(state, comparison) | ~has_failed(batch.last.values) | has_failed(reference.values)
     monitor = state.monitor._replace(reference=tree_where(may_replace, best, reference))
     return state._replace(monitor=monitor), best
 
 
 def _update_best_with_noise(
-    state: TrackingState, batch: _Batch, detection: _Comparison, noise: Noise
+    state: TrackingState, batch: _Batch, comparison: _Comparison, noise: Noise
 ) -> tuple[TrackingState, Evaluated]:
     """As `_update_best`, but the incumbent's values are a mean, which a new point has to beat by more than chance."""
     equality_tolerance = state.space.equality_tolerance
-    same_environment = _same_environment(state, detection)
-    incumbent = _incumbent(state, batch, detection)
+    same_environment = _same_environment(state, comparison)
+    incumbent = _incumbent(state, batch, comparison)
     with_first_probe = monitoring.update_mean(incumbent, noise.best_samples, batch.first, equality_tolerance)
     incumbent, samples = tree_where(same_environment, with_first_probe, (incumbent, jnp.ones(())))
 
     is_testing = same_environment & monitoring.is_still_testing(state.monitor, incumbent, samples, noise, state.space)
     challenger, replaces = _challenger(state, batch, incumbent, is_testing, noise)
-    best, samples = tree_where(replaces & ~detection.during_batch, (challenger, jnp.zeros(())), (incumbent, samples))
+    best, samples = tree_where(replaces & ~comparison.during_batch, (challenger, jnp.zeros(())), (incumbent, samples))
 
     monitor = monitoring.update_with_noise(
         state.monitor,
         noise,
-        first=tree_where(detection.during_batch, _current_probe(state, batch, detection), batch.first),
+        first=tree_where(comparison.during_batch, _current_probe(state, batch, comparison), batch.first),
         last=batch.last,
         best=best,
         best_samples=samples,
@@ -305,7 +305,7 @@ def _challenger(
     return challenger, (trial_is_better | has_estimate) & ~(is_testing & is_noisy)
 
 
-def _step_search(state: TrackingState, batch: _Batch, detection: _Comparison, best: Evaluated) -> TrackingState:
+def _step_search(state: TrackingState, batch: _Batch, comparison: _Comparison, best: Evaluated) -> TrackingState:
     """Give the batch to the search, as its `Stage` requires."""
     solver = state.solver
     search = state.search
@@ -319,14 +319,14 @@ def _step_search(state: TrackingState, batch: _Batch, detection: _Comparison, be
         batch.points,
     )
     members_evaluated = jnp.minimum(state.members_evaluated + batch_size, population_size)
-    members_evaluated = jnp.where(detection.changed, 0, members_evaluated).astype(jnp.int32)
+    members_evaluated = jnp.where(comparison.changed, 0, members_evaluated).astype(jnp.int32)
 
     def respond() -> SearchState:
         # If there is a change before every batch, these values are all that the search ever learns.
-        covers_population = is_of_members & ~detection.during_batch & (batch_size == population_size)
+        covers_population = is_of_members & ~comparison.during_batch & (batch_size == population_size)
         population = tree_where(covers_population, members.population, search.population)
         latest = search._replace(population=population, best=best)
-        return searching.respond(solver, latest, detection.changed, detection.change, state.space)
+        return searching.respond(solver, latest, comparison.changed, comparison.change, state.space)
 
     steps = {
         Stage.RESPOND: respond,
@@ -336,7 +336,7 @@ def _step_search(state: TrackingState, batch: _Batch, detection: _Comparison, be
     }
     collect_or_begin = Stage.COLLECT.value + (members_evaluated == population_size)
     stage_if_unchanged = jnp.where(is_of_members, collect_or_begin, Stage.ITERATE.value)
-    stage = jnp.where(detection.changed, Stage.RESPOND.value, stage_if_unchanged)
+    stage = jnp.where(comparison.changed, Stage.RESPOND.value, stage_if_unchanged)
     stepped = loops.switch(stage, [steps[each] for each in Stage])
     return state._replace(search=stepped._replace(best=best), members=members, members_evaluated=members_evaluated)
 

@@ -27,6 +27,6 @@ BY_NAME: dict[str, type[Optimizer]] = {
 
 # Fixed variables and constraints that never bind leave the search of these as it is, so their problems may be padded.
 # A user's subclass may search in another way, and so is not among them.
-IGNORE_PADDING = frozenset({Hybrid, MODE, DE1, DE2, SHADE, GAMPC, DyCODE, CPSO})
-# Some trials of these are replaced by long mutations, which leave the window of an unbounded variable.
+SAFE_TO_PAD = frozenset({Hybrid, MODE, DE1, DE2, SHADE, GAMPC, DyCODE, CPSO})
+# Some trials of these are replaced by far jumps (`operators.with_long_mutations`), if a variable is unbounded.
 TAKE_LONG_MUTATIONS = (MODE, SHADE, GAMPC, DyCODE, CPSO)

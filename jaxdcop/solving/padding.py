@@ -19,7 +19,7 @@ from jaxdcop._support.trees import AnyArray
 from jaxdcop.derivatives.dense import Derivatives
 from jaxdcop.methods.solver import RESPONSES, Solver
 from jaxdcop.methods.step import Answer, Environment, Functions, Outcome, Query
-from jaxdcop.optimizers import CPSO, IGNORE_PADDING, Hybrid
+from jaxdcop.optimizers import CPSO, SAFE_TO_PAD, Hybrid
 from jaxdcop.problem.prepared import PreparedProblem
 from jaxdcop.problem.space import Space
 from jaxdcop.solving.environments import with_unevaluated
@@ -40,11 +40,11 @@ def shape_of(problem: PreparedProblem | Space) -> Shape:
 
 
 def can_pad(solver: Solver, announced: bool) -> bool:
-    is_own_response = solver.response is None or type(solver.response) in RESPONSES.values()
+    is_built_in_response = solver.response is None or type(solver.response) in RESPONSES.values()
     # The batch of `hybrid` grows with the dimension. Padding would put idle points at its end, where without
     # announcements a probe has to be.
     keeps_probes = announced or not isinstance(solver.optimizer, Hybrid)
-    return type(solver.optimizer) in IGNORE_PADDING and is_own_response and keeps_probes
+    return type(solver.optimizer) in SAFE_TO_PAD and is_built_in_response and keeps_probes
 
 
 def size_class(solver: Solver, shape: Shape, announced: bool) -> Hashable:

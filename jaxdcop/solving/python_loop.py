@@ -193,7 +193,7 @@ class _Programs:
         key = (function, run.layout)
         if self.shapes_only:
             self.compile(key, function, self.method, run, *values)
-        return self.run(key, [*self._method_leaves, run.words, *jax.tree.leaves(values)])
+        return self.execute(key, [*self._method_leaves, run.words, *jax.tree.leaves(values)])
 
     def compile(self, key: Hashable, function: Callable[..., tuple[PyTree, ...]], *arguments: PyTree) -> None:
         of_method = isinstance(arguments[0], Method)
@@ -206,7 +206,7 @@ class _Programs:
             fast_compile=of_method,
         )
 
-    def run(self, key: Hashable, leaves: list[ArrayLike]) -> tuple[Packed, ...]:
+    def execute(self, key: Hashable, leaves: list[ArrayLike]) -> tuple[Packed, ...]:
         """This is all of a step's overhead, so it builds no pytree."""
         executable = self._executables[key]
         if self.shapes_only:
@@ -235,7 +235,7 @@ class _Answerer:
     def space(self) -> Packed:
         if self._programs.shapes_only:
             self._programs.compile(_space, _space, self._functions)
-        return self._programs.run(_space, self._leaves)[0]
+        return self._programs.execute(_space, self._leaves)[0]
 
     def answer(self, query: Packed, is_last: bool) -> Packed | Functions:
         if not query.layout.leaves:
@@ -243,7 +243,7 @@ class _Answerer:
         key = (_answer, query.layout)
         if self._programs.shapes_only:
             self._programs.compile(key, _answer, self._functions, np.False_, query)
-        return self._programs.run(key, [*self._leaves, self._booleans[is_last], query.words])[0]
+        return self._programs.execute(key, [*self._leaves, self._booleans[is_last], query.words])[0]
 
 
 class _BlackBoxAnswerer(_Answerer):

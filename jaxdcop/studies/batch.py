@@ -28,7 +28,7 @@ from jaxdcop.solving.padding import Padded, Shape, pad, shape_of, size_class
 
 
 @dataclasses.dataclass(frozen=True)
-class Layout:
+class BatchLayout:
     """`runs` of a problem are evolved together; if `wide`, so are the problems of a size class."""
 
     runs: int
@@ -44,7 +44,7 @@ def size_classes(solver: Solver, sequences: Sequence[ProblemSequence], announced
     """Which problems share a copy of the solver."""
     classes = defaultdict(list)
     for index, (problem, schedule, _) in enumerate(sequences):
-        # The one is compiled with its problem, and the other is called from Python.
+        # `newton` is compiled together with its problem, and a black box is called from Python.
         is_alone = isinstance(solver.optimizer, Newton) or problem.black_box
         key = (
             index if is_alone else None,
@@ -57,7 +57,7 @@ def size_classes(solver: Solver, sequences: Sequence[ProblemSequence], announced
 
 
 def solve_class(
-    layout: Layout,
+    layout: BatchLayout,
     method: Method,
     sequences: Sequence[ProblemSequence],
     tags: jax.Array,
@@ -72,8 +72,8 @@ def solve_class(
     idle_points = [int(max(batch_sizes) - size) if sizes_differ else None for size in batch_sizes]
     keys = jax.vmap(jax.vmap(run_key, (None, 0, None)), (None, None, 0))(seed, tags, runs)
 
-    def runs_together(current: jax.Array | None, keys: jax.Array) -> Outcome:
-        batch = _Batch(current, layout.runs if layout.runs > 1 else None)
+    def runs_together(problem_index: jax.Array | None, keys: jax.Array) -> Outcome:
+        batch = _Batch(problem_index, layout.runs if layout.runs > 1 else None)
 
         def environment_at(t: jax.Array) -> _Environments:
             each = zip(sequences, shapes, idle_points, strict=True)
@@ -90,14 +90,14 @@ def solve_class(
             environment_at,
             state,
             length_of(sequences[0].schedule),
-            steps_differ=current is None and sizes_differ,
+            steps_differ=problem_index is None and sizes_differ,
         )
         result = outcome.result._replace(multipliers=None, diagnosis=None)  # type: ignore[arg-type]
         outcome = outcome._replace(result=result, checked_multipliers=None)  # a study stores none of these
         return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, 1) if batch.runs else leaf[None], outcome)
 
-    def all_runs(current: jax.Array | None, keys: jax.Array) -> Outcome:
-        outcomes = lax.map(partial(runs_together, current), keys.reshape(-1, layout.runs, *keys.shape[1:]))
+    def all_runs(problem_index: jax.Array | None, keys: jax.Array) -> Outcome:
+        outcomes = lax.map(partial(runs_together, problem_index), keys.reshape(-1, layout.runs, *keys.shape[1:]))
         return jax.tree.map(lambda leaf: leaf.reshape(len(keys), *leaf.shape[2:]), outcomes)
 
     if layout.wide:
@@ -109,22 +109,22 @@ def solve_class(
 class _Batch(NamedTuple):
     """The leading axes of every array: one of `runs` if there are several, and then one of problems.
 
-    If a problem is the `current` one, it runs by itself, and there is no axis of problems.
+    With a `problem_index`, that problem runs by itself, and there is no axis of problems.
     """
 
-    current: jax.Array | None
+    problem_index: jax.Array | None
     runs: int | None
 
     def map(self, function: Callable[..., Tree]) -> Callable[..., Tree]:
-        function = jax.vmap(function) if self.current is None else function
+        function = jax.vmap(function) if self.problem_index is None else function
         return jax.vmap(function) if self.runs else function
 
     def by_problem(self, functions: Sequence[Callable[..., Tree]], *values: PyTree) -> Tree:
         """As `map`, with a function for each problem."""
         if self.runs:
             functions = [jax.vmap(each, axis_size=self.runs) for each in functions]
-        if self.current is not None:
-            return lax.switch(self.current, functions, *values)
+        if self.problem_index is not None:
+            return lax.switch(self.problem_index, functions, *values)
         axis = 1 if self.runs else 0
         results = (
             each(*jax.tree.map(partial(jnp.take, indices=index, axis=axis), values))

@@ -1,7 +1,7 @@
 """Choosing devices, dividing a study into chunks that fit them, and compiling the batch for them.
 
 A chunk is the set of runs that one call computes, and that is then saved as one file. Its runs are divided equally
-among the devices. Each device works through its share in groups of `Layout.runs`, which are vectorised with `vmap`.
+among the devices. Each device works through its share in groups of `BatchLayout.runs`, vectorised with `vmap`.
 The first chunk's size comes from estimates. `with_less_memory` and `with_less_time` correct it by measurements.
 """
 
@@ -24,7 +24,7 @@ from jaxdcop.methods.step import Outcome
 from jaxdcop.optimizers import Hybrid, Newton
 from jaxdcop.problem.schedule import length_of
 from jaxdcop.solving.padding import Shape
-from jaxdcop.studies.batch import Layout, solve_class
+from jaxdcop.studies.batch import BatchLayout, solve_class
 from jaxdcop.studies.description import Study
 
 DEVICES = ("cpu", "gpu")
@@ -81,7 +81,7 @@ def memory_of(device: Device) -> int:
 
 class Chunking(NamedTuple):
     runs: int  # in one chunk, over all devices; a multiple of the number of devices times `layout.runs`
-    layout: Layout
+    layout: BatchLayout
 
 
 def plan_chunks(
@@ -132,7 +132,7 @@ def plan_chunks(
     else:
         vectorised = _equal_part(per_device, min(_MOST_VECTORISED_ON_CPU, _CPU_CACHE_BYTES // working_bytes))
     groups = math.ceil(per_device / vectorised)
-    return Chunking(runs=len(devices) * vectorised * groups, layout=Layout(vectorised, wide))
+    return Chunking(runs=len(devices) * vectorised * groups, layout=BatchLayout(vectorised, wide))
 
 
 def _equal_part(total: int, largest: int) -> int:
@@ -191,7 +191,7 @@ def with_less_memory(chunking: Chunking, memory_ratio: float, device_count: int)
     if vectorised == 1 and not wide:
         raise InputError("one run of one problem does not fit the device's memory. Lower population_size.")
     fewer = _fewer(vectorised, memory_ratio)
-    return Chunking(runs=device_count * fewer, layout=Layout(fewer, wide and vectorised > 1))
+    return Chunking(runs=device_count * fewer, layout=BatchLayout(fewer, wide and vectorised > 1))
 
 
 def _fewer(count: int, ratio: float) -> int:
@@ -203,10 +203,10 @@ def with_less_time(chunking: Chunking, time_ratio: float, device_count: int) -> 
     per_device = max(1, int(chunking.runs / device_count / time_ratio))
     vectorised = min(per_device, chunking.layout.runs)
     groups = per_device // vectorised
-    return Chunking(runs=device_count * vectorised * groups, layout=Layout(vectorised, chunking.layout.wide))
+    return Chunking(runs=device_count * vectorised * groups, layout=BatchLayout(vectorised, chunking.layout.wide))
 
 
-def _sharded(devices: tuple[Device, ...], layout: Layout, arguments: PyTree, runs: jax.Array) -> Outcome:
+def _sharded(devices: tuple[Device, ...], layout: BatchLayout, arguments: PyTree, runs: jax.Array) -> Outcome:
     """`solve_class`, with the run numbers divided among the devices and its other `arguments` replicated."""
     solve: Callable[..., Outcome] = functools.partial(solve_class, layout)
     by_run = PartitionSpec("runs")

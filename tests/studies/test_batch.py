@@ -16,7 +16,7 @@ from jaxdcop.methods.plan import make_plan
 from jaxdcop.methods.solver import ready_to_trace
 from jaxdcop.problem.prepared import prepare
 from jaxdcop.solving.environments import ProblemSequence
-from jaxdcop.studies.batch import Layout, run_key, size_classes, solve_class
+from jaxdcop.studies.batch import BatchLayout, run_key, size_classes, solve_class
 
 pytestmark = pytest.mark.xdist_group("batch")
 OWN = jd.Problem(
@@ -98,7 +98,7 @@ def test_every_batch_lowers_for_cuda_with_no_callback(solver):
     sequences = [sequence_of(cec2006(name)) for name in ("g06", "g24")]
     plan = make_plan(solver, 2, solver.optimizer.members(2, 0), 1000, 10, True)
     method, _ = method_for(solver, plan, sequences[0].problem, sequences[0].previous)
-    batch = jax.jit(lambda *arguments: solve_class(Layout(4, True), method, sequences, *arguments))
+    batch = jax.jit(lambda *arguments: solve_class(BatchLayout(4, True), method, sequences, *arguments))
     text = jax.export.export(batch, platforms=["cuda"])(
         np.zeros(2, "uint32"), np.uint32(0), np.zeros(4, "uint32")
     ).mlir_module()
@@ -117,7 +117,11 @@ def test_xla_joins_the_whole_loop_of_a_study_on_a_cpu(solver):
     plan = make_plan(solver, 10, solver.optimizer.members(10, 0), 1000, 10, True)
     method, _ = method_for(solver, plan, sequence.problem, sequence.previous)
     arguments = method, [sequence], np.zeros(1, "uint32"), np.uint32(0), np.zeros(2, "uint32")
-    text = ExecutableCache().get(solve_class, *arguments, static=(Layout(1, False),), holds_python=True).flat.as_text()
+    text = (
+        ExecutableCache()
+        .get(solve_class, *arguments, static=(BatchLayout(1, False),), holds_python=True)
+        .flat.as_text()
+    )
     entry = text[text.index("\nENTRY") :]
     assert "xla_cpu_small_call" in entry and " while(" not in entry
 
