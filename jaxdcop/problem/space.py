@@ -36,7 +36,7 @@ class Space:
         inequalities: the number of inequalities, a Python int.
         equalities: the number of equalities, a Python int.
         unbounded: a Python bool, which is false if all bounds are known to be finite.
-        unpadded: the problem's own number of variables, if a study has padded it with fixed ones; otherwise None.
+        unpadded: the problem's own number of variables, if it was padded with fixed ones; otherwise None.
 
     Examples:
         >>> space = make_space(([0.0, 1.0], [4.0, jnp.inf]), (True, False), 1e-4, 0, 0, unbounded=True)

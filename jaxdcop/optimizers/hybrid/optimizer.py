@@ -135,6 +135,7 @@ class Hybrid(SelfResponding):
         return is_final & ~memory.escaping & ~memory.noise.measuring
 
     def fewest_steps(self, dimension: int) -> int:
+        """A budget that gives an environment fewer steps than this earns a warning."""
         return min(tuning.MIN_STEPS, dimension + tuning.MIN_STEPS_BEYOND_DIMENSION)
 
     def initial_points(self, key: jax.Array, count: int, space: Space) -> jax.Array:
