@@ -19,6 +19,7 @@ from jaxdcop.optimizers import BY_NAME as OPTIMIZERS
 from jaxdcop.optimizers import Newton
 from jaxdcop.optimizers.base import Optimizer, SelfResponding
 
+# Their problems may be padded, so each must treat fixed variables and constraints that never bind as absent.
 RESPONSES: dict[str, type[Response]] = {"sensitivity": Sensitivity, "carry": Carry, "restart": Restart}
 _BUILT_IN: dict[str, type[Settings]] = {**OPTIMIZERS, **RESPONSES, "detector": Detector}
 # What SciPy and IPOPT call it. By spelling alone, these would be taken for the detector's `tolerance`.

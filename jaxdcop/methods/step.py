@@ -15,7 +15,8 @@ An *environment* is one value of the problem's parameters. `state` lasts from on
 the method's state within one. Elsewhere, `runs` are independent repetitions of a solve.
 
 What differs between `solve`, a study and `Tracker` is who answers: a traced problem, a black box that Python calls,
-several problems in one program, or the user.
+several problems in one program, or the user. A `Tracker` has no schedule, and so nothing to enter or leave. It calls
+`ask` and `tell` of `unannounced.py`, which are the step of a solve whose changes are not announced.
 """
 
 import abc

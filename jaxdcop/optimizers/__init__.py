@@ -12,6 +12,7 @@ from jaxdcop.optimizers.shade import SHADE
 
 __all__ = ["CPSO", "DE1", "DE2", "GAMPC", "MODE", "SHADE", "DyCODE", "Hybrid", "Newton", "Niching"]
 
+# These are trusted more than a user's optimizer: they must never ask for NaN, and may be given an unevaluated member.
 BY_NAME: dict[str, type[Optimizer]] = {
     "hybrid": Hybrid,
     "newton": Newton,

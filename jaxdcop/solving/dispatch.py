@@ -47,7 +47,7 @@ def run_call(call: Call, progress: bool, watch: WatchOptions) -> tuple[Checkpoin
     """The state at the end of the schedule, and the outcomes. The search is never differentiated."""
     if watch.can_stop and (is_traced(call) or is_staging()):
         raise under_transformation()
-    call = concrete_values(call)  # a plain `jax.grad` hides no value
+    call = concrete_values(call)  # under `jax.grad` without `jit`, the tracers still have values
     cache = ExecutableCache()
     calls_black_box = call.problem.black_box is not None and not (is_traced(call) or is_staging())
     if not calls_black_box:  # only a black box can take its parameters as they were given

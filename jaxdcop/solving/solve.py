@@ -169,7 +169,7 @@ def solve_prepared(
         start = state
         members = state.solver_state.population_size
     plan = make_plan(solver, problem.dimension, members, evaluations, history, announced)
-    if is_newton:  # any other takes single steps anyway, and so needs no other executable
+    if is_newton:  # only its program differs when it is watched, since it then stops after every iteration
         plan = dataclasses.replace(plan, is_watched=watch.is_used)
     method, problem = method_for(solver, plan, problem, params)
     if state is not None:
