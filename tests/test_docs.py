@@ -33,7 +33,7 @@ def run_command(line):
         only_parsed = NEEDS_OTHER_HARDWARE & set(words)
         assert cli.main(words[1:] + ["--help"] * bool(only_parsed)) == 0
     else:
-        assert words in (["pip", "install", "."], ["make", "test"])  # which .ci/run does
+        assert words in (["pip", "install", "."], ["make", "run"], ["make", "test"])  # .ci/run does what these do
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=name_of)

@@ -144,7 +144,8 @@ def test_row_numbers_are_skipped(tmp_path, content):
     "label", ["2026-01-0{}", "2026-01-01 0{}:00:00", "2026-01-01T0{}:00Z", "0{}.01.2026", "{}:30", "week {}", "1/{}/26"]
 )
 def test_dates_and_labels_are_skipped_with_a_line_that_says_so(tmp_path, header, label):
-    with pytest.warns(UserWarning, match="column 1 holds dates or labels"):
+    name = r" \('when'\)" if header.startswith("when") else ""
+    with pytest.warns(UserWarning, match=f"column 1{name} holds dates or labels"):
         assert read(tmp_path, f"{header}{label.format(1)},0.5,-1.25\n{label.format(2)},0.001,2\n") == EXPECTED
 
 
