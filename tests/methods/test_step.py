@@ -51,7 +51,8 @@ def test_a_loop_of_steps_with_answers_from_numpy_gives_the_result_of_solve(annou
         for _ in range(method.most_steps(run)):
             run = step(jitted, environment, run)
         outcome, state = jax.jit(method.leave)(run)
-        np.testing.assert_allclose(outcome.result.x, expected.x[t], rtol=1e-12)
+        # Scale factors are drawn in float32, and two programs that are compiled apart may round them differently.
+        np.testing.assert_allclose(outcome.result.x, expected.x[t], rtol=10 * np.finfo(np.float32).eps)
         assert outcome.result.changed == expected.changed[t] == (t == 1)
         assert environment.evaluations == outcome.result.evaluations == evaluations
 
