@@ -174,7 +174,7 @@ class _Programs:
     """Calls the executables of a method."""
 
     def __init__(self, method: Method, runs: int | None) -> None:
-        self.method = jax.device_put(jax.tree.map(lambda leaf: np.asarray(leaf, working_dtype(leaf)), method))
+        self.method = jax.device_put(_as_numpy(method))
         self.runs = runs
         self.cache = ExecutableCache()
         self.shapes_only = True  # nothing runs, and each call gives the shapes of its results
@@ -183,9 +183,11 @@ class _Programs:
         self._executables: dict[Hashable, Executable] = {}
 
     def first_state(self, start: PyTree, answerer: "_Answerer") -> Packed:
-        function: Callable[..., Packed] = _first_state if isinstance(start, NewRuns) else pack
-        arguments = (self.method, start, answerer.space()) if isinstance(start, NewRuns) else (start,)
-        executable = self.cache.get(function, *arguments, holds_python=self._holds_python, fast_compile=True)
+        if not isinstance(start, NewRuns):
+            state = _as_numpy(start)
+            return pack_on_host(state, Layout(state))
+        arguments = (self.method, start, answerer.space())
+        executable = self.cache.get(_first_state, *arguments, holds_python=self._holds_python, fast_compile=True)
         return executable.result if self.shapes_only else executable(*arguments)
 
     def call(self, function: Callable[..., tuple[PyTree, ...]], run: Packed, *values: PyTree) -> tuple[Packed, ...]:
@@ -299,6 +301,10 @@ def _with_stopped(outcome: Outcome, stopped: np.ndarray) -> Outcome:
     result = outcome.result
     status = np.where(stopped, np.int32(Status.STOPPED), result.status)
     return outcome._replace(result=result._replace(status=status, converged=result.converged & ~stopped))  # type: ignore[arg-type]
+
+
+def _as_numpy(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: np.asarray(leaf, working_dtype(leaf)), tree)
 
 
 def _on_host(packed: Packed) -> PyTree:
