@@ -5,6 +5,7 @@ from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from jaxdcop._support import loops
 from jaxdcop._support.trees import tree_where
@@ -19,11 +20,12 @@ def run_schedule(
     environments: int,
     log: CompiledLog | None = None,
     steps_differ: bool = False,
+    count: jax.Array | None = None,
 ) -> tuple[State, Outcome]:
     """The state after the last environment, and the outcomes with a leading axis of environments.
 
     The method and the environments may be of a batch of runs. `steps_differ` says whether the budget then covers more
-    steps of some than of others.
+    steps of some than of others. With a traced `count`, only that many environments run, and the other outcomes are 0.
     """
 
     def run_environment(state: State, t: jax.Array) -> tuple[State, Outcome]:
@@ -34,7 +36,21 @@ def run_schedule(
         outcome, state = method.leave(_take_steps(method, environment, run, t, log, steps_differ))
         return state, outcome
 
-    return loops.scan(run_environment, state, jnp.arange(environments))
+    if count is None:
+        return loops.scan(run_environment, state, jnp.arange(environments))
+
+    traced = loops.traced_once(run_environment)
+    _, shapes = jax.eval_shape(traced, state, jnp.int32(0))
+    zeros = jax.tree.map(lambda leaf: jnp.zeros((environments, *leaf.shape), leaf.dtype), shapes)
+
+    def run_and_store(t: jax.Array, carry: tuple[State, Outcome]) -> tuple[State, Outcome]:
+        state, outcomes = carry
+        state, outcome = traced(state, jnp.int32(t))
+        return state, jax.tree.map(
+            lambda rows, row: lax.dynamic_update_index_in_dim(rows, row, t, 0), outcomes, outcome
+        )
+
+    return loops.fori_loop(count, run_and_store, (state, zeros))
 
 
 class _Carry(NamedTuple, Generic[Run]):

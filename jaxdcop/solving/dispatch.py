@@ -24,6 +24,7 @@ from jaxdcop.problem.schedule import in_working_precision, length_of, warn_if_in
 from jaxdcop.solving import compiled_loop, python_loop
 from jaxdcop.solving.checkpoint import Checkpoint, NewRuns, first_state, make_checkpoint
 from jaxdcop.solving.environments import ProblemSequence
+from jaxdcop.solving.padding import shape_of
 from jaxdcop.solving.watching import CompiledLog, Watcher, WatchOptions, under_transformation
 
 # Beyond either of these, the Python loop would cost a second or more, and compiling the whole loop is soon repaid.
@@ -32,6 +33,9 @@ _MOST_PYTHON_NUMBERS = 100_000_000  # that are packed and unpacked, over all ste
 _STEPS_PER_ENVIRONMENT = 10  # what starting and ending an environment cost the Python loop
 _STATE_PER_VARIABLE = 10  # about how many numbers a solver's state has for each variable, beside its batch
 _PROGRESS_UPDATES = 20
+# A plain call runs the compiled loop on blocks of environments, so that one executable serves schedules of any length.
+_LONGEST_BLOCK = 64  # enough that calling the executable costs little beside the environments
+_MOST_BLOCK_NUMBERS = 1_000_000  # of parameters and solutions; a short schedule pays for the memory of a whole block
 
 
 class Call(NamedTuple):
@@ -62,10 +66,7 @@ def run_call(call: Call, progress: bool, watch: WatchOptions) -> tuple[Checkpoin
     with progress_bar(length_of(call.schedule), "environment", progress) as bar:
         if needs_python or watch.verbose or (_suits_python_loop(call) and cache.devices[0].platform == "cpu"):
             return _in_python(call, bar.update if progress else None, watch)
-        holds_python = call.problem.holds_python or not is_built_in(call.method.solver)
-        is_newton = isinstance(call.method, NewtonMethod)
-        compiled = partial(cache, _compiled, holds_python=holds_python, fast_compile=is_newton)
-        return _in_parts(compiled, call, bar.update) if progress else compiled(call)
+        return _in_blocks(call, cache, bar.update if progress else None)
 
 
 def _moved(leaf: PyTree, device: Device) -> PyTree:
@@ -92,6 +93,11 @@ def _suits_python_loop(call: Call) -> bool:
     return bool(steps <= _MOST_PYTHON_STEPS and numbers <= _MOST_PYTHON_NUMBERS)
 
 
+def _as_numpy(schedule: PyTree) -> PyTree:
+    """Indexing a JAX array would compile a program for each shape. Keys have no NumPy form."""
+    return jax.tree.map(lambda leaf: leaf if is_key(leaf) else np.asarray(leaf), schedule)
+
+
 def _head_of_log(call: Call) -> str:
     return describe_structure(call.problem) + "\n" if isinstance(call.method, NewtonMethod) else ""
 
@@ -103,7 +109,7 @@ def _in_python(
     if watch.verbose:
         print(_head_of_log(call), end="")
     watcher = Watcher(watch, problem.variables, start.runs) if watch.is_used else None
-    schedule = jax.tree.map(lambda leaf: leaf if is_key(leaf) else np.asarray(leaf), schedule)
+    schedule = _as_numpy(schedule)
     first, previous = (start, take(schedule, 0)) if isinstance(start, NewRuns) else (start.solver_state, start.params)
     sequence = ProblemSequence(problem, schedule, previous)
     with jax.disable_jit(False):
@@ -111,16 +117,24 @@ def _in_python(
     return make_checkpoint(problem, last, in_working_precision(take(schedule, -1))), outcome
 
 
-def _compiled(call: Call, verbose: bool = False) -> tuple[Checkpoint, Outcome]:
-    method, problem, schedule, start = lax.stop_gradient(call)
-    if isinstance(start, NewRuns):
-        params = take(schedule, 0)
-        start = make_checkpoint(problem, first_state(method, start, space_at(problem, params)), params)
+def _first_checkpoint(call: Call) -> Checkpoint:
+    method, problem, schedule, start = call
+    if not isinstance(start, NewRuns):
+        return start
+    params = take(schedule, 0)
+    return make_checkpoint(problem, first_state(method, start, space_at(problem, params)), params)
+
+
+def _compiled(call: Call, count: jax.Array | None = None, verbose: bool = False) -> tuple[Checkpoint, Outcome]:
+    """With a `count`, only that many environments run, and the schedule's later rows must repeat the last of them."""
+    call = lax.stop_gradient(call)
+    method, problem, schedule, _ = call
+    start = _first_checkpoint(call)
 
     def one_run(solver_state: PyTree, previous: PyTree, number: jax.Array | None) -> tuple[PyTree, Outcome]:
         sequence = ProblemSequence(problem, schedule, previous)
         log = CompiledLog(number) if verbose else None
-        return compiled_loop.run_schedule(method, sequence.at, solver_state, length_of(schedule), log)
+        return compiled_loop.run_schedule(method, sequence.at, solver_state, length_of(schedule), log, count=count)
 
     with loops.varying_like(method, problem, schedule, start):
         if start.runs is None:
@@ -140,20 +154,51 @@ def _jitted_with_log(call: Call) -> tuple[Checkpoint, Outcome]:
     return _compiled(call, verbose=True)
 
 
-def _in_parts(
-    compiled: Callable[[Call], tuple[Checkpoint, Outcome]], call: Call, report: Callable[[int], object]
+def _in_blocks(
+    call: Call, cache: ExecutableCache, report: Callable[[int], object] | None
 ) -> tuple[Checkpoint, Outcome]:
-    """The compiled loop on a few environments at a time, so that progress can be shown."""
-    environments = length_of(call.schedule)
-    # Parts of one length share an executable.
-    length = max(n for n in range(1, max(1, environments // _PROGRESS_UPDATES) + 1) if environments % n == 0)
-    outcomes = []
-    start = call.start
-    for first in range(0, environments, length):
-        part = take(call.schedule, slice(first, first + length))
-        state, outcome = jax.block_until_ready(compiled(call._replace(schedule=part, start=start)))
-        start = state
+    """The compiled loop on a block of environments at a time. `report` is told how many have ended."""
+    schedule = _as_numpy(call.schedule)
+    environments = length_of(schedule)
+    length = _block_length(call)
+    stride = length if report is None else min(length, max(1, environments // _PROGRESS_UPDATES))
+
+    def block(first: int, count: int) -> PyTree:
+        rows = first + np.minimum(np.arange(length), count - 1)
+        return jax.tree.map(lambda leaf: leaf[rows], schedule)
+
+    # The first state has an executable of its own, so that a call which goes on from a state compiles nothing new.
+    get = partial(
+        cache.get,
+        holds_python=call.problem.holds_python or not is_built_in(call.method.solver),
+        fast_compile=isinstance(call.method, NewtonMethod),
+    )
+    call = call._replace(schedule=block(0, 1))
+    with cache.in_parallel():
+        begin = get(_first_checkpoint, call) if isinstance(call.start, NewRuns) else None
+        run_block = get(_compiled, call if begin is None else call._replace(start=begin.result), np.int32(0))
+
+    state = _first_checkpoint(call) if begin is None else begin(call)
+    counts, outcomes = [], []
+    for first in range(0, environments, stride):
+        count = min(stride, environments - first)
+        state, outcome = run_block(call._replace(schedule=block(first, count), start=state), np.int32(count))
+        counts.append(count)
         outcomes.append(outcome)
-        report(length)
-    axis = 0 if state.runs is None else 1
-    return state, jax.tree.map(lambda *leaves: jnp.concatenate(leaves, axis), *outcomes)
+        if report is not None:
+            jax.block_until_ready(outcome)
+            report(count)
+
+    def joined(*blocks: jax.Array) -> np.ndarray:
+        axis = 0 if state.runs is None else 1
+        used = [np.take(np.asarray(each), np.arange(count), axis) for each, count in zip(blocks, counts, strict=True)]
+        return np.concatenate(used, axis)
+
+    return state, jax.device_put(jax.tree.map(joined, *outcomes))
+
+
+def _block_length(call: Call) -> int:
+    """It follows from the size of one environment, and never from their number."""
+    parameters = sum(leaf.size for leaf in jax.tree.leaves(call.schedule)) // length_of(call.schedule)
+    solutions = (call.start.runs or 1) * sum(shape_of(call.problem))
+    return int(np.clip(_MOST_BLOCK_NUMBERS // (parameters + solutions), 1, _LONGEST_BLOCK))

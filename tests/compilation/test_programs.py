@@ -91,6 +91,29 @@ def test_both_loops_give_the_same_run_and_take_each_others_state():
     chex.assert_trees_all_close(run(in_jit.state), jax.jit(run)(in_python.state), atol=1e-9)
 
 
+@pytest.mark.parametrize("solver", ["mode", "newton"])
+def test_a_state_a_progress_bar_and_another_length_compile_nothing(solver):
+    first = solve(solver, BELOW, evaluations=300)
+    longer = [BELOW | {"b": [0, 0]}, BELOW, BELOW]
+    with tracing_events() as events:
+        solve(solver, *longer, evaluations=300, state=first.state, progress=True)
+        solve(solver, *longer, evaluations=300)
+    assert not compiled(events)
+
+
+@pytest.mark.parametrize("runs", [None, 2])
+@pytest.mark.parametrize("progress", [False, True])
+def test_a_schedule_of_several_blocks_is_solved_as_in_one_piece(runs, progress):
+    problem = jd.Problem(lambda x, _: (x[0] - 2) ** 2, inequalities=lambda x, p: x - p, bounds=([-5.0], [5.0]))
+    limits = np.repeat(np.sin(np.arange(50)), 3)  # an environment repeats across the end of a block
+    assert len(limits) > 2 * dispatch._LONGEST_BLOCK
+    result = jd.solve(problem, limits, solver="newton", runs=runs, progress=progress)
+    shape = (150,) if runs is None else (runs, 150)
+    np.testing.assert_allclose(result.x[..., 0], np.broadcast_to(limits, shape), atol=1e-6)
+    np.testing.assert_array_equal(result.changed, np.broadcast_to(np.r_[False, np.diff(limits) != 0], shape))
+    np.testing.assert_array_equal(result.state.params, np.broadcast_to(limits[-1], shape[:-1]))
+
+
 @pytest.mark.slow
 def test_a_plain_gradient_searches_with_the_kept_programs():
     solve("hybrid", BELOW, evaluations=1000)
