@@ -42,7 +42,9 @@ def test_it_learns_a_quadratic_and_then_follows_it_with_few_points(seed):
     hessian, (before, after) = 10.0 ** rng.uniform(-6, 6) * rotated(rng, 1e3), rng.normal(size=(2, D)) / 2
     with jax.enable_x64(True):
         x = rng.normal(size=(56, D)) / D**0.5
-        known, models = fit(surrogate.first_surrogate(space()), x, quadratic(x, hessian, before), repeats=4)
+        known, models = fit(
+            surrogate.first_surrogate(space(), wanted=True), x, quadratic(x, hessian, before), repeats=4
+        )
         assert np.allclose(models.hessian, hessian, atol=1e-5 * np.abs(hessian).max(), rtol=0)
 
         _, models = fit(known, x[: D + 2], quadratic(x[: D + 2], hessian, after) + 3 * hessian.max())
@@ -55,7 +57,7 @@ def test_noise_raises_the_ridge_parameter():
     rng = np.random.default_rng(0)
     x = rng.normal(size=(56, D)) / D**0.5
     with jax.enable_x64(True):
-        first = surrogate.first_surrogate(space())
+        first = surrogate.first_surrogate(space(), wanted=True)
         smooth, _ = fit(first, x, quadratic(x, rotated(rng, 10), 0), repeats=4)
         noisy, _ = fit(first, x, rng.normal(size=len(x)), repeats=4)
         assert smooth.ridge < 1e-5 and noisy.ridge > 0.1
@@ -87,3 +89,15 @@ def test_niching_follows_a_narrow_valley(x64):
     with jax.enable_x64(x64):
         result = jd.solve(problem, minima, key=jax.random.key(0), solver="niching", evaluations=600, runs=8)
     assert np.median(result.f[:, -1]) < 1e-3
+
+
+@pytest.mark.slow
+def test_without_the_surrogate_niching_fits_nothing_and_still_finds_the_minimum():
+    problem = jd.Problem(lambda x, minimum: jnp.sum((x - minimum) ** 2), bounds=(-10, np.full(2, 10)))
+
+    def solve(solver):
+        return jd.solve(problem, np.array([1.0, 1.5]), key=jax.random.key(0), solver=solver)
+
+    assert "eigh" in str(jax.make_jaxpr(lambda: solve("niching").x)())
+    assert "eigh" not in str(jax.make_jaxpr(lambda: solve("niching[surrogate=false]").x)())
+    np.testing.assert_allclose(solve("niching[surrogate=false]").x, [[1, 1], [1.5, 1.5]], atol=1e-2)

@@ -35,6 +35,7 @@ import numpy as np
 from jax import lax
 
 from jaxdcop._support.draws import Draws
+from jaxdcop._support.kernels import fusion_barrier
 from jaxdcop._support.trees import safe_divide, tree_where
 from jaxdcop.linalg.matrices import matmul
 from jaxdcop.optimizers.niching import tuning
@@ -208,6 +209,7 @@ def sample_trials(draws: Draws, niche: Niche, count: int, space: Space, mirrored
     z = draws.normal(count, space.dimension) * (space.width > 0)[None]
     is_mirror_image = (jnp.arange(count) % 2 == 1) & mirrored
     z = tree_where(is_mirror_image, -jnp.roll(z, 1, axis=0), z)
+    z = fusion_barrier(z)  # or the product with A would draw each number D times
     return niche.mean[None] + standard_deviations(niche, space)[None] * correlated(niche.shape, z)
 
 

@@ -17,7 +17,6 @@ from jaxdcop.optimizers.niching.surrogate import (
     PROPOSALS,
     Surrogate,
     first_surrogate,
-    has_surrogate,
     in_new_environment,
     with_points,
     with_proposals,
@@ -217,6 +216,9 @@ class Niching(SelfResponding):
         population_size: the least number of trial points in a step, at least 4. A problem with D variables gets
             5.5 √D if that is more.
         niches: the largest number of local optima to track, from 2 to 1,000.
+        surrogate: whether a quadratic model proposes two trials of each generation, for up to 30 variables. It saves
+            evaluations in narrow valleys, but takes most of the solver's time. Turn it off if evaluations are cheap
+            and plentiful.
 
     Examples:
         >>> import jaxdcop as jd
@@ -228,6 +230,7 @@ class Niching(SelfResponding):
 
     population_size: int = 12
     niches: int = 64
+    surrogate: bool = True
 
     def check(self) -> None:
         super().check()
@@ -243,7 +246,7 @@ class Niching(SelfResponding):
         empty = new_niche(take(population, 0), space)._replace(in_use=jnp.bool(False))
         return NichingState(
             niches=jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (self.niches, *leaf.shape)), empty),
-            surrogate=first_surrogate(space),
+            surrogate=first_surrogate(space, self.surrogate),
             task=jnp.int32(EVOLVE),
             current=jnp.int32(0),
             shift=jnp.asarray(tuning.FIRST_SHIFT, float),
@@ -312,7 +315,7 @@ class Niching(SelfResponding):
         means_or_samples = means_and_then(space.sample(key, count), niches, niches.stale)
 
         def to_evolve() -> tuple[Surrogate, jax.Array]:
-            if not has_surrogate(space):
+            if not memory.surrogate.is_used:
                 return memory.surrogate, trials
             return with_proposals(memory.surrogate, niche, trials, space)
 
@@ -355,19 +358,24 @@ def _complete_task(state: NichingState, evaluated: Evaluated, space: Space) -> N
     niches = state.niches
     niche = take(niches, state.current)
     evolved = evolve(niche, evaluated, space)
-    if has_surrogate(space):
+    if state.surrogate.is_used:
         # The weighted mean of the trials would take many generations to reach a good proposal.
         winner = best_index(trials)
         proposal_wins = (winner < PROPOSALS) & better(take(trials, winner), niche)
         evolved = evolved._replace(mean=jnp.where(proposal_wins, take(trials.x, winner), evolved.mean))
     evolved = evolved._replace(on_peak=evolved.on_peak | (evolved.step_size < tuning.ON_PEAK_STEP_SIZE))
-    started = new_niche(take(trials, likeliest_on_new_peak(niches, trials, space)), space)
 
+    # Exploring and re-evaluating compare every point with every niche, so a step that does neither skips that.
     explored = state.task == EXPLORE
+    likeliest = loops.cond(explored, lambda: likeliest_on_new_peak(niches, trials, space), lambda: jnp.zeros((), int))
+    started = new_niche(take(trials, likeliest), space)
     slot = jnp.where(explored, slot_for_new_niche(niches), state.current)
-    updated = put(niches, slot, tree_where(explored, started, evolved))
-    updated = remove_duplicates(updated, slot, space)
-    return tree_where(state.task == REEVALUATE, refresh_stale(niches, trials, space), updated)
+    changed = tree_where(explored, started, evolved)
+    return loops.cond(
+        state.task == REEVALUATE,
+        lambda: refresh_stale(niches, trials, space),
+        lambda: remove_duplicates(put(niches, slot, changed), slot, space),
+    )
 
 
 def _has_accurate_mean(niches: Niche, shift: jax.Array) -> jax.Array:

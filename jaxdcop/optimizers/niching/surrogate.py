@@ -25,6 +25,7 @@ import numpy as np
 from jax import lax
 from jax.scipy.linalg import cho_solve
 
+from jaxdcop._support.kernels import fused_sum
 from jaxdcop._support.trees import safe_divide, take
 from jaxdcop.optimizers.niching import tuning
 from jaxdcop.optimizers.niching.niche import Niche, standard_deviations
@@ -40,6 +41,10 @@ class Surrogate(NamedTuple):
     hessian: jax.Array  # (D, D) H₀, with respect to x
     ridge: jax.Array  # () ρ
 
+    @property
+    def is_used(self) -> bool:
+        return len(self.f) > 0
+
 
 class Models(NamedTuple):
     """The fitted models, in the coordinates u."""
@@ -52,15 +57,12 @@ class Models(NamedTuple):
     determined: jax.Array  # () whether there were enough points for a gradient
 
 
-def has_surrogate(space: Space) -> bool:
+def first_surrogate(space: Space, wanted: bool) -> Surrogate:
+    """Without points. It has no room for any if it is not wanted, or if the problem is too large."""
     constraint_count = space.inequalities + space.equalities
-    return space.dimension <= tuning.MAX_SURROGATE_VARIABLES and constraint_count <= tuning.MAX_SURROGATE_CONSTRAINTS
-
-
-def first_surrogate(space: Space) -> Surrogate:
-    """Without points. Its arrays are empty for a problem that is too large."""
-    dimension = space.dimension * has_surrogate(space)
-    size = tuning.SURROGATE_POINTS_PER_VARIABLE * (dimension + 1) * has_surrogate(space)
+    fits = space.dimension <= tuning.MAX_SURROGATE_VARIABLES and constraint_count <= tuning.MAX_SURROGATE_CONSTRAINTS
+    dimension = space.dimension if wanted and fits else 0
+    size = tuning.SURROGATE_POINTS_PER_VARIABLE * (dimension + 1) if dimension else 0
     return Surrogate(
         x=jnp.zeros((size, space.dimension)),
         f=jnp.full(size, jnp.inf, float),
@@ -83,7 +85,7 @@ def with_points(surrogate: Surrogate, x: jax.Array, f: jax.Array, constraints: j
 
 def in_new_environment(surrogate: Surrogate, x: jax.Array, f: jax.Array, space: Space) -> Surrogate:
     """With the Hessian from before, and only these points, whose constraint values are not known."""
-    emptied = first_surrogate(space)._replace(hessian=surrogate.hessian)
+    emptied = first_surrogate(space, surrogate.is_used)._replace(hessian=surrogate.hessian)
     return with_points(emptied, x, f, jnp.full((len(f), emptied.constraints.shape[1]), jnp.inf))
 
 
@@ -136,7 +138,7 @@ def _quadratic_fit(
 
     # The evidence update: ρ is the variance of a residual over that of a parameter.
     freedom = jnp.sum(weights > 0) - features.shape[1]
-    effective_parameters = len(f) - ridge * jnp.sum(inverse_factor**2)
+    effective_parameters = len(f) - ridge * fused_sum(fused_sum(inverse_factor**2, 0), 0)
     residual_variance = jnp.sum((ridge * coefficients) ** 2) / (freedom - effective_parameters)
     next_ridge = residual_variance / (coefficients @ explained / effective_parameters)
     is_informed = jnp.isfinite(next_ridge) & (freedom >= features.shape[1])
