@@ -1,6 +1,6 @@
 """Speed, as ratios to peers in one run: the figures of docs/methods/speed.md.
 
-python experiments/benchmark.py [waiting|standard|scaling|tracker|newton|composing ...]
+python experiments/benchmark.py [waiting|standard|scaling|costs|tracker|newton|composing ...]
 
 The standard batch is 13 problems × 25 runs × 7 environments × 1,000 evaluations, NP = 100, in
 float64. Slow peers do a few runs of each problem, and their time is scaled to 25.
@@ -23,9 +23,12 @@ import peers
 import jaxdcop as jd
 from jaxdcop.benchmarks.cec.suite import PAPER_PROBLEMS
 from jaxdcop.cli import process
+from jaxdcop.optimizers import BY_NAME
 from jaxdcop.studies.devices import describe_devices
 
 RUNS, ENVIRONMENTS, EVALUATIONS = 25, 7, 1000
+COSTED_DIMENSIONS = (5, 20, 30, 100)
+COSTED_EVALUATIONS = 5_000  # enough for the steps of hybrid at 100 variables
 PROBLEMS = {name: jd.benchmarks.cec2006(name) for name in PAPER_PROBLEMS}
 SCHEDULES = {name: jd.benchmarks.random_schedule(problem) for name, problem in PROBLEMS.items()}
 
@@ -271,6 +274,21 @@ def scaling() -> None:
         say(f"hybrid, D = {dimension}, K = {constraints}", f"{1000 * taken / 60:.2f} ms a step")
 
 
+def cost_of_an_evaluation(solver: str, dimension: int) -> float:
+    """The seconds of a compiled solve over its evaluations. The bowl is so cheap that this is the solver's own work."""
+    problem, schedule = bowl(dimension)
+    solve = jax.jit(lambda key: jd.solve(problem, schedule, key=key, solver=solver, evaluations=COSTED_EVALUATIONS))
+    evaluations = int(solve(jax.random.key(0)).evaluations.sum())
+    return best_of(5, lambda: solve(jax.random.key(0)).f.block_until_ready()) / evaluations
+
+
+def costs() -> None:
+    say("µs for each evaluation, at D =", "".join(f"{dimension:>8}" for dimension in COSTED_DIMENSIONS))
+    for solver in (*BY_NAME, "niching[surrogate=false]"):
+        row = (cost_of_an_evaluation(solver, dimension) for dimension in COSTED_DIMENSIONS)
+        say(solver, "".join(f"{1e6 * cost:8.3g}" for cost in row))
+
+
 def tracker() -> None:
     for solver in ("mode", "hybrid"):
         live, spent = jd.Tracker(bounds=(np.full(10, -5.0), np.full(10, 5.0)), solver=solver), []
@@ -285,7 +303,7 @@ def tracker() -> None:
         say(f"Tracker, {solver}, D = 10: one ask and tell", f"{1000 * np.mean(spent[100:]):.2f} ms (mode: under 1)")
 
 
-PARTS = {part.__name__: part for part in (waiting, standard, scaling, tracker, newton, composing)}
+PARTS = {part.__name__: part for part in (waiting, standard, scaling, costs, tracker, newton, composing)}
 
 if __name__ == "__main__":
     process.use_all_cores()
