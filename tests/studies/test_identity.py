@@ -110,8 +110,10 @@ def test_chunks_shrink_to_the_memory_and_change_no_result(monkeypatch):
 
 
 def test_products_are_taken_in_full_precision():
-    problem = jd.Problem(lambda x, _: jnp.sum(jnp.eye(2) @ x), x0=[0.0, 0.0])
-    assert "HIGHEST" in jax.jit(jax.grad(lambda x: problem.evaluate(x, None).f)).lower(jnp.ones(2)).as_text()
+    problem = jd.Problem(lambda x, _: jnp.sum((jnp.ones((7, 2)) @ x) ** 2), x0=[0.0, 0.0])
+    text = jax.jit(lambda schedule: jd.solve(problem, schedule, solver="newton").f).lower(np.zeros(1)).as_text()
+    of_the_problem = [line for line in text.splitlines() if "dot_general" in line and "7x" in line]
+    assert of_the_problem and all("HIGHEST" in line for line in of_the_problem)
 
 
 @pytest.mark.slow
