@@ -86,6 +86,28 @@ def test_under_vmap_scan_and_shard_map():
     np.testing.assert_allclose(sharded, scanned, atol=1e-12)
 
 
+@pytest.mark.parametrize("solver", sorted(set(jd.optimizers.BY_NAME) - {"mode"}))
+def test_every_solver_can_be_traced_under_shard_map(solver):
+    """JAX checks while it traces that each carry and branch varies over the right mesh axes."""
+    mesh, split = Mesh(np.array(jax.devices()), ("runs",)), PartitionSpec("runs")
+
+    def run(keys, limits):
+        return jd.solve(LINE, limits[0], key=keys[0], solver=solver).f[None]
+
+    sharded = jax.shard_map(run, mesh=mesh, in_specs=split, out_specs=split)
+    assert jax.eval_shape(sharded, jax.random.split(KEY, 2), np.stack([LIMITS] * 2)).shape == (2, len(LIMITS))
+
+
+@pytest.mark.slow
+def test_a_batch_of_newton_solves_runs_under_an_unchecked_shard_map():
+    problem = jd.Problem(lambda x, _: (x[0] - 2) ** 2, inequalities=lambda x, p: x - p, bounds=([-5.0], [5.0]))
+    mesh, split = Mesh(np.array(jax.devices()), ("runs",)), PartitionSpec("runs")
+    run = jax.vmap(lambda limits: jd.solve(problem, limits, solver="newton").x[:, 0])
+    limits = np.linspace(-1.0, 3.0, 8).reshape(4, 2)
+    x = jax.jit(jax.shard_map(run, mesh=mesh, in_specs=split, out_specs=split, check_vma=False))(limits)
+    np.testing.assert_allclose(x, np.minimum(limits, 2), atol=1e-6)
+
+
 def test_progress_changes_no_result():
     plain, shown = (jd.solve(LINE, LIMITS, key=KEY, solver="mode", runs=3, progress=show) for show in (False, True))
     chex.assert_trees_all_close(plain, shown, atol=1e-12)
