@@ -239,7 +239,7 @@ def test_an_infinite_derivative_of_something_active_is_not_zero():
 
 def test_an_infinite_derivative_of_the_minimiser_is_not_zero_in_forward_mode():
     problem = jd.Problem(lambda x, p: (x[0] - jnp.sqrt(p)) ** 2, x0=[1.0])
-    assert not jax.jacfwd(lambda p: jd.solve(problem, p[None], solver="newton").x[0, 0])(0.0) < 1e15
+    assert jax.jacfwd(lambda p: jd.solve(problem, p[None], solver="newton").x[0, 0])(0.0) > 1e15
 
 
 @pytest.mark.slow
