@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxdcop._support.trees import AnyArray, PyTree, PyTreeDef, real_dtype
+from jaxdcop._support.trees import AnyArray, PyTree, PyTreeDef, real_dtype, working_dtype
+from jaxdcop.compilation.jaxprs import is_key
 
 
 class Layout:
@@ -56,6 +57,11 @@ def pack(tree: PyTree) -> Packed:
     widened = [leaf.astype(_widened(leaf.dtype, word)).ravel() for leaf in jax.tree.leaves(tree) if leaf.size]
     words = [lax.bitcast_convert_type(leaf, word) for leaf in widened] or [jnp.zeros(0, word)]
     return Packed(lax.concatenate(words, 0), Layout(tree))
+
+
+def as_host_inputs(tree: PyTree) -> PyTree:
+    """Each leaf as a NumPy array in the working precision. A random key stays as it is."""
+    return jax.tree.map(lambda leaf: leaf if is_key(leaf) else np.asarray(leaf, working_dtype(leaf)), tree)
 
 
 def pack_on_host(tree: PyTree, layout: Layout) -> Packed:

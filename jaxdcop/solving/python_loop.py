@@ -12,11 +12,11 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxdcop._support.trees import PyTree, take, tree_where, working_dtype
+from jaxdcop._support.trees import PyTree, take, tree_where
 from jaxdcop._support.workers import Workers
 from jaxdcop.compilation.executables import Executable, ExecutableCache
 from jaxdcop.compilation.jaxprs import is_key
-from jaxdcop.compilation.packing import Layout, Packed, pack, pack_on_host, unpack
+from jaxdcop.compilation.packing import Layout, Packed, as_host_inputs, pack, pack_on_host, unpack
 from jaxdcop.methods.solver import is_built_in
 from jaxdcop.methods.step import Answer, Functions, Method, Outcome, Query, Run, State
 from jaxdcop.problem.schedule import first_shapes, length_of, on_host
@@ -174,7 +174,7 @@ class _Programs:
     """Calls the executables of a method."""
 
     def __init__(self, method: Method, runs: int | None) -> None:
-        self.method = jax.device_put(_as_numpy(method))
+        self.method = jax.device_put(as_host_inputs(method))
         self.runs = runs
         self.cache = ExecutableCache()
         self.shapes_only = True  # nothing runs, and each call gives the shapes of its results
@@ -184,7 +184,7 @@ class _Programs:
 
     def first_state(self, start: PyTree, answerer: "_Answerer") -> Packed:
         if not isinstance(start, NewRuns):
-            state = _as_numpy(start)
+            state = as_host_inputs(start)
             return pack_on_host(state, Layout(state))
         arguments = (self.method, start, answerer.space())
         executable = self.cache.get(_first_state, *arguments, holds_python=self._holds_python, fast_compile=True)
@@ -301,10 +301,6 @@ def _with_stopped(outcome: Outcome, stopped: np.ndarray) -> Outcome:
     result = outcome.result
     status = np.where(stopped, np.int32(Status.STOPPED), result.status)
     return outcome._replace(result=result._replace(status=status, converged=result.converged & ~stopped))  # type: ignore[arg-type]
-
-
-def _as_numpy(tree: PyTree) -> PyTree:
-    return jax.tree.map(lambda leaf: np.asarray(leaf, working_dtype(leaf)), tree)
 
 
 def _on_host(packed: Packed) -> PyTree:

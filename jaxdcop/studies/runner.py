@@ -17,9 +17,9 @@ from jaxdcop._support.draws import name_tag
 from jaxdcop._support.errors import InputError, checked_integer, one_of
 from jaxdcop._support.files import JsonObject
 from jaxdcop._support.progress import progress_bar
-from jaxdcop._support.trees import PRECISIONS, PyTree, take, working_dtype, working_precision
+from jaxdcop._support.trees import PRECISIONS, PyTree, take, working_precision
 from jaxdcop.compilation.executables import Device, ExecutableCache
-from jaxdcop.compilation.jaxprs import is_key
+from jaxdcop.compilation.packing import as_host_inputs
 from jaxdcop.methods.choice import method_for
 from jaxdcop.methods.plan import Plan, make_plan
 from jaxdcop.methods.solver import is_built_in, ready_to_trace
@@ -316,11 +316,11 @@ class _Job:
     def _executable(self, cache: ExecutableCache, label: str, budget: int, indices: list[int]) -> ClassExecutable:
         """The executable of the problems with these indices, which form one size class."""
         solver = ready_to_trace(self.study.solvers[label])
-        first, *others = (jax.tree.map(_as_input, self.sequences[i]) for i in indices)
+        first, *others = (as_host_inputs(self.sequences[i]) for i in indices)
         method, problem = method_for(solver, self.plans[label, budget][indices[0]], first.problem, first.previous)
         sequences = [first._replace(problem=problem), *others]
         tags = np.array([name_tag(self.study.cases[i].name) for i in indices], np.uint32)
-        arguments = (jax.tree.map(_as_input, method), sequences, tags, np.uint32(self.study.seed))
+        arguments = (as_host_inputs(method), sequences, tags, np.uint32(self.study.seed))
         holds_python = not is_built_in(solver) or any(sequence.problem.holds_python for sequence in sequences)
         return ClassExecutable(cache, self.chunkings[label], arguments, holds_python)
 
@@ -337,8 +337,3 @@ def _record_time(manifest: JsonObject, chunk: Chunk, seconds: float) -> None:
     by_budget = manifest["seconds"].setdefault(chunk.solver, {})
     total_seconds, total_runs = by_budget.get(str(chunk.evaluations), (0.0, 0))
     by_budget[str(chunk.evaluations)] = [total_seconds + seconds, total_runs + len(chunk.runs)]
-
-
-def _as_input(leaf: PyTree) -> jax.Array | np.ndarray:
-    """A leaf as a NumPy array in the working precision. A random key stays as it is."""
-    return leaf if is_key(leaf) else np.asarray(leaf, working_dtype(leaf))
