@@ -25,7 +25,7 @@ class Neighbours(NamedTuple):
     """Direction 2i lowers variable i, and direction 2i + 1 raises it."""
 
     centre: jax.Array  # (D,) the integer variables of the minimum whose neighbours these are, and 0 for the others
-    tried: jax.Array  # (2D,) the directions in which the neighbour is no better
+    tried: jax.Array  # (D, 2) the directions in which the neighbour is no better
     direction: jax.Array  # () that of the running local search, or of the last one; -1 if it had another start
     stride: jax.Array  # () how far from the centre that search has started
 
@@ -35,7 +35,7 @@ def initial_neighbours(space: Space) -> Neighbours | None:
     if space.integers is None:
         return None
     return Neighbours(
-        jnp.zeros(space.dimension), jnp.zeros(2 * space.dimension, bool), jnp.int32(_NONE), jnp.ones((), float)
+        jnp.zeros(space.dimension), jnp.zeros((space.dimension, 2), bool), jnp.int32(_NONE), jnp.ones((), float)
     )
 
 
@@ -45,12 +45,12 @@ def untried(neighbours: Neighbours, x: jax.Array, space: Space) -> jax.Array:
     # Without continuous variables no point is certified, and the population's trials search the neighbours sooner.
     is_mixed = jnp.any(space.continuous)
     exists = space.integers[:, None] & jnp.stack([x > space.lower, x < space.upper], axis=1)
-    return exists.ravel() & is_mixed & ~(neighbours.tried & _is_centre(neighbours, x, space))
+    return exists.ravel() & is_mixed & ~(neighbours.tried.ravel() & _is_centre(neighbours, x, space))
 
 
 def after_search(neighbours: Neighbours) -> Neighbours:
     """Note that the running local search has come to its end."""
-    is_direction = jnp.arange(len(neighbours.tried)) == neighbours.direction
+    is_direction = jnp.arange(neighbours.tried.size).reshape(-1, 2) == neighbours.direction
     return neighbours._replace(tried=neighbours.tried | (is_direction & (neighbours.stride == 1)))
 
 
@@ -69,7 +69,7 @@ def next_start(neighbours: Neighbours, x: jax.Array, space: Space) -> tuple[Neig
     stride = jnp.where(goes_on, 2 * neighbours.stride, 1)
 
     came_from_neighbour = has_moved & (last != _NONE) & _is_centre(neighbours, x - _unit_step(last, x), space)
-    tried = jnp.where(has_moved, came_from_neighbour & (directions == last ^ 1), neighbours.tried)
+    tried = jnp.where(has_moved, came_from_neighbour & (directions.reshape(-1, 2) == last ^ 1), neighbours.tried)
     started = Neighbours(jnp.where(space.integers, x, 0), tried, direction, stride)
     return started, space.project(x + stride * _unit_step(direction, x)), jnp.any(candidates)
 
