@@ -12,6 +12,7 @@ from jax import lax
 from jax.typing import ArrayLike
 
 from jaxdcop._support import loops
+from jaxdcop._support.tracers import is_traced
 from jaxdcop._support.trees import AnyArray, PyTree, real_dtype, take
 from jaxdcop._support.workers import Workers
 from jaxdcop.derivatives.dense import evaluate_with_derivatives
@@ -84,8 +85,10 @@ def with_unevaluated(answer: Answer, position: int, count: int) -> Answer:
     """With `count` more points from this position on, which have no values and so rank last."""
 
     def inserted(values: jax.Array, filling: float) -> jax.Array:
-        new = jnp.full((count, *values.shape[1:]), filling, values.dtype)
-        return jnp.concatenate([values[:position], new, values[position:]])
+        numbers = jnp if is_traced(values) else np  # for a black box, JAX would dispatch each operation
+        values = numbers.asarray(values)
+        new = numbers.full((count, *values.shape[1:]), filling, values.dtype)
+        return numbers.concatenate([values[:position], new, values[position:]])
 
     if not count:
         return answer

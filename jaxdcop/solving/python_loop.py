@@ -1,10 +1,12 @@
 """The loop that runs a `Method` from Python, with an executable for each of its functions.
 
-The method's executables depend only on the problem's sizes, so an edited function costs just its own compilation.
+The method's executables depend only on the problem's padded sizes. So an edited function, or a few more variables,
+cost just the compilation of the problem's own functions.
 Calling an executable costs time for each array, so every value that passes between them is packed into one.
 """
 
 import contextlib
+import dataclasses
 from collections.abc import Callable, Hashable, Iterator
 from functools import partial
 
@@ -25,6 +27,8 @@ from jaxdcop.results.result import Report
 from jaxdcop.results.status import Status
 from jaxdcop.solving.checkpoint import NewRuns, first_state
 from jaxdcop.solving.environments import HostEnvironment, NoiseCheck, ProblemSequence, TracedEnvironment
+from jaxdcop.solving.padded_state import padded_state, unpadded_state
+from jaxdcop.solving.padding import Padded, Padding, pad, padding_of_one, shape_of, unpadded
 from jaxdcop.solving.watching import Watcher
 
 
@@ -41,7 +45,8 @@ def run_schedule(
     With `runs`, a state to `start` from and `sequence.previous` may have a leading axis of runs.
     """
     repeats = _repeats(sequence.schedule, sequence.previous, runs)
-    programs = _Programs(method, runs)
+    padding = padding_of_one(method.solver, shape_of(sequence.problem), method.plan.announced)
+    programs = _Programs(method, runs, padding)
     outcomes = []
     stopped = []
     with _answerer(programs, sequence) as answerer:
@@ -65,9 +70,9 @@ def run_schedule(
                 jax.block_until_ready(outcome)
                 after_environment()
     words = np.stack([np.asarray(each) for each in outcomes])
-    by_environment = _with_stopped(unpack(Packed(words, outcome.layout)), np.stack(stopped))
+    by_environment = _with_stopped(unpadded(unpack(Packed(words, outcome.layout)), padding), np.stack(stopped))
     by_run = jax.tree.map(lambda leaf: leaf if runs is None else np.swapaxes(leaf, 0, 1), by_environment)
-    return jax.device_put((_on_host(state), by_run))
+    return jax.device_put((unpadded_state(method.solver, _on_host(state), padding), by_run))
 
 
 def _run_environment(
@@ -99,7 +104,7 @@ def _run_environment(
         if watcher is None:
             continue
         (report,) = programs.call(_report, run)
-        if not programs.shapes_only and watcher.should_stop(index, _on_host(report), was_running=running):
+        if not programs.shapes_only and watcher.should_stop(index, _own_report(report, programs.padding), running):
             stopped = (running if finished is None else ~finished) & (index < steps - 1)
             break
     outcome, state = programs.call(_leave, run)
@@ -152,12 +157,12 @@ def _first_state(method: Method, new: NewRuns, space: Packed) -> Packed:
     return pack(first_state(method, new, unpack(space) if new.runs is None else take(unpack(space), 0)))
 
 
-def _space(functions: Functions) -> tuple[Space]:
-    return (TracedEnvironment(*functions).space(),)
+def _space(functions: Functions, padding: Padding) -> tuple[Space]:
+    return (Padded(TracedEnvironment(*functions), padding).space(),)
 
 
-def _answer(functions: Functions, is_last: jax.Array, query: Query) -> tuple[Answer | Functions]:
-    return (TracedEnvironment(*functions).answer(query, is_last),)
+def _answer(functions: Functions, padding: Padding, is_last: jax.Array, query: Query) -> tuple[Answer | Functions]:
+    return (Padded(TracedEnvironment(*functions), padding).answer(query, is_last),)
 
 
 def _for_each_run(
@@ -173,9 +178,10 @@ def _for_each_run(
 class _Programs:
     """Calls the executables of a method."""
 
-    def __init__(self, method: Method, runs: int | None) -> None:
+    def __init__(self, method: Method, runs: int | None, padding: Padding) -> None:
         self.method = jax.device_put(as_host_inputs(method))
         self.runs = runs
+        self.padding = padding
         self.cache = ExecutableCache()
         self.shapes_only = True  # nothing runs, and each call gives the shapes of its results
         self._holds_python = not is_built_in(method.solver)
@@ -183,10 +189,15 @@ class _Programs:
         self._executables: dict[Hashable, Executable] = {}
 
     def first_state(self, start: PyTree, answerer: "_Answerer") -> Packed:
-        if not isinstance(start, NewRuns):
-            state = as_host_inputs(start)
-            return pack_on_host(state, Layout(state))
-        arguments = (self.method, start, answerer.space())
+        if isinstance(start, NewRuns):
+            return self._new_state(start, answerer)
+        state = padded_state(self.method.solver, as_host_inputs(start), self.padding)
+        return pack_on_host(state, Layout(state))
+
+    def _new_state(self, new: NewRuns, answerer: "_Answerer") -> Packed:
+        if new.starts is not None:
+            new = dataclasses.replace(new, starts=pad(new.starts, self.padding.padded.dimension))
+        arguments = (self.method, new, answerer.space())
         executable = self.cache.get(_first_state, *arguments, holds_python=self._holds_python, fast_compile=True)
         return executable.result if self.shapes_only else executable(*arguments)
 
@@ -236,7 +247,7 @@ class _Answerer:
 
     def space(self) -> Packed:
         if self._programs.shapes_only:
-            self._programs.compile(_space, _space, self._functions)
+            self._programs.compile(_space, _space, self._functions, self._programs.padding)
         return self._programs.execute(_space, self._leaves)[0]
 
     def answer(self, query: Packed, is_last: bool) -> Packed | Functions:
@@ -244,7 +255,7 @@ class _Answerer:
             return self._functions
         key = (_answer, query.layout)
         if self._programs.shapes_only:
-            self._programs.compile(key, _answer, self._functions, np.False_, query)
+            self._programs.compile(key, _answer, self._functions, self._programs.padding, np.False_, query)
         return self._programs.execute(key, [*self._leaves, self._booleans[is_last], query.words])[0]
 
 
@@ -263,7 +274,8 @@ class _BlackBoxAnswerer(_Answerer):
     def enter(self, t: int) -> None:
         if self._noise_check is not None:
             self._noise_check.start_environment()
-        self._host = HostEnvironment(self._problem, on_host(self._schedule, t), self._workers, self._noise_check)
+        environment = HostEnvironment(self._problem, on_host(self._schedule, t), self._workers, self._noise_check)
+        self._host = Padded(environment, self._programs.padding)
 
     def space(self) -> Packed:
         if self._programs.shapes_only:
@@ -281,7 +293,8 @@ class _BlackBoxAnswerer(_Answerer):
     def _shapes(self, function: Callable[..., tuple[PyTree, ...]], *arguments: PyTree) -> Packed:
         """Of what the function would give in its compiled form."""
         functions = Functions(self._problem, first_shapes(self._schedule))
-        return jax.eval_shape(partial(_for_each_run, function, self._programs.runs), functions, *arguments)[0]
+        of_all_runs = partial(_for_each_run, function, self._programs.runs)
+        return jax.eval_shape(of_all_runs, functions, self._programs.padding, *arguments)[0]
 
     def _packed(self, by_run: list[PyTree], shapes: Packed) -> Packed:
         stacked = by_run[0] if self._programs.runs is None else jax.tree.map(lambda *each: np.stack(each), *by_run)
@@ -301,6 +314,12 @@ def _with_stopped(outcome: Outcome, stopped: np.ndarray) -> Outcome:
     result = outcome.result
     status = np.where(stopped, np.int32(Status.STOPPED), result.status)
     return outcome._replace(result=result._replace(status=status, converged=result.converged & ~stopped))  # type: ignore[arg-type]
+
+
+def _own_report(packed: Packed, padding: Padding) -> Report:
+    report: Report = _on_host(packed)
+    best, iterate = (each._replace(x=each.x[..., : padding.own.dimension]) for each in (report.best, report.iterate))
+    return report._replace(best=best, iterate=iterate)
 
 
 def _on_host(packed: Packed) -> PyTree:

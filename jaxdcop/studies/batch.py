@@ -24,7 +24,7 @@ from jaxdcop.problem.space import Space
 from jaxdcop.results.result import Report
 from jaxdcop.solving import compiled_loop
 from jaxdcop.solving.environments import ProblemSequence
-from jaxdcop.solving.padding import Padded, Shape, pad, shape_of, size_class
+from jaxdcop.solving.padding import Padded, pad, paddings_of_class, shape_of, size_class
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,22 +65,19 @@ def solve_class(
     runs: jax.Array,
 ) -> Outcome:
     """The padded outcomes of the numbered `runs`, with the axes (run, problem, environment)."""
-    shapes = [shape_of(sequence.problem) for sequence in sequences]
-    padded = Shape(*map(max, zip(*shapes, strict=True)))
-    batch_sizes = [method.plan.batch_size(method.solver, shape.dimension) for shape in shapes]
-    sizes_differ = len(set(batch_sizes)) > 1
-    idle_points = [int(max(batch_sizes) - size) if sizes_differ else None for size in batch_sizes]
+    paddings = paddings_of_class(method.solver, [shape_of(sequence.problem) for sequence in sequences])
     keys = jax.vmap(jax.vmap(run_key, (None, 0, None)), (None, None, 0))(seed, tags, runs)
 
     def runs_together(problem_index: jax.Array | None, keys: jax.Array) -> Outcome:
         batch = _Batch(problem_index, layout.runs if layout.runs > 1 else None)
 
         def environment_at(t: jax.Array) -> _Environments:
-            each = zip(sequences, shapes, idle_points, strict=True)
-            return _Environments([Padded(one.at(t), own, padded, idle) for one, own, idle in each], batch)
+            each = zip(sequences, paddings, strict=True)
+            return _Environments([Padded(one.at(t), padding) for one, padding in each], batch)
 
         def starts_of(sequence: ProblemSequence) -> jax.Array | None:
-            return None if sequence.problem.starts is None else pad(sequence.problem.starts, padded.dimension)
+            starts = sequence.problem.starts
+            return None if starts is None else jnp.asarray(pad(starts, paddings[0].padded.dimension))
 
         mapped = _MappedMethod(method.solver, method.plan, method, batch)
         starts = batch.by_problem([partial(starts_of, sequence) for sequence in sequences])
@@ -90,7 +87,7 @@ def solve_class(
             environment_at,
             state,
             length_of(sequences[0].schedule),
-            steps_differ=problem_index is None and sizes_differ,
+            steps_differ=problem_index is None and any(padding.idle_points for padding in paddings),
         )
         result = outcome.result._replace(multipliers=None, diagnosis=None)  # type: ignore[arg-type]
         outcome = outcome._replace(result=result, checked_multipliers=None)  # a study stores none of these

@@ -29,7 +29,7 @@ from jaxdcop.problem.schedule import first_shapes, in_working_precision
 from jaxdcop.solving.checkpoint import NewRuns
 from jaxdcop.solving.dispatch import Call, run_call
 from jaxdcop.solving.environments import ProblemSequence
-from jaxdcop.solving.padding import Shape, shape_of, unpadded
+from jaxdcop.solving.padding import Shape, paddings_of_class, shape_of, unpadded
 from jaxdcop.solving.watching import WatchOptions
 from jaxdcop.studies import hosts
 from jaxdcop.studies.batch import run_key, size_classes
@@ -291,8 +291,9 @@ class _Job:
         outcomes = {i: self._black_box_outcomes(label, budget, i, runs) for i in black_boxes}
         for indices, executable in zip(classes, executables, strict=True):
             padded = executable(runs)
-            for index_in_class, i in enumerate(indices):
-                outcomes[i] = unpadded(jax.tree.map(itemgetter((slice(None), index_in_class)), padded), self.shapes[i])
+            paddings = paddings_of_class(solver, [self.shapes[i] for i in indices])
+            for index_in_class, (i, padding) in enumerate(zip(indices, paddings, strict=True)):
+                outcomes[i] = unpadded(jax.tree.map(itemgetter((slice(None), index_in_class)), padded), padding)
         self.seconds["compile"] += compiled - started
         self.seconds["run"] += time.perf_counter() - compiled
         arrays = {f"{i}.{name}": array for i in sorted(outcomes) for name, array in stored_fields(outcomes[i]).items()}
