@@ -25,6 +25,7 @@ from jaxdcop.problem.points import Values
 from jaxdcop.problem.problem import EQUALITY_TOLERANCE
 from jaxdcop.problem.space import Space, make_space
 from jaxdcop.problem.variables import Variables
+from jaxdcop.solving.padding import Shape, shape_of
 
 _start = memory.jit(unannounced.start)
 
@@ -130,7 +131,7 @@ def tell(state: TrackingState, f: ArrayLike, inequalities: PyTree = None, equali
     f = jnp.asarray(f, float)
     g = None if inequalities is None else jnp.asarray(as_columns(inequalities, jnp), float)
     h = None if equalities is None else jnp.asarray(as_columns(equalities, jnp), float)
-    values = checked_values(len(query.points), state.space, f, g, h)
+    values = checked_values(len(query.points), shape_of(state.space), f, g, h)
     with loops.varying_like(state, values), jax.numpy_dtype_promotion("standard"):
         return unannounced.tell(state, query, answer_from_values(values, state.space.equality_tolerance))
 
@@ -150,7 +151,7 @@ def as_columns(constraints: PyTree, numpy: ModuleType) -> PyTree:
 
 
 def checked_values(
-    count: int, space: Space, f: AnyArray, inequalities: AnyArray | None, equalities: AnyArray | None
+    count: int, sizes: Shape, f: AnyArray, inequalities: AnyArray | None, equalities: AnyArray | None
 ) -> Values:
     """The values of `count` points in their full shapes. A single constraint may come as a vector."""
     if f.shape not in ((count,), (count, 1)):
@@ -165,8 +166,8 @@ def checked_values(
             raise InputError(f"{name} must have shape {shape}, a row for each point of ask(), got {got}")
         return given.reshape(shape)
 
-    g = checked_constraints("inequalities", inequalities, space.inequalities)
-    h = checked_constraints("equalities", equalities, space.equalities)
+    g = checked_constraints("inequalities", inequalities, sizes.inequalities)
+    h = checked_constraints("equalities", equalities, sizes.equalities)
     return Values(f.reshape(count), g, h)  # type: ignore[arg-type]
 
 

@@ -29,6 +29,8 @@ from jaxdcop.methods.solver_code import unidentified_code
 from jaxdcop.methods.unannounced import Best, TrackingState
 from jaxdcop.problem.bounds import checked_bounds, checked_box
 from jaxdcop.problem.problem import EQUALITY_TOLERANCE
+from jaxdcop.solving.padded_state import padded_state, unpadded_state
+from jaxdcop.solving.padding import Padding, Shape, pad, padded_space, padded_values, padding_of_one
 from jaxdcop.tracking.file_format import FORMAT, FORMAT_VERSION, restored_state, stored_arrays, stored_variables
 from jaxdcop.tracking.functions import announce, as_columns, checked_start, checked_values, tell
 
@@ -91,7 +93,7 @@ class Tracker:
         self._evaluations = 0
         self._asked = False  # `ask` has given points, whose values `tell` has yet to take
         self._stale = False  # a change has been announced since it gave them
-        self._set_state(self._first_state(0, 0))  # the numbers of constraints come with the first `tell`
+        self._start()
 
     def _call_compiled(self, function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
         with working_precision(self._precision):
@@ -99,16 +101,29 @@ class Tracker:
                 function, *arguments, holds_python=not is_built_in(self._solver), fast_compile=True
             )
 
-    def _first_state(self, inequalities: int, equalities: int) -> TrackingState:
+    def _padding_for(self, inequalities: int, equalities: int) -> Padding:
+        """The state is kept padded, so that trackers of similar sizes share their executables."""
+        own = Shape(self._variables.size, inequalities, equalities)
+        return padding_of_one(self._solver, own, announced=False)
+
+    def _first_state(self, padding: Padding) -> TrackingState:
         with working_precision(self._precision):
             solver = ready_to_trace(self._solver)
             key = jax.random.key(self._seed, impl="threefry2x32")
+            _, inequalities, equalities = padding.own
             space, starts, _ = checked_start(inequalities=inequalities, equalities=equalities, **self._options)
+            space = padded_space(space, padding)
+            starts = None if starts is None else pad(starts, space.dimension)
             return self._call_compiled(unannounced.start, solver, key, space, starts, unidentified_code(solver))
 
-    def _set_state(self, state: TrackingState) -> None:
+    def _set_state(self, state: TrackingState, padding: Padding) -> None:
         self._points = self._call_compiled(_ask, state)
         self._state = state
+        self._padding = padding
+
+    def _start(self) -> None:
+        padding = self._padding_for(0, 0)  # the numbers of constraints come with the first `tell`
+        self._set_state(self._first_state(padding), padding)
 
     def ask(self) -> PyTree:
         """Get the next points. Evaluate them in order, since the first and the last serve to detect a change.
@@ -156,15 +171,17 @@ class Tracker:
             raise InputTypeError("f must be an array of numbers, got None")
 
         is_first = self._evaluations == 0
-        state = self._first_state(_constraint_count(g), _constraint_count(h)) if is_first else self._state
+        padding = self._padding_for(_constraint_count(g), _constraint_count(h)) if is_first else self._padding
+        state = self._first_state(padding) if is_first else self._state
         count = len(self._points)
-        g = _expand_failed_batch(g, count, state.space.inequalities)
-        h = _expand_failed_batch(h, count, state.space.equalities)
-        values = checked_values(count, state.space, objective, g, h)
+        g = _expand_failed_batch(g, count, padding.own.inequalities)
+        h = _expand_failed_batch(h, count, padding.own.equalities)
+        values = padded_values(checked_values(count, padding.own, objective, g, h), padding)
         if not self._stale:
             self._state, self._points = self._call_compiled(_tell_and_ask, state, *values)
+            self._padding = padding
         elif is_first:
-            self._set_state(state)  # stale values still give the numbers of constraints
+            self._set_state(state, padding)  # stale values still give the numbers of constraints
         self._evaluations += count
         self._asked = False
         self._stale = False
@@ -183,18 +200,22 @@ class Tracker:
             >>> bool(tracker.ask().min() >= 0)
             True
         """
+        padded_bounds = None
         if bounds is not None:
             bounds = checked_bounds(bounds, self._variables)
+            lower, upper = (pad(np.asarray(side), self._padding.padded.dimension) for side in bounds)
+            padded_bounds = lower, upper
         with working_precision(self._precision):
-            state = announce(self._state, bounds)
+            state = announce(self._state, padded_bounds)
         if self._evaluations == 0:
             # There is nothing to respond to yet, so start again within the new bounds.
             if bounds is not None:
                 self._options["bounds"] = bounds
                 if self._options["x0"] is not None:
                     self._options["x0"] = np.clip(self._options["x0"], *bounds)
-            state = self._first_state(0, 0)
-        self._set_state(state)
+            self._start()
+        else:
+            self._set_state(state, self._padding)
         self._stale = self._asked
 
     @property
@@ -202,7 +223,7 @@ class Tracker:
         """The points of the last `ask` while `tell` has yet to take their values, and otherwise None."""
         if not self._asked or self._stale:
             return None
-        return self._variables.unravel(np.array(self._points))
+        return self._variables.unravel(np.array(self._points)[:, : self._padding.own.dimension])
 
     @property
     def best(self) -> Best:
@@ -217,6 +238,7 @@ class Tracker:
             with working_precision(self._precision):
                 best = _confirmed_best(self._state.monitor, best, space)
         x = np.clip(np.asarray(best.x), np.asarray(space.lower), np.asarray(space.upper))
+        x = x[: self._padding.own.dimension]
         f = np.inf if self._state.announced else float(best.f)
         violation = np.inf if self._state.announced else float(best.violation)
         return Best(x=self._variables.unravel(x), f=f, violation=violation, feasible=violation == 0)
@@ -251,6 +273,8 @@ class Tracker:
             ...     os.listdir(folder)
             ['tracker.npz']
         """
+        with working_precision(self._precision):
+            state = unpadded_state(self._state.solver, self._state, self._padding)
         header = {
             "format": FORMAT,
             "format_version": FORMAT_VERSION,
@@ -259,12 +283,12 @@ class Tracker:
             "precision": self._precision,
             "options": self._options,
             "variables": self._variables.describe(),
-            "unbounded": self._state.space.unbounded,
-            "constraints": [self._state.space.inequalities, self._state.space.equalities],
+            "unbounded": state.space.unbounded,
+            "constraints": [state.space.inequalities, state.space.equalities],
             "progress": [self._evaluations, self._asked, self._stale],
         }
         text = json.dumps(header, default=lambda array: array.tolist())
-        write_arrays(Path(path), {"header": np.array(text), **stored_arrays(self._state)})
+        write_arrays(Path(path), {"header": np.array(text), **stored_arrays(state)})
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], solver: Solver | None = None, *, like: PyTree = None) -> Self:
@@ -293,9 +317,11 @@ class Tracker:
             check_format(Path(path), header, FORMAT, FORMAT_VERSION)
             solver = from_description(header["solver"]) if solver is None else solver
             tracker = cls(solver=solver, seed=header["seed"], precision=header["precision"], **header["options"])
-            template = tracker._first_state(*header["constraints"])
-            if header.get("unbounded"):  # bounds may have been removed since the start
-                with working_precision(tracker._precision):
+            padding = tracker._padding_for(*header["constraints"])
+            first = tracker._first_state(padding)
+            with working_precision(tracker._precision):
+                template = unpadded_state(first.solver, first, padding)
+                if header.get("unbounded"):  # bounds may have been removed since the start
                     template = announce(template, (None, None))
             tracker._variables = stored_variables(path, header, like, tracker._variables)
             tracker._evaluations, tracker._asked, tracker._stale = header["progress"]
@@ -303,7 +329,8 @@ class Tracker:
             raise InputError(f"{path}: damaged tracker file ({error!r})") from None
         with working_precision(tracker._precision):
             state = restored_state(path, arrays, header["format_version"], template, solver)
-        tracker._set_state(state)
+            state = jax.device_put(padded_state(first.solver, state, padding))
+        tracker._set_state(state, padding)
         return tracker
 
 
