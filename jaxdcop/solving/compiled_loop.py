@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxdcop._support import loops
-from jaxdcop._support.trees import tree_where
+from jaxdcop._support.trees import PyTree, tree_where
 from jaxdcop.methods.step import Environment, Method, Outcome, Run, State, step
 from jaxdcop.solving.watching import CompiledLog
 
@@ -21,20 +21,22 @@ def run_schedule(
     log: CompiledLog | None = None,
     steps_differ: bool = False,
     count: jax.Array | None = None,
-) -> tuple[State, Outcome]:
+    to_store: Callable[[Outcome], PyTree] = lambda outcome: outcome,
+) -> tuple[State, PyTree]:
     """The state after the last environment, and the outcomes with a leading axis of environments.
 
     The method and the environments may be of a batch of runs. `steps_differ` says whether the budget then covers more
     steps of some than of others. With a traced `count`, only that many environments run, and the other outcomes are 0.
+    What is stored of an outcome takes two kernels for each array, so `to_store` may pack it.
     """
 
-    def run_environment(state: State, t: jax.Array) -> tuple[State, Outcome]:
+    def run_environment(state: State, t: jax.Array) -> tuple[State, PyTree]:
         environment = environment_at(t)
         run = method.enter(state, environment.space(), jnp.asarray(environment.repeats()))
         for _ in range(method.opening_steps):
             run = step(method, environment, run)
         outcome, state = method.leave(_take_steps(method, environment, run, t, log, steps_differ))
-        return state, outcome
+        return state, to_store(outcome)
 
     if count is None:
         return loops.scan(run_environment, state, jnp.arange(environments))
@@ -43,7 +45,7 @@ def run_schedule(
     _, shapes = jax.eval_shape(traced, state, jnp.int32(0))
     zeros = jax.tree.map(lambda leaf: jnp.zeros((environments, *leaf.shape), leaf.dtype), shapes)
 
-    def run_and_store(t: jax.Array, carry: tuple[State, Outcome]) -> tuple[State, Outcome]:
+    def run_and_store(t: jax.Array, carry: tuple[State, PyTree]) -> tuple[State, PyTree]:
         state, outcomes = carry
         state, outcome = traced(state, jnp.int32(t))
         return state, jax.tree.map(

@@ -16,6 +16,7 @@ from jax import lax
 from jax.typing import ArrayLike
 
 from jaxdcop._support.trees import PyTree, Tree
+from jaxdcop.compilation.packing import Packed, pack
 from jaxdcop.methods.solver import Solver
 from jaxdcop.methods.step import Answer, Functions, Method, Outcome, Query, Run, State
 from jaxdcop.optimizers import Hybrid, Newton
@@ -63,12 +64,12 @@ def solve_class(
     tags: jax.Array,
     seed: jax.Array,
     runs: jax.Array,
-) -> Outcome:
+) -> Packed:
     """The padded outcomes of the numbered `runs`, with the axes (run, problem, environment)."""
     paddings = paddings_of_class(method.solver, [shape_of(sequence.problem) for sequence in sequences])
     keys = jax.vmap(jax.vmap(run_key, (None, 0, None)), (None, None, 0))(seed, tags, runs)
 
-    def runs_together(problem_index: jax.Array | None, keys: jax.Array) -> Outcome:
+    def runs_together(problem_index: jax.Array | None, keys: jax.Array) -> Packed:
         batch = _Batch(problem_index, layout.runs if layout.runs > 1 else None)
 
         def environment_at(t: jax.Array) -> _Environments:
@@ -88,12 +89,11 @@ def solve_class(
             state,
             length_of(sequences[0].schedule),
             steps_differ=problem_index is None and any(padding.idle_points for padding in paddings),
+            to_store=batch.map(_packed),
         )
-        result = outcome.result._replace(multipliers=None, diagnosis=None)  # type: ignore[arg-type]
-        outcome = outcome._replace(result=result, checked_multipliers=None)  # a study stores none of these
         return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, 1) if batch.runs else leaf[None], outcome)
 
-    def all_runs(problem_index: jax.Array | None, keys: jax.Array) -> Outcome:
+    def all_runs(problem_index: jax.Array | None, keys: jax.Array) -> Packed:
         outcomes = lax.map(partial(runs_together, problem_index), keys.reshape(-1, layout.runs, *keys.shape[1:]))
         return jax.tree.map(lambda leaf: leaf.reshape(len(keys), *leaf.shape[2:]), outcomes)
 
@@ -101,6 +101,12 @@ def solve_class(
         return jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 1, 2), all_runs(None, keys))
     outcomes = lax.map(lambda pair: all_runs(*pair), (jnp.arange(len(sequences)), keys.T))
     return jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1), outcomes)
+
+
+def _packed(outcome: Outcome) -> Packed:
+    """Without what a study does not store, which is then not computed either."""
+    result = outcome.result._replace(multipliers=None, diagnosis=None)  # type: ignore[arg-type]
+    return pack(outcome._replace(result=result, checked_multipliers=None))
 
 
 class _Batch(NamedTuple):

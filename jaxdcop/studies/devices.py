@@ -19,6 +19,7 @@ from jaxdcop._support.errors import InputError, one_of
 from jaxdcop._support.kernels import joins_large_loops
 from jaxdcop._support.trees import PyTree
 from jaxdcop.compilation.executables import Device, ExecutableCache
+from jaxdcop.compilation.packing import Packed, unpack
 from jaxdcop.methods.solver import Solver
 from jaxdcop.methods.step import Outcome
 from jaxdcop.optimizers import Hybrid, Newton
@@ -206,9 +207,9 @@ def with_less_time(chunking: Chunking, time_ratio: float, device_count: int) -> 
     return Chunking(runs=device_count * vectorised * groups, layout=BatchLayout(vectorised, chunking.layout.wide))
 
 
-def _sharded(devices: tuple[Device, ...], layout: BatchLayout, arguments: PyTree, runs: jax.Array) -> Outcome:
+def _sharded(devices: tuple[Device, ...], layout: BatchLayout, arguments: PyTree, runs: jax.Array) -> Packed:
     """`solve_class`, with the run numbers divided among the devices and its other `arguments` replicated."""
-    solve: Callable[..., Outcome] = functools.partial(solve_class, layout)
+    solve: Callable[..., Packed] = functools.partial(solve_class, layout)
     by_run = PartitionSpec("runs")
     replicated = PartitionSpec()
     return jax.shard_map(
@@ -257,4 +258,4 @@ class ClassExecutable:
         numbers = np.arange(runs.start, runs.start + self._chunk_size, dtype=np.uint32)
         sharded_numbers = jax.make_array_from_callback(numbers.shape, self._by_run, numbers.__getitem__)
         outcomes = jax.block_until_ready(self.executable(self._arguments, sharded_numbers))
-        return jax.tree.map(lambda leaf: leaf[: len(runs)], jax.device_get(outcomes))
+        return unpack(Packed(np.asarray(outcomes.words)[: len(runs)], outcomes.layout))
