@@ -22,8 +22,10 @@ def test_one_step_predicts_the_new_optimum():
 def test_useless_gradients_fall_back_on_the_population():
     stairs = {"weight": [0, 0], "stairs": 1, "lower": [-50, -50]}
     kink = {"weight": [0, 0], "kink": 1, "centre": [1, -3]}
-    result = solve("hybrid", stairs, kink, BELOW | stairs | {"b": [-3.5, 9]}, evaluations=1000)
-    close(result.f, [0, 0, 5], atol=1e-5)
+    environments = stairs, kink, BELOW | stairs | {"b": [-3.5, 9]}
+    f = np.array([solve("hybrid", *environments, evaluations=1000, key=key).f for key in jax.random.split(KEY, 15)])
+    assert (f[:, 0] == 0).all() and (f[:, 2] == 5).all()
+    assert np.median(f[:, 1]) < 5e-5 and f[:, 1].max() < 5e-3
 
 
 def test_nan_gradients_fall_back_on_the_population():

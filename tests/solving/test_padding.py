@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import KEY, OPTIMIZERS, tracing_events
+from support import KEY, OPTIMIZERS, solve, tracing_events
 
 import jaxdcop as jd
 from jaxdcop.methods import search, unannounced
@@ -46,13 +46,23 @@ def test_a_nearby_size_compiles_only_the_problems_functions():
 
 @pytest.mark.parametrize("announced", [True, False])
 def test_padding_changes_nothing_in_a_result_or_its_state(announced, monkeypatch):
-    def solve():
+    def three_environments():
         limits = np.array([1.0, 0.5, 3.0])
         return jd.solve(PLANE, limits, key=KEY, solver="mode", evaluations=10_000, announced=announced)
 
-    padded = solve()
+    padded = three_environments()
     monkeypatch.setattr(padding, "_PADDED_DIMENSIONS", (1,))
-    chex.assert_trees_all_close(padded, solve(), rtol=1e-12)
+    chex.assert_trees_all_close(padded, three_environments(), rtol=1e-12)
+
+
+@pytest.mark.slow
+def test_a_fixed_variable_does_not_pass_for_an_active_constraint_on_a_plateau(monkeypatch):
+    def first_steps():
+        return solve("hybrid", {"weight": [0, 0], "stairs": 1, "lower": [-50, -50]}, evaluations=100).state
+
+    padded = first_steps()
+    monkeypatch.setattr(padding, "_PADDED_DIMENSIONS", (1,))
+    chex.assert_trees_all_close(padded, first_steps(), atol=1e-9)
 
 
 def test_multipliers_and_the_explanation_are_of_the_problems_own_constraints():

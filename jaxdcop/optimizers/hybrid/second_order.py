@@ -261,7 +261,9 @@ def _model_from_hessian(sqp: SQPState, examined: Examination, space: Space) -> Q
     scale = clip_scale(examined.scaling.variables, sqp.x, space)
     inverse_hessian = examined.factors.convex_inverse(scale)
     # Without curvature or an active constraint, as on a plateau, the model would have only rounding to go by.
-    is_informed = jnp.any(examined.factors.hessian != 0) | jnp.any(examined.factors.pseudo_inverse != 0)
+    # The bounds of a fixed or integer variable are always active, and say nothing of the others.
+    is_constrained = jnp.any(space.continuous[:, None] & (examined.factors.pseudo_inverse != 0))
+    is_informed = jnp.any(examined.factors.hessian != 0) | is_constrained
     usable = is_informed & jnp.all(jnp.isfinite(inverse_hessian))
     return QuadraticModel(
         inverse_hessian=jnp.where(usable, inverse_hessian, sqp.model.inverse_hessian),
