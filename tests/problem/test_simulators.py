@@ -19,7 +19,8 @@ close = np.testing.assert_allclose
 pytestmark = pytest.mark.xdist_group("black box")
 BOX = ([-5, -5], [5, 5])
 ONCE = np.zeros(1)
-TEN_KEYS = [jax.random.key(seed) for seed in range(10)]
+SEEDS = range(5000, 5020)  # no constant of a solver may be tuned on these
+KEYS = [jax.random.key(seed) for seed in SEEDS]
 
 
 def bowl(x, _):
@@ -155,26 +156,26 @@ def noisy_limit(seed, dimension=1, f_noise=0.0):
 def test_under_noise_the_answer_is_a_little_inside_and_its_f_is_a_fresh_mean(solver, least):
     results = [
         jd.solve(noisy_limit(seed, 2, 0.1), ONCE, key=key, solver=f"{solver}[tolerance=auto]")
-        for seed, key in enumerate(TEN_KEYS)
+        for seed, key in zip(SEEDS, KEYS, strict=True)
     ]
     x, f, feasible, evaluations = (
         np.concatenate([getattr(r, n) for r in results]) for n in ("x", "f", "feasible", "evaluations")
     )
-    assert np.sum(feasible & (least < x[:, 0]) & (x[:, 0] <= 1)) >= 9 and (evaluations == 1000).all()
+    assert np.sum(feasible & (least < x[:, 0]) & (x[:, 0] <= 1)) >= 18 and (evaluations == 1000).all()
     assert abs(np.mean(f - (x[:, 1] ** 2 - x[:, 0]))) < 0.015
 
 
 @pytest.mark.slow
 def test_under_noise_a_tracker_is_a_little_inside_too():
     inside = 0
-    for seed in range(10):
+    for seed in SEEDS:
         rng = np.random.default_rng(seed)
         tracker = jd.Tracker(([-5.0], [5.0]), "niching[tolerance=auto]", seed)
         for _ in range(200):
             x = tracker.ask()
             tracker.tell(-x[:, 0], x - 1 + 0.3 * rng.normal(size=x.shape))
         inside += tracker.best.feasible and 0.6 < tracker.best.x[0] <= 1
-    assert inside >= 9
+    assert inside >= 18
 
 
 def test_without_noise_the_repetitions_take_one_step():
@@ -208,7 +209,7 @@ def test_niching_converges_along_the_edge_of_a_region_that_fails():
     def simulator(x, _):
         return None if x[0] + x[1] > 2 else (x[0] - 3) ** 2 + (x[1] - 1) ** 2
 
-    assert sum(solve(simulator, key=key).f[0] < 2 + 1e-3 for key in TEN_KEYS) >= 9
+    assert sum(solve(simulator, key=key).f[0] < 2 + 1e-3 for key in KEYS) >= 18
 
 
 @pytest.mark.slow
@@ -232,7 +233,7 @@ def test_hybrid_finds_the_best_plate_thicknesses_of_the_pressure_vessel():
     problem = jd.Problem.from_function(
         vessel, bounds=([1, 1, 10, 10], [99, 99, 200, 200]), integers=[True, True, False, False], black_box=True
     )
-    found = [jd.solve(problem, ONCE, key=key, evaluations=10_000).f[0] for key in TEN_KEYS]
+    found = [jd.solve(problem, ONCE, key=key, evaluations=10_000).f[0] for key in KEYS[:10]]
     assert np.sum(np.isclose(found, 6059.714, rtol=1e-5)) >= 9
 
 
