@@ -1,5 +1,7 @@
+import ctypes
 import gc
 import os
+import platform
 from pathlib import Path
 
 import jax
@@ -35,6 +37,8 @@ def bounded_memory():
     if _memory_maps() > _MOST_MEMORY_MAPS:
         jax.clear_caches()
         gc.collect()
+    if platform.libc_ver()[0] == "glibc":  # it keeps what the compiler has freed, which is half of a worker's memory
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def _memory_maps():

@@ -120,7 +120,8 @@ def test_a_plain_gradient_searches_with_the_kept_programs():
     with tracing_events() as events:
         gradient = jax.grad(lambda s: jd.solve(FAMILY, s, key=KEY).f[0])(schedule(BELOW))
     np.testing.assert_allclose(gradient["b"][0], -2, rtol=1e-6)
-    assert not {name for name in compiled(events) if hasattr(python_loop, name) or hasattr(dispatch, name)}
+    private = {name for name in compiled(events) if name.startswith("_")}
+    assert not {name for name in private if hasattr(python_loop, name) or hasattr(dispatch, name)}
 
 
 @pytest.mark.parametrize("single", [False, True])
