@@ -89,6 +89,38 @@ def solves(cache: str, *weights: str) -> list[float]:
     return list(map(float, subprocess.check_output(arguments, env=environment).split()))
 
 
+_VARIATIONS = """
+import time, jax, jax.numpy as jnp, numpy as np, jaxdcop as jd
+jax.config.update("jax_enable_x64", True)
+
+def solve(variables, constraints, **options):
+    problem = jd.Problem(
+        lambda x, b: jnp.sum((x - 2) ** 2 + 0.1 * x**4),
+        inequalities=lambda x, b: x[:constraints] * x[-constraints:] - b, bounds=(-5, [5] * variables)
+    )
+    return jd.solve(problem, np.linspace(1, 2, 7), key=jax.random.key(0), **options)
+
+def timed(*sizes, **options):
+    started = time.perf_counter()
+    solve(*sizes, **options).x.block_until_ready()
+    print(time.perf_counter() - started)
+
+solve(8, 3)
+timed(10, 5)
+first = solve(8, 3, solver="newton")
+timed(8, 3, solver="newton", progress=True)
+timed(8, 3, solver="newton", state=first.state)
+"""
+
+
+def variations() -> dict[str, tuple[float, float]]:
+    """The seconds of calls that differ a little from one before."""
+    arguments, environment = [sys.executable, "-c", _VARIATIONS], os.environ | {"JAXDCOP_CACHE_MB": "0"}
+    output = subprocess.check_output(arguments, env=environment, stderr=subprocess.DEVNULL)
+    names = ("solve of size (10, 5), after one of (8, 3)", "newton again, with progress", "newton again, from a state")
+    return {name: (float(taken), 0) for name, taken in zip(names, output.split(), strict=True)}
+
+
 _REPEATS = """
 import time, jax, numpy as np, jaxdcop as jd
 from jaxdcop.cli import process
@@ -124,6 +156,7 @@ def waiting() -> None:
             "the very first solve": (first, 0),
             "solve with an edited function": (edited, 0),
             "solve of a new problem in a new process": (solves(cache, "0.4")[0], 0),
+            **variations(),
             "jaxdcop run, the first time": command(cache),
             "jaxdcop run, again": command(cache),
             "jaxdcop run --solvers hybrid, the first time": command(cache, "--solvers", "hybrid"),
