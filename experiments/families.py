@@ -142,25 +142,47 @@ def rocket(intervals: int) -> Family:
     return Family(f"free final time, {intervals} intervals", model, bounds, x0, schedule)
 
 
+def _stencil(ops: Operations, y: Any, side: int) -> Any:
+    """−Δy times the squared spacing, on a square grid with y = 0 around it."""
+    n = side**2
+    padded = np.pad(np.arange(n).reshape(side, side), 1, constant_values=n)  # index n is the boundary
+    neighbours = [part.ravel() for part in (padded[:-2, 1:-1], padded[2:, 1:-1], padded[1:-1, :-2], padded[1:-1, 2:])]
+    with_boundary = ops.join([y, 0])
+    return 4 * y - sum(ops.pick(with_boundary, each) for each in neighbours)
+
+
 def mesh(side: int) -> Family:
     """A bounded source u steers the solution of −Δy + y³ = u on the unit square towards a moving target."""
     n = side**2
     spacing = 1 / (side + 1)
-    padded = np.pad(np.arange(n).reshape(side, side), 1, constant_values=n)  # index n is the boundary, where y = 0
-    neighbours = [part.ravel() for part in (padded[:-2, 1:-1], padded[2:, 1:-1], padded[1:-1, :-2], padded[1:-1, 2:])]
     s, t = (axis.ravel() for axis in np.meshgrid(*[np.pi * spacing * np.arange(1, side + 1)] * 2))
     shapes = np.sin(s) * np.sin(t), np.sin(2 * s) * np.sin(t)
 
     def model(ops: Operations, x: Any, p: Any) -> tuple[Any, Any, Any]:
         y, u = x[:n], x[n:]
-        with_boundary = ops.join([y, 0])
-        stencil = 4 * y - sum(ops.pick(with_boundary, each) for each in neighbours)
         error = y - p[0] * shapes[0] - p[1] * shapes[1]
-        return spacing**2 * ops.total(error**2 + 1e-3 * u**2) / 2, x[:0], stencil + spacing**2 * (y**3 - u)
+        return spacing**2 * ops.total(error**2 + 1e-3 * u**2) / 2, x[:0], _stencil(ops, y, side) + spacing**2 * (y**3 - u)
 
     limit = np.repeat([np.inf, 12], n)
     schedule = np.column_stack([1 + 0.1 * _wave(40), 0.3 + 0.1 * _wave(30, 1)])
     return Family(f"mesh, {side} × {side}", model, (-limit, limit), np.zeros(2 * n), schedule)
+
+
+def constrained_mesh(side: int) -> Family:
+    """Maurer and Mittelmann's control of −Δy − y + y³ = u, with bounds on both y and u, and large changes."""
+    n = side**2
+    spacing = 1 / (side + 1)
+    a, b = (axis.ravel() for axis in np.meshgrid(*[spacing * np.arange(1, side + 1)] * 2))
+
+    def model(ops: Operations, x: Any, p: Any) -> tuple[Any, Any, Any]:
+        y, u = x[:n], x[n:]
+        error = y - p[0] * (1 + 2 * a * (a - 1) + 2 * b * (b - 1)) - p[1] * (a - 0.5)
+        residual = _stencil(ops, y, side) + spacing**2 * (y**3 - y - u)
+        return spacing**2 * ops.total(error**2 + 1e-3 * u**2) / 2, x[:0], residual
+
+    bounds = np.repeat([-np.inf, 1.5], n), np.repeat([0.185, 4.5], n)
+    schedule = np.array([[1, 0], [0.95, 0.05], [0.85, 0.2], [0.7, 0.3], [1.1, -0.1]])
+    return Family(f"mesh with a bounded state, {side} × {side}", model, bounds, np.repeat([0.0, 3.0], n), schedule)
 
 
 def electrons(count: int) -> Family:
@@ -180,6 +202,20 @@ def electrons(count: int) -> Family:
     limit = np.full(3 * count, np.inf)
     schedule = np.column_stack([1 + 0.05 * _wave(40), 0.1 * _wave(30, 1)])
     return Family(f"{count} electrons", model, (-limit, limit), (x0 / np.linalg.norm(x0, axis=0)).ravel(), schedule)
+
+
+def electrons_in_a_field(count: int) -> Family:
+    """Unit charges on the unit sphere, in a field that grows in large steps from 0. The first solution can rotate."""
+    i, j = np.triu_indices(count, 1)
+    unmoved = electrons(count)
+
+    def model(ops: Operations, x: Any, p: Any) -> tuple[Any, Any, Any]:
+        axes = [x[axis * count : (axis + 1) * count] for axis in range(3)]
+        squared_distances = sum((ops.pick(axis, i) - ops.pick(axis, j)) ** 2 for axis in axes)
+        energy = ops.total(1 / squared_distances**0.5) + ops.total(p[0] * axes[2] + p[1] * axes[0] ** 2)
+        return energy, x[:0], sum(axis**2 for axis in axes) - 1
+
+    return Family(f"{count} electrons in a field", model, unmoved.bounds, unmoved.x0, np.outer(range(5), [0.5, 0.2]))
 
 
 def power_flow(case: str, line_limit: float | None = None) -> Family:
@@ -257,4 +293,9 @@ MODELS: dict[str, Callable[[], Family]] = {
     "electrons": partial(electrons, 50),
     "mesh-60": lambda: _few_changes(mesh(60), 6),
     "mesh-150": lambda: _few_changes(mesh(150), 2),
+}
+# Their changes are so large that the last solution is only a rough start.
+LARGE_CHANGES: dict[str, Callable[[], Family]] = {
+    "bounded-mesh": partial(constrained_mesh, 40),
+    "electrons-in-a-field": partial(electrons_in_a_field, 50),
 }
