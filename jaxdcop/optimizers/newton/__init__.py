@@ -15,25 +15,27 @@ W = ∇²L, the Jacobians A of c and E of h, S = diag(s) and Z = diag(z), Newton
     W Δx + Aᵀ Δz + Eᵀ Δy = −∇L
     A Δx + Δs            = −(c + s)
     E Δx                 = −h
-    Z Δs + S Δz          = μ − S z.
+    Z Δs + S Δz          = t − S z.
+
+The target t of the products sᵢzᵢ is μ, with a correction for their curvature.
 
 Its condensed form
 ------------------
 Let D = S⁻¹Z. Relax the third equation to E Δx − P⁻¹ Δy = −h, for a large diagonal penalty parameter P. Then
 
-    (W + Aᵀ D A + Eᵀ P E + δ M) Δx = −(∇L + Aᵀ D (c + μ/z) + Eᵀ P h)
-    Δz = D (A Δx + c + μ/z)
+    (W + Aᵀ D A + Eᵀ P E + δ M) Δx = −(∇L + Aᵀ D (c + t/z) + Eᵀ P h)
+    Δz = D (A Δx + c + t/z)
     Δy = P (E Δx + h)
-    Δs = μ/z − s − Z⁻¹S Δz.
+    Δs = t/z − s − Z⁻¹S Δz.
 
 The rows of g are relaxed like those of h, so for them D = (Z⁻¹S + P⁻¹)⁻¹, with penalty parameters of their own.
 M is a diagonal scaling. The regularisation δ ≥ 0 is raised until the matrix has a Cholesky factor.
 
 The phases
 ----------
-1. The main iteration takes exact derivatives (`optimizer.py`), and solves the condensed system (`direction.py`). It
-   chooses μ, backtracks until the barrier function or the infeasibility falls, and decides which phase comes next
-   (`step.py`).
+1. The main iteration takes exact derivatives (`optimizer.py`), and factorises the condensed system (`direction.py`).
+   It solves that once to choose μ and t, and again for the direction (`barrier.py`). It backtracks until the barrier
+   function or the infeasibility falls, and decides which phase comes next (`step.py`).
 2. Feasibility restoration starts when the main iteration stalls at an infeasible point. It takes the same kind of
    step on a smoothed constraint violation. It returns to the main iteration once the violation has
    fallen enough, or ends the search at a local minimum of the violation.
@@ -45,11 +47,11 @@ If a phase ends at a saddle, a maximum or an inflection, it starts again from a 
 Sources, and departures from them
 ---------------------------------
 The framework is that of Wächter and Biegler, "On the implementation of an interior-point filter line-search algorithm
-for large-scale nonlinear programming", Mathematical Programming, 2006. μ follows Mehrotra, "On the implementation of a
-primal-dual interior point method", SIAM Journal on Optimization, 1992. Here:
+for large-scale nonlinear programming", Mathematical Programming, 2006. μ and t follow Mehrotra, "On the implementation
+of a primal-dual interior point method", SIAM Journal on Optimization, 1992. Here:
 
 - A funnel, which is one shrinking bound on the infeasibility, takes the place of the filter.
-- There is no second-order correction, no corrector step, and no switching condition: either test accepts a step.
+- There is no second-order correction of the constraints, and no switching condition: either test accepts a step.
 - The penalty parameter P and iterative refinement let Cholesky's method replace an indefinite factorisation, and make
   linearly dependent equalities harmless.
 - Variables, constraints and the objective are scaled by the problem's own derivatives, anew at each iterate.

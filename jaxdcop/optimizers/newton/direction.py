@@ -1,10 +1,9 @@
 """Newton's direction, from the condensed system that the package's docstring derives:
 
-    (W + Aᵀ D A + Eᵀ P E + δ M) Δx = −(∇L + Aᵀ D (c + μ/z) + Eᵀ P h).
+    (W + Aᵀ D A + Eᵀ P E + δ M) Δx = −(∇L + Aᵀ D (c + t/z) + Eᵀ P h).
 
-The right-hand side is linear in μ. So two solves with one factorisation give the direction for every μ, and μ can be
-chosen afterwards. In restoration, the curvatures of the smoothed violation replace D and P for g and h, and its slopes
-replace their multipliers.
+One factorisation serves any targets t. In restoration, the curvatures of the smoothed violation replace D and P for g
+and h, and its slopes replace their multipliers.
 """
 
 from typing import NamedTuple
@@ -13,10 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 
-from jaxdcop._support import loops
-from jaxdcop._support.trees import safe_divide, take
+from jaxdcop._support.trees import safe_divide
 from jaxdcop.linalg.cholesky import Cholesky, cholesky, first_definite
-from jaxdcop.linalg.matrices import matvec
 from jaxdcop.optimality import condensed
 from jaxdcop.optimality.linearisation import Linearisation, Scaling, scaling_at
 from jaxdcop.optimizers.newton import tuning
@@ -123,6 +120,11 @@ class Subproblem(NamedTuple):
         )
 
 
+def start_magnitudes(x: jax.Array, space: Space) -> jax.Array:
+    """|x|, with a guess in place of 0."""
+    return jnp.where(x == 0, jnp.minimum(1, space.upper - space.lower), jnp.abs(x))
+
+
 def subproblem_at(state: IterationState, space: Space) -> Subproblem:
     point = state.point
     restoring = state.restoring
@@ -139,24 +141,16 @@ def subproblem_at(state: IterationState, space: Space) -> Subproblem:
     terms, _ = to_barrier_layout(point.absolute().constraint_change(jnp.abs(point.x)), space, signed=False)
     eps = float(jnp.finfo(violation.value.dtype).eps)
     relative_back_off = state.back_off_factor * max(tuning.INTERIOR_ROUNDINGS * eps, tuning.MIN_BACK_OFF)
+    # A variable that starts at 0 says nothing of its scale.
+    is_cold_start = state.needs_initialisation & ~state.warm
+    magnitudes = jnp.where(is_cold_start, start_magnitudes(point.x, space), point.x)
     return Subproblem(
         point=point,
-        scaling=scaling_at(point, multipliers, space),
+        scaling=scaling_at(point._replace(x=magnitudes), multipliers, space),
         violation=violation,
         back_off=jnp.where(general_inequalities(space), relative_back_off * terms, 0),
         has_barrier=barrier_inequalities(restoring, space),
     )
-
-
-class Directions(NamedTuple):
-    """Newton's direction for the barrier parameter μ is `affine` + μ `centring`."""
-
-    affine: PrimalDual
-    centring: PrimalDual
-    regularisation: jax.Array  # δ, or 0 if the first factorisation succeeded
-
-    def at(self, barrier: jax.Array) -> PrimalDual:
-        return jax.tree.map(lambda affine, centring: affine + barrier * centring, self.affine, self.centring)
 
 
 class _Weights(NamedTuple):
@@ -164,15 +158,16 @@ class _Weights(NamedTuple):
     equalities: jax.Array  # (p,) the diagonal of P
 
 
-def newton_directions(state: IterationState, subproblem: Subproblem, residuals: Residuals, space: Space) -> Directions:
+class NewtonSystem(NamedTuple):
+    factors: Cholesky
+    weights: _Weights
+    regularisation: jax.Array  # δ, or 0 if the first factorisation succeeded
+
+
+def newton_system(state: IterationState, subproblem: Subproblem, space: Space) -> NewtonSystem:
     weights = _weights(state, subproblem, space)
     factors, regularisation = _factorise(state, subproblem, weights, space)
-
-    def solve(affine: jax.Array) -> PrimalDual:
-        return _solve(affine, factors, weights, state, subproblem, residuals, space)
-
-    both = jax.vmap(solve)(jnp.array([1.0, 0.0]))
-    return Directions(affine=take(both, 0), centring=take(both, 1), regularisation=regularisation)
+    return NewtonSystem(factors, weights, regularisation)
 
 
 def max_penalty_factor(dtype: DTypeLike) -> float:
@@ -231,47 +226,39 @@ def _factorise(
     return factors, jnp.where(regularisation > least, regularisation, 0)
 
 
-def _solve(
-    affine: jax.Array,
-    factors: Cholesky,
-    weights: _Weights,
+def newton_direction(
+    system: NewtonSystem,
+    targets: jax.Array,
+    earlier: PrimalDual | None,
     state: IterationState,
     subproblem: Subproblem,
     residuals: Residuals,
     space: Space,
 ) -> PrimalDual:
-    """With `affine` = 1, the direction for μ = 0. With `affine` = 0, its derivative by μ."""
+    """The direction that aims at sᵢzᵢ = tᵢ, for these `targets` t.
+
+    A finite P leaves a residual of P⁻¹Δy in E Δx = −h. With the Δy of an `earlier` direction, only the difference
+    between the two is left. That is one round of iterative refinement, at no cost.
+    """
     _, slacks, duals, multipliers = state.iterate
     point = subproblem.point
-    restoring = state.restoring
-    has_barrier = barrier_inequalities(restoring, space)
+    weights = system.weights
+    has_barrier = subproblem.has_barrier
     count = space.inequalities + space.equalities
-    centring = 1 - affine
+    h = residuals.equalities
+    d_multipliers = jnp.zeros_like(h) if earlier is None else earlier.multipliers
 
-    shifted_c = jnp.where(has_barrier, affine * (residuals.inequalities - slacks) + centring / duals, 0)  # c + μ/z
-    h = affine * residuals.equalities
+    # The right-hand side is the gradient of the Lagrangian at shifted multipliers.
+    shifted_c = jnp.where(has_barrier, residuals.inequalities - slacks + targets / duals, 0)  # c + t/z
+    shifted_duals = jnp.where(has_barrier, duals, 0) + weights.inequalities * shifted_c
+    shifted = to_kkt_layout(shifted_duals, multipliers + d_multipliers + weights.equalities * h, space)
+    shifted = shifted.at[:count].set(jnp.where(state.restoring, subproblem.violation.slopes, shifted[:count]))
+    d_x = system.factors.solve(jnp.where(space.continuous, -point.lagrangian_gradient(shifted), 0))
 
-    # ∇L + Aᵀ D (c + μ/z) + Eᵀ P h is the gradient of the Lagrangian at shifted multipliers.
-    current = to_kkt_layout(jnp.where(has_barrier, affine * duals, 0), affine * multipliers, space)
-    current = current.at[:count].set(jnp.where(restoring, affine * subproblem.violation.slopes, current[:count]))
-    shift = to_kkt_layout(weights.inequalities * shifted_c, jnp.where(restoring, 0, weights.equalities * h), space)
-    dual_residual = point._replace(gradient=affine * point.gradient).lagrangian_gradient(current + shift)
-
-    def refine(_: jax.Array, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        """A finite P leaves a residual in E Δx = −h. Each round moves it into Δy, and the next one solves for it."""
-        dual_residual, d_x, d_multipliers = carry
-        d_x += factors.solve(jnp.where(space.continuous, -dual_residual, 0))
-        d_h = to_barrier_layout(point.constraint_change(d_x), space)[1]
-        correction = jnp.where(restoring, 0, weights.equalities * (h + d_h))
-        dual_residual = matvec(point.jacobian.T, to_kkt_layout(0 * slacks, correction, space)[:count])
-        return dual_residual, d_x, d_multipliers + correction
-
-    rounds = 2 if space.equalities else 1
-    _, d_x, d_multipliers = loops.fori_loop(rounds, refine, (dual_residual, 0 * dual_residual, 0 * h))
-
-    d_c, _ = to_barrier_layout(point.constraint_change(d_x), space)
+    d_c, d_h = to_barrier_layout(point.constraint_change(d_x), space)
+    d_multipliers += jnp.where(state.restoring, 0, weights.equalities * (h + d_h))
     # The weight z / s of a huge slack may underflow, though its product with the slack is just z.
     underflows = has_barrier & (weights.inequalities == 0)
     d_duals = jnp.where(underflows, duals * ((shifted_c + d_c) / slacks), weights.inequalities * (shifted_c + d_c))
-    d_slacks = jnp.where(has_barrier, centring / duals - slacks * (affine + d_duals / duals), 0)
+    d_slacks = jnp.where(has_barrier, targets / duals - slacks * (1 + d_duals / duals), 0)
     return PrimalDual(x=d_x, slacks=d_slacks, duals=d_duals, multipliers=d_multipliers)

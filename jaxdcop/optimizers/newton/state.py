@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxdcop._support.trees import tree_where
 from jaxdcop.linalg.matrices import Matrix, matvec
 from jaxdcop.optimality.linearisation import Linearisation
+from jaxdcop.optimizers.newton import tuning
 from jaxdcop.problem.points import Evaluated, better
 from jaxdcop.problem.space import Space
 from jaxdcop.results.result import History
@@ -105,6 +106,11 @@ class IterationState(NamedTuple):
     def has_multipliers(self) -> jax.Array:
         """Whether the iterate's duals and multipliers are estimates, and not placeholders."""
         return self.warm | ~self.needs_initialisation
+
+    @property
+    def follows_change(self) -> jax.Array:
+        """Whether this is one of the first main iterations from the solution of the last environment."""
+        return self.started_warm & (self.iterations <= tuning.EARLY_ITERATIONS) & ~self.restoring
 
 
 def with_best(state: IterationState, candidate: Evaluated) -> IterationState:

@@ -23,11 +23,10 @@ from jaxdcop.linalg.matrices import matvec, max_norm
 from jaxdcop.optimality.certificate import tolerances
 from jaxdcop.optimality.linearisation import Linearisation, Scaling
 from jaxdcop.optimizers.newton import tuning
+from jaxdcop.optimizers.newton.barrier import Directions, final_gap, predict_and_correct, step_to_boundary
 from jaxdcop.optimizers.newton.direction import (
-    Directions,
     Subproblem,
     max_penalty_factor,
-    newton_directions,
     next_dual_slopes,
     smoothed_violation,
     subproblem_at,
@@ -53,14 +52,7 @@ from jaxdcop.problem.space import DIVERGENCE_LIMIT, Space
 from jaxdcop.results.status import Cause, Status
 
 # ----------------------------------------------------------------------------------------------------------------------
-# A start near the central path sᵢzᵢ = μ, and the choice of the barrier parameter μ.
-#
-# Mehrotra's rule (1992) takes the longest step towards μ = 0 that keeps s and z nonnegative. If that would bring the
-# mean of sᵢzᵢ from κ to κ_affine, then
-#
-#     μ = κ (κ_affine / κ)³.
-#
-# `next_barrier` adds lower limits, which a nonlinear problem needs.
+# A start near the central path sᵢzᵢ = μ.
 
 
 def pushed_inside(x: jax.Array, distance: jax.Array, space: Space) -> jax.Array:
@@ -91,7 +83,8 @@ def initialise(state: IterationState, c: jax.Array, scaling: Scaling, space: Spa
     barrier = gap_share * scaling.objective / count_at_least_one(exists)
 
     warm_slacks = jnp.minimum(barrier / old.duals, jnp.sqrt(barrier / scaling.objective) * inequality_ranges)
-    cold_slacks = tuning.COLD_PUSH * inequality_ranges / space.dimension
+    # A slack that is small beside the violation would block the first steps. Changes of many variables partly cancel.
+    cold_slacks = jnp.maximum(tuning.COLD_SLACK * inequality_ranges / jnp.sqrt(count_at_least_one(space.continuous)), c)
     least_slacks = jnp.where(state.warm, warm_slacks, cold_slacks)
     # x is strictly inside its bounds, so those take their true slacks.
     slacks = jnp.where(general_inequalities(space), jnp.maximum(-c, least_slacks), -c)
@@ -110,38 +103,6 @@ def initialise(state: IterationState, c: jax.Array, scaling: Scaling, space: Spa
         constraint_scale=safe_divide(1.0, ranges[: space.inequalities + space.equalities], 1.0),
         funnel=jnp.inf + barrier,  # the sum has the type of the other scalars
     )
-
-
-def step_to_boundary(values: jax.Array, changes: jax.Array, fraction: ArrayLike) -> jax.Array:
-    """The largest α ≤ 1 with values + α changes ≥ (1 − fraction) values, for positive `values`."""
-    return jnp.minimum(1, fraction / jnp.max(-changes / values, initial=0))
-
-
-def next_barrier(
-    state: IterationState, directions: Directions, residuals: Residuals, floor: jax.Array, space: Space
-) -> jax.Array:
-    """μ by Mehrotra's rule, and at least `floor`."""
-    _, slacks, duals, multipliers = state.iterate
-    affine = directions.affine
-    exists = existing_inequalities(space)
-    count = count_at_least_one(exists)
-
-    affine_slacks = slacks + step_to_boundary(slacks, affine.slacks, 1) * affine.slacks
-    affine_duals = duals + step_to_boundary(duals, affine.duals, 1) * affine.duals
-    complementarity = jnp.sum(slacks * duals, where=exists) / count
-    affine_complementarity = jnp.sum(affine_slacks * affine_duals, where=exists) / count
-    centring = safe_divide(affine_complementarity, complementarity) ** tuning.CENTRING_EXPONENT
-    barrier = complementarity * jnp.clip(centring, tuning.MIN_CENTRING, 1)
-
-    # μ does not fall far below the change in f that removing the primal residuals would cause.
-    residual_effect = jnp.sum(jnp.abs(duals * residuals.inequalities))
-    residual_effect += jnp.sum(jnp.abs(multipliers * residuals.equalities))
-    barrier = jnp.maximum(barrier, jnp.minimum(state.barrier, tuning.MIN_CENTRING * residual_effect / count))
-
-    # A regularised step is not Newton's, so it says little of how near the minimum is.
-    cautious = jnp.maximum(barrier, complementarity / tuning.REGULARISED_BARRIER_DIVISOR)
-    barrier = jnp.where(directions.regularisation > 0, cautious, barrier)
-    return jnp.maximum(barrier, floor)
 
 
 # ----------------------------------------------------------------------------------------------------------------------
@@ -175,21 +136,14 @@ def restarted(state: IterationState, x: jax.Array, scales: jax.Array, space: Spa
 # slacks, duals and variables that would cross the boundary stop short of it. This resembles the primal-dual active-set
 # method of Hintermüller, Ito and Kunisch (SIAM Journal on Optimization, 2002).
 #
-# Where a slack and its dual both approach 0, their product has a double root, and each of Newton's steps only halves
-# the error. If the steps do that, a step of about twice the length is clipped.
-#
 # It is the line search's first trial, and has to pass the same test as the others.
 
 
-def clipped_length(
-    state: IterationState, subproblem: Subproblem, direction: PrimalDual, length: jax.Array
-) -> jax.Array:
-    """The multiple of Newton's step to clip, or 0 for none. The fraction-to-boundary rule allows only `length`."""
-    norm = max_norm(direction.x / subproblem.scaling.reference)
-    is_early = state.started_warm & (state.iterations <= tuning.CLIPPED_ITERATIONS) & ~state.restoring
-    is_halving = jnp.abs(norm / state.last_step_norm - 1 / 2) < tuning.HALVING_TOLERANCE
-    multiple = jnp.where(length < tuning.NEARLY_FULL_STEP, 1, jnp.where(is_halving, tuning.DOUBLED_STEP, 0))
-    return jnp.where(is_early & (norm < tuning.MAX_CLIPPED_STEP), multiple, 0).astype(norm.dtype)
+def tries_clipped_step(state: IterationState, subproblem: Subproblem, line: "Line") -> jax.Array:
+    """Whether the change is small, and the fraction-to-boundary rule cuts the step short."""
+    is_small = max_norm(line.direction.x / subproblem.scaling.reference) < tuning.LARGE_CHANGE
+    is_blocked = jnp.minimum(line.first_length, line.dual_length) < tuning.NEARLY_FULL_STEP
+    return state.follows_change & is_small & is_blocked
 
 
 def clipped_step(
@@ -213,8 +167,9 @@ def clipped_step(
 # ----------------------------------------------------------------------------------------------------------------------
 # A backtracking line search on two measures: the barrier function φ and the infeasibility θ.
 #
-#     φ = f − μ Σ log sᵢ,        θ = the weighted ℓ1 norm of (g + s, h).
+#     φ = f − Σ tᵢ log sᵢ,        θ = the weighted ℓ1 norm of (g + s, h).
 #
+# The weights t are the targets of the direction, so that it descends on φ at a feasible point.
 # The step length α starts at the fraction-to-boundary limit and is halved. A trial point is accepted if its values are
 # finite, θ(α) is within the funnel, and one of these holds, for the Armijo constant η:
 #
@@ -229,7 +184,7 @@ class Line(NamedTuple):
     """A search direction, and what the trial points along it are compared with."""
 
     direction: PrimalDual
-    barrier: jax.Array  # μ
+    targets: jax.Array  # (m + 2n,) t
     gap_tolerance: jax.Array  # a duality gap, or a predicted decrease, that is small enough for the optimality check
     constraint_scale: jax.Array  # (m + p,) the weights in θ
     misses_equalities: jax.Array  # whether even the full step leaves much of the linearised equalities' residual
@@ -260,7 +215,7 @@ class Trial(NamedTuple):
 def choose_line(
     state: IterationState, subproblem: Subproblem, residuals: Residuals, directions: Directions, space: Space
 ) -> Line:
-    """Choose μ, and with it the direction and the first step length."""
+    """The first step length, and φ and θ at the iterate."""
     point = subproblem.point
     scaling = subproblem.scaling
     iterate = state.iterate
@@ -268,16 +223,7 @@ def choose_line(
     objective = point.values[0]
     tolerance = tolerances(point.x.dtype)
     eps = jnp.finfo(point.x.dtype).eps
-    barrier_terms = count_at_least_one(subproblem.has_barrier)
-
-    # μ need only fall until the duality gap is well within both tolerances of the optimality check.
-    allowed_gain = jnp.minimum(
-        tolerance.objective * jnp.maximum(jnp.abs(objective), 1), tolerance.step**2 * scaling.objective
-    )
-    least_barrier = state.final_gap_share * allowed_gain / barrier_terms
-    main_barrier = next_barrier(state, directions, residuals, least_barrier, space)
-    barrier = jnp.where(restoring, state.smoothing / barrier_terms, main_barrier)
-    direction = directions.at(barrier)
+    direction = directions.corrected
 
     # The first variable scales may have been far too small, so the weights in θ may fall.
     ranges = point.absolute().constraint_change(scaling.variables)[: len(state.constraint_scale)]
@@ -286,23 +232,23 @@ def choose_line(
     first_funnel = tuning.FIRST_FUNNEL_FACTOR * infeasibility + 1
 
     gradient = jnp.where(restoring, matvec(point.jacobian.T, subproblem.violation.slopes), point.gradient)
-    log_slope = jnp.sum(direction.slacks / iterate.slacks, where=subproblem.has_barrier)
+    log_slope = jnp.sum(directions.targets * direction.slacks / iterate.slacks, where=subproblem.has_barrier)
 
-    relative_gap = barrier * barrier_terms / scaling.objective
+    relative_gap = directions.barrier * count_at_least_one(subproblem.has_barrier) / scaling.objective
     fraction = jnp.clip(1 - relative_gap, tuning.MIN_FRACTION_TO_BOUNDARY, 1 - tuning.BOUNDARY_ROUNDINGS * eps)
     norm = max_norm(direction.x / scaling.variables)
     before, after = _linearised_residuals(point, direction, residuals, constraint_scale, space)
     misses = ~restoring & (after > tuning.INCONSISTENT_SHARE * before)
     return Line(
         direction=direction,
-        barrier=barrier,
-        gap_tolerance=tuning.GAP_TOLERANCE_FACTOR * least_barrier * barrier_terms,
+        targets=directions.targets,
+        gap_tolerance=tuning.GAP_TOLERANCE_FACTOR * final_gap(state, subproblem),
         constraint_scale=constraint_scale,
         misses_equalities=misses & (after > tuning.MISSED_SHARE * tolerance.step),
         inconsistent=misses & (before > tolerance.step),
         value=objective,
         infeasibility=infeasibility,
-        slope=jnp.sum(gradient * direction.x) - barrier * log_slope,
+        slope=jnp.sum(gradient * direction.x) - log_slope,
         rounding_error=tuning.COMPARISON_ROUNDINGS * eps * (jnp.abs(objective) + scaling.objective),
         funnel=jnp.where(jnp.isfinite(state.funnel), state.funnel, first_funnel),
         norm=norm,
@@ -321,14 +267,12 @@ def backtrack(state: IterationState, subproblem: Subproblem, line: Line, oracle:
 
     iterate = state.iterate
     direction = line.direction
-    multiple = clipped_length(state, subproblem, direction, jnp.minimum(line.first_length, line.dual_length))
-    clips = multiple > 0
+    clips = tries_clipped_step(state, subproblem, line)
 
     def next_trial(last: Trial) -> Trial:
         is_clipped = clips & (last.number == 0)
-        length = jnp.where(is_clipped, multiple, line.first_length * jnp.exp2(1.0 * (clips - last.number)))
-        full_step = jax.tree.map(lambda each: multiple * each, direction)
-        clipped = clipped_step(iterate, full_step, line.fraction, subproblem.has_barrier, space)
+        length = jnp.where(is_clipped, 1, line.first_length * jnp.exp2(1.0 * (clips - last.number)))
+        clipped = clipped_step(iterate, direction, line.fraction, subproblem.has_barrier, space)
         x = space.project(jnp.where(is_clipped, clipped.x, iterate.x + length * direction.x))
         trial = last._replace(
             number=last.number + 1,
@@ -365,7 +309,7 @@ def _acceptance_test(trial: Trial, state: IterationState, subproblem: Subproblem
 
     violation = smoothed_violation(trial.values, state.smoothing, state.dual_slopes, space)
     value = jnp.where(state.restoring, violation.value, trial.values[0])
-    value -= line.barrier * jnp.sum(jnp.log(slacks / old_slacks), where=subproblem.has_barrier)
+    value -= jnp.sum(line.targets * jnp.log(slacks / old_slacks), where=subproblem.has_barrier)
     rounding_error = tuning.COMPARISON_ROUNDINGS * jnp.finfo(trial.x.dtype).eps * len(line.constraint_scale)
     is_infeasible = line.infeasibility > rounding_error
     # Removing a residual that is too small to measure may still raise φ, about as much as its slope predicts.
@@ -432,7 +376,7 @@ def take_step(state: IterationState, oracle: Oracle, accuracy: ArrayLike, space:
     state = tree_where(state.needs_initialisation, initialised, state)
 
     residuals = subproblem.residuals(point.x, point.values, state.iterate.slacks, space)
-    directions = newton_directions(state, subproblem, residuals, space)
+    directions = predict_and_correct(state, subproblem, residuals, space)
     line = choose_line(state, subproblem, residuals, directions, space)
     trial = backtrack(state, subproblem, line, oracle, space)
     step = _apply(state, subproblem, line, trial, space)
@@ -446,7 +390,7 @@ def take_step(state: IterationState, oracle: Oracle, accuracy: ArrayLike, space:
     was_restoring = state.restoring
     state = with_best(state, step.evaluated)._replace(
         iterate=step.iterate,
-        barrier=line.barrier,
+        barrier=directions.barrier,
         regularisation=jnp.where(changes_phase, 0, directions.regularisation),
         constraint_scale=line.constraint_scale,
         funnel=_next_funnel(line, trial),
@@ -547,10 +491,11 @@ def _count_short_steps(state: IterationState, step: _Step) -> jax.Array:
 
 
 def _has_stalled(state: IterationState, step: _Step, short_steps: jax.Array) -> jax.Array:
-    """Whether the line search failed, too many steps were short, or an infeasible iterate can no longer move."""
+    """Whether the line search failed, too many steps were short, or the iterate can no longer move."""
     allowed = jnp.where(step.feasible, tuning.FEASIBLE_SHORT_STEPS_FACTOR, 1) * tuning.MAX_SHORT_STEPS
     resolution = tuning.RESOLUTION_ROUNDINGS * jnp.finfo(step.trial.length.dtype).eps
-    cannot_move = ~state.restoring & ~step.feasible & (step.relative_norm <= resolution)
+    # A feasible x may be at the solution while μ is still falling. After a failed check, it has fallen far.
+    cannot_move = ~state.restoring & (~step.feasible | (state.checks > 0)) & (step.relative_norm <= resolution)
     return ~step.trial.accepted | (short_steps >= allowed) | cannot_move
 
 
@@ -636,7 +581,7 @@ def _next_back_off_factor(state: IterationState, step: _Step) -> jax.Array:
 
 def _next_funnel(line: Line, trial: Trial) -> jax.Array:
     """Each feasibility step narrows the funnel, so that objective and feasibility steps cannot undo each other."""
-    narrower = jnp.maximum(line.funnel / 2, (line.infeasibility + trial.infeasibility) / 2)
+    narrower = jnp.maximum(tuning.FUNNEL_NARROWING * line.funnel, (line.infeasibility + trial.infeasibility) / 2)
     return jnp.where(trial.accepted & ~trial.is_objective_step, narrower, line.funnel)
 
 

@@ -11,16 +11,18 @@ Each group says where its values come from:
 The "objective scale" and the "variable scales" are those of `optimality.linearisation.Scaling`.
 """
 
-# The starting point. The values for a cold start are from the literature, though here they apply to scaled
+# The starting point. `COLD_PUSH` is from the literature, though here it applies to scaled
 # quantities. The others are heuristic.
-COLD_BARRIER = 0.1  # the first duality gap sᵀz, over the objective scale
+COLD_BARRIER = 0.3  # the first duality gap sᵀz, over the objective scale
 WARM_BARRIER = 1e-7  # the same for a warm start; small, so that the last solution is hardly disturbed
-COLD_PUSH = 1e-2  # the relative distance of a cold start from its bounds, and of its slacks from 0
+COLD_PUSH = 1e-2  # the relative distance of a cold start from its bounds
+COLD_SLACK = 0.2  # its least slack, as a share of the constraint's change over one variable scale
 FAR_SLACK = 1e3  # a warm start drops the dual of a slack that is this many times what x can change it by
 PUSH_WIDTH_DIVISOR = 4  # a start moves at most the box's width over this, so that it stays clear of the other bound
 
 # The barrier parameter μ. The exponent is from Mehrotra (1992). The others are heuristic.
 CENTRING_EXPONENT = 3
+CORRECTOR_WEIGHT = 0.85  # below 1, so that a slack and a dual that both approach 0 stop short of the boundary
 MIN_CENTRING = 1e-4  # μ is at least this share of the mean sᵢzᵢ, so that the iterate stays near the central path
 REGULARISED_BARRIER_DIVISOR = 2  # after a regularised step, μ is at least the mean sᵢzᵢ over this
 FINAL_GAP_SHARE = 0.01  # the duality gap at the least μ, as a share of the gain in f that the optimality check allows
@@ -52,12 +54,14 @@ STEP_LIMIT = 10.0  # in variable scales, beyond which the quadratic model is not
 STEP_LIMIT_GROWTH = 10  # after a first trial that reached the limit and was accepted
 NEARLY_FULL_STEP = 0.9  # this share of the Newton step, or of the step limit, counts as all of it
 FIRST_FUNNEL_FACTOR = 10  # the funnel starts at this multiple of the first infeasibility, plus 1
+FUNNEL_NARROWING = 0.9  # for each feasibility step. A narrow funnel allows only tiny steps along curved constraints
 
-# The clipped step. Heuristic: a long one lands far from the linearised constraints, which costs more than it saves.
-MAX_CLIPPED_STEP = 0.25  # in the measure of the optimality check's step tolerance
-HALVING_TOLERANCE = 0.12  # on the ratio of two steps
-DOUBLED_STEP = 1.9  # a little below 2, which keeps both slack and dual from the boundary
-CLIPPED_ITERATIONS = 8  # later iterations are the standard ones, so that their convergence theory holds
+# The first iterations after a change. Heuristic. After a small change they clip the step, and after a large one they
+# raise μ: a long clipped step lands far from the linearised constraints, which costs more than it saves.
+EARLY_ITERATIONS = 8  # later iterations are the standard ones, so that their convergence theory holds
+LARGE_CHANGE = 0.25  # the length of Newton's step, in the measure of the optimality check's step tolerance
+BLOCKED_STEP = 0.1  # μ rises if the predictor reaches the boundary before this length
+RAISED_BARRIER = 3e-3  # the duality gap that it then aims at, over the objective scale
 
 # When the main iteration has stalled. Heuristic.
 SHORT_STEP = 1e-2  # a step length below this makes too little progress
@@ -86,7 +90,7 @@ MAX_CHECKS_IF_STATIONARY = 3  # a stationary point that fails this often is repo
 NEGLIGIBLE_STEP = 0.5
 NEGLIGIBLE_STEP_AFTER_FAILED_CHECK = 0.01
 FASTEST_CONTRACTION = 0.05  # the estimate is at least this share of the last step
-SLOW_CONTRACTION = 0.6  # steps shrink by 1/2 at a weakly active constraint, and by 2/3 at the minimum of x⁴
+SLOW_CONTRACTION = 0.6  # steps shrink by at least 1/2 at a weakly active constraint, and by 2/3 at the minimum of x⁴
 
 # Multiples of ε. Error analysis.
 INTERIOR_ROUNDINGS = 4  # of |x| or of a constraint's terms: a point this far inside is still inside after rounding
