@@ -189,14 +189,20 @@ class Detector(Settings):
         return beyond_inequalities | jnp.any(g_changed), change
 
 
+def _binary_exponent(numbers: jax.Array) -> jax.Array:
+    """That of `jnp.frexp`, for normal numbers. JAX 0.12 traces a whole program a second time if it holds that."""
+    info = jnp.finfo(numbers.dtype)
+    bits = jax.lax.bitcast_convert_type(jnp.abs(numbers), f"int{info.bits}")
+    return (bits >> info.nmant) + info.minexp
+
+
 def typical_magnitude(values: Values) -> Values:
     """The geometric mean of each value's magnitude over a batch of points, which outliers barely move."""
 
     def geometric_mean(samples: jax.Array) -> jax.Array:
         usable = jnp.isfinite(samples) & (samples != 0)
         # The binary exponent alone is accurate enough, and much cheaper than a logarithm.
-        _, exponents = jnp.frexp(samples)
-        exponents = jnp.where(usable, exponents, 0).astype(samples.dtype)
+        exponents = jnp.where(usable, _binary_exponent(samples), 0).astype(samples.dtype)
         count = jnp.sum(usable, axis=0, dtype=samples.dtype)
         mean_exponent = jnp.sum(exponents, axis=0) / jnp.maximum(count, 1)
         return jnp.where(count > 0, jnp.exp2(mean_exponent), 0)
