@@ -13,6 +13,7 @@ from collections.abc import Callable, Hashable, Iterator, Sequence
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_batching import custom_vmap
 from jax.typing import ArrayLike
 
 from jaxdcop._support.trees import PyTree, Tree
@@ -96,3 +97,40 @@ def when(condition: ArrayLike, function: Callable[[PyTree], PyTree], operand: Py
 
     _, result = while_loop(lambda carry: carry[0], run_once, (condition, otherwise))
     return result
+
+
+@custom_vmap
+def in_lockstep(array: jax.Array) -> jax.Array:
+    """Whether `vmap` has batched this array. The answer is a constant to XLA, which drops what it rules out."""
+    return jnp.bool(False)
+
+
+@in_lockstep.def_vmap
+def _in_lockstep_for_batch(size: int, is_batched: list[bool], array: jax.Array) -> tuple[jax.Array, bool]:
+    return jnp.bool(True), False
+
+
+def until_done(
+    needs_another: Callable[[PyTree], jax.Array], attempt: Callable[[PyTree], PyTree], carry: PyTree
+) -> PyTree:
+    """Make an attempt, and more for as long as another is needed. Under `vmap`, make only one.
+
+    A whole batch would otherwise wait for whichever instance needs the most. The caller has to resume the attempts.
+    """
+
+    def continues(counted: tuple[jax.Array, PyTree]) -> jax.Array:
+        return _tries_again(counted[0], needs_another(counted[1]))
+
+    return while_loop(continues, lambda counted: (counted[0] + 1, attempt(counted[1])), (jnp.int32(0), carry))[1]
+
+
+@custom_vmap
+def _tries_again(attempts: jax.Array, is_needed: jax.Array) -> jax.Array:
+    return (attempts < 1) | is_needed
+
+
+@_tries_again.def_vmap
+def _tries_again_for_batch(
+    size: int, is_batched: list[bool], attempts: jax.Array, _: jax.Array
+) -> tuple[jax.Array, bool]:
+    return attempts < 1, is_batched[0]

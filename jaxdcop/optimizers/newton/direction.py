@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 
+from jaxdcop._support import loops
 from jaxdcop._support.trees import safe_divide
 from jaxdcop.linalg.cholesky import Cholesky, cholesky, first_definite
 from jaxdcop.optimality import condensed
@@ -91,6 +92,16 @@ def smoothed_violation(
     )
 
 
+def violation_to_restore(state: IterationState, values: jax.Array, space: Space) -> SmoothedViolation:
+    """At the iterate, which has these values. It is 0 in the main iteration."""
+    zeros = jnp.zeros_like(state.dual_slopes)
+    return loops.cond(
+        state.restoring,
+        lambda: smoothed_violation(values, state.smoothing, state.dual_slopes, space),
+        lambda: SmoothedViolation(jnp.zeros_like(state.smoothing), zeros, zeros),
+    )
+
+
 def next_dual_slopes(violation: SmoothedViolation, dual_slopes: jax.Array, constraint_change: jax.Array) -> jax.Array:
     """u after a step that changes g and h by so much. Each stays short of 0 and 1, by the fraction-to-boundary rule."""
     newton = violation.term_slopes + violation.term_curvatures * jnp.stack([constraint_change, -constraint_change])
@@ -125,13 +136,12 @@ def start_magnitudes(x: jax.Array, space: Space) -> jax.Array:
     return jnp.where(x == 0, jnp.minimum(1, space.upper - space.lower), jnp.abs(x))
 
 
-def subproblem_at(state: IterationState, space: Space) -> Subproblem:
+def subproblem_at(state: IterationState, violation: SmoothedViolation, space: Space) -> Subproblem:
     point = state.point
     restoring = state.restoring
     count = space.inequalities + space.equalities
 
     # In restoration the slopes of the violation act as the multipliers of g and h, which gives its gradient.
-    violation = smoothed_violation(point.values, state.smoothing, state.dual_slopes, space)
     multipliers = kkt_multipliers(state.iterate, existing_inequalities(space), space) * state.has_multipliers
     multipliers = multipliers.at[:count].set(jnp.where(restoring, violation.slopes, multipliers[:count]))
     objective = jnp.where(restoring, violation.value, point.values[0])

@@ -22,9 +22,11 @@ from jaxdcop.optimality.certificate import (
 from jaxdcop.optimality.linearisation import Linearisation, Scaling, scaling_at
 from jaxdcop.optimizers.base import Optimizer
 from jaxdcop.optimizers.newton import tuning
-from jaxdcop.optimizers.newton.direction import smoothed_violation
+from jaxdcop.optimizers.newton.direction import SmoothedViolation, violation_to_restore
 from jaxdcop.optimizers.newton.state import (
+    READY_FOR_CHECK,
     RUNNING,
+    WANTS_RESTART,
     IterationState,
     Limits,
     LocalSolution,
@@ -35,11 +37,10 @@ from jaxdcop.optimizers.newton.state import (
     kkt_multipliers,
     multipliers_of_g_and_h,
     to_kkt_layout,
-    with_best,
     with_gradient,
 )
-from jaxdcop.optimizers.newton.step import cold_start_point, pushed_inside, restarted, take_step
-from jaxdcop.optimizers.perturbation import MAX_PERTURBATIONS
+from jaxdcop.optimizers.newton.step import cold_start_point, pushed_inside, take_step
+from jaxdcop.optimizers.perturbation import MAX_PERTURBATIONS, perturbed
 from jaxdcop.problem.points import Evaluated, better, evaluated_from_vector
 from jaxdcop.problem.space import Space
 from jaxdcop.results.result import History, Report
@@ -93,7 +94,7 @@ def check_optimality(state: IterationState, oracle: Oracle, space: Space) -> Ite
         final_gap_share=state.final_gap_share / tuning.FINAL_GAP_DIVISOR,
         evaluations=state.evaluations + oracle.check_cost,
         wants_check=jnp.bool(False),
-        ready_for_check=jnp.bool(False),
+        reference=examination.scaling.reference,
     )
     perturbs = ~certified & derivatives_match & _should_perturb(state, examination, is_last)
     # The steps shrink as slowly towards the inflection of x³ as towards the minimum of x⁴. Only the far side differs.
@@ -101,9 +102,12 @@ def check_optimality(state: IterationState, oracle: Oracle, space: Space) -> Ite
     approaches_slowly = ~examination.negligible_step | examination.sufficient
     may_be_inflection = degenerate & approaches_slowly & ~state.started_warm & (state.perturbations == 0)
     direction = finite(examination.step / relative_length(examination.step, examination.scaling))
-    start = point.x + jnp.where(may_be_inflection, tuning.BEYOND_INFLECTION * direction, 0)
-    restart = restarted(checked, start, examination.scaling.reference, space)
-    return tree_where(perturbs | may_be_inflection, restart, checked)
+    return checked._replace(
+        iterate=state.iterate._replace(
+            x=point.x + jnp.where(may_be_inflection, tuning.BEYOND_INFLECTION * direction, 0)
+        ),
+        status=jnp.where(perturbs | may_be_inflection, WANTS_RESTART, checked.status),
+    )
 
 
 def _should_perturb(state: IterationState, examination: Examination, is_last: jax.Array) -> jax.Array:
@@ -118,6 +122,30 @@ def _should_perturb(state: IterationState, examination: Examination, is_last: ja
     flat_start = state.flat_start & ~conditions.positive_curvature
     suspect = (behind_weak_constraint | flat_start) & (state.perturbations == 0)
     return (negative & (state.perturbations < MAX_PERTURBATIONS)) | suspect
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# Starting again beside a point at which the iteration has ended, though it may be no minimum. See `perturbation`.
+
+
+def _restarted(state: IterationState, space: Space) -> IterationState:
+    """A cold start of the current phase, from a perturbation of the iterate."""
+    start = cold_start_point(perturbed(state.iterate.x, state.reference, state.perturbations, space), space)
+    return state._replace(
+        iterate=state.iterate._replace(x=start),
+        perturbations=state.perturbations + 1,
+        needs_initialisation=jnp.bool(True),
+        warm=jnp.bool(False),
+        final_gap_share=jnp.full_like(state.final_gap_share, tuning.FINAL_GAP_SHARE),
+        regularisation=jnp.zeros_like(state.regularisation),
+        dual_slopes=jnp.zeros_like(state.dual_slopes),
+        short_steps=jnp.int32(0),
+        last_decrease_negligible=jnp.bool(False),
+        wants_check=jnp.bool(False),
+        checks=jnp.int32(0),
+        status=jnp.int32(RUNNING),
+        cause=jnp.int32(Cause.NONE.value),
+    )
 
 
 # ----------------------------------------------------------------------------------------------------------------------
@@ -154,6 +182,8 @@ def initial_state(
         last_decrease_negligible=false,
         penalty_factor=zero + 1,
         back_off_factor=zero + 1,
+        rejected_trials=zero_count,
+        reference=jnp.ones_like(iterate.x),
         active=jnp.zeros(len(iterate.slacks), bool),
         checked_multipliers=jnp.zeros(size),
         fixed_multipliers=jnp.full_like(iterate.x, jnp.nan),
@@ -166,7 +196,6 @@ def initial_state(
         restoration_target=zero,
         short_steps=zero_count,
         wants_check=false,
-        ready_for_check=false,
         status=jnp.int32(RUNNING),
         cause=jnp.int32(Cause.NONE.value),
         roles=jnp.zeros(size, jnp.int32),
@@ -186,64 +215,73 @@ def initial_state(
 
 
 def advance(state: IterationState, oracle: Oracle, limits: Limits, space: Space, single: bool) -> IterationState:
-    """Iterate until the point is ready for the optimality check, and check it. If `single`, iterate only once.
+    """Iterate until the search ends, or needs the optimality check or a restart. If `single`, iterate only once.
 
-    With the check outside the loop, under `vmap` it runs when all runs are ready, and not whenever one is.
+    With those two outside the loop, in lockstep they run when all instances have stopped, and not whenever one has.
     """
-    if single:
-        state = _iterate(state, oracle, limits, space)
-        state = loops.cond(state.ready_for_check, lambda: check_optimality(state, oracle, space), lambda: state)
-    else:
-        state = loops.while_loop(
-            lambda current: _can_continue(current, oracle, limits) & ~current.ready_for_check,
-            lambda current: _iterate(current, oracle, limits, space),
-            state,
-        )
-        state = tree_where(state.ready_for_check, check_optimality(state, oracle, space), state)
+    last_iteration = state.iterations + 1
+
+    def continues(current: IterationState) -> jax.Array:
+        return _can_continue(current, oracle, limits) & (current.iterations < last_iteration if single else True)
+
+    state = loops.while_loop(continues, lambda current: _iterate(current, oracle, limits, space), state)
+    checked = loops.cond(state.status == READY_FOR_CHECK, lambda: check_optimality(state, oracle, space), lambda: state)
+    state = loops.cond(checked.status == WANTS_RESTART, lambda: _restarted(checked, space), lambda: checked)
     return _stop_if_out_of_budget(state, oracle, limits)
 
 
-def _iterate(state: IterationState, oracle: Oracle, limits: Limits, space: Space) -> IterationState:
+def _iterate(before: IterationState, oracle: Oracle, limits: Limits, space: Space) -> IterationState:
     """Take the derivatives at the iterate, and step unless they are wanted for the optimality check."""
-    values, gradient, jacobian = oracle.first(state.iterate.x)
-    point = _linearise(state, values, gradient, jacobian, oracle, space)
+    values, gradient, jacobian = oracle.first(before.iterate.x)
+    violation = violation_to_restore(before, values, space)
+    point = _linearise(before, values, gradient, jacobian, violation, oracle, space)
     first_order = jax.tree.leaves((point.values, point.gradient, point.jacobian))
     is_finite = jnp.all(jnp.array([jnp.all(jnp.isfinite(leaf)) for leaf in first_order]))
-    state = with_best(state, evaluated_from_vector(point.x, point.values, space))
-    state = state._replace(
+    state = before._replace(
         point=point,
-        ready_for_check=state.wants_check & is_finite,
-        evaluations=state.evaluations + oracle.derivative_cost,
-        iterations=state.iterations + 1,
-        flat_start=state.flat_start & ((state.iterations > 0) | jnp.all(point.gradient == 0)),
-        status=jnp.where(is_finite, state.status, Status.STALLED).astype(jnp.int32),
-        cause=jnp.where(is_finite, state.cause, Cause.DERIVATIVES_NOT_FINITE).astype(jnp.int32),
+        evaluations=before.evaluations + oracle.derivative_cost,
+        iterations=before.iterations + 1,
+        flat_start=before.flat_start & ((before.iterations > 0) | jnp.all(point.gradient == 0)),
     )
 
-    def without_step() -> IterationState:
+    def for_check() -> IterationState:
         # `point` lacks the derivatives by the fixed variables, whose bounds cancel them.
         multipliers = with_gradient(multipliers_of_g_and_h(state.iterate, space), point)
-        updated = state._replace(fixed_multipliers=-gradient - matvec(jacobian.T, multipliers))
+        fixed_multipliers = -gradient - matvec(jacobian.T, multipliers)
+        return state._replace(fixed_multipliers=fixed_multipliers, status=jnp.int32(READY_FOR_CHECK))
+
+    def without_derivatives() -> IterationState:
         # A derivative is often infinite just at the start, as that of a square root or a norm is at 0.
         at_start = state.iterations == state.perturbations + 1
-        restarts = ~is_finite & at_start & (state.perturbations < MAX_PERTURBATIONS)
-        return tree_where(restarts, restarted(state, state.best.x, 1 + jnp.abs(state.best.x), space), updated)
+        restarts = at_start & (state.perturbations < MAX_PERTURBATIONS)
+        return state._replace(
+            iterate=state.iterate._replace(x=jnp.where(restarts, state.best.x, state.iterate.x)),
+            reference=1 + jnp.abs(state.best.x),
+            status=jnp.where(restarts, WANTS_RESTART, Status.STALLED).astype(jnp.int32),
+            cause=jnp.int32(Cause.DERIVATIVES_NOT_FINITE.value),
+        )
 
-    state = loops.cond(
-        state.ready_for_check | ~is_finite, without_step, lambda: take_step(state, oracle, limits.accuracy, space)
-    )
-    return _record_history(state)
+    branches = [lambda: take_step(state, violation, oracle, limits.accuracy, space), for_check, without_derivatives]
+    after = _record_history(loops.switch(jnp.where(is_finite, state.wants_check * 1, 2), branches))
+    # The next turn finds the same direction again, and takes the next trial point along it.
+    is_unfinished = loops.in_lockstep(after.rejected_trials) & (after.rejected_trials > 0)
+    return loops.cond(is_unfinished, lambda: before._replace(rejected_trials=after.rejected_trials), lambda: after)
 
 
 def _linearise(
-    state: IterationState, values: jax.Array, gradient: jax.Array, jacobian: Matrix, oracle: Oracle, space: Space
+    state: IterationState,
+    values: jax.Array,
+    gradient: jax.Array,
+    jacobian: Matrix,
+    violation: SmoothedViolation,
+    oracle: Oracle,
+    space: Space,
 ) -> Linearisation:
     """The values and first derivatives at the iterate, and the Hessian of the current phase's Lagrangian."""
     x = state.iterate.x
     multipliers = multipliers_of_g_and_h(state.iterate, space) * state.has_multipliers
-    slopes = smoothed_violation(values, state.smoothing, state.dual_slopes, space).slopes
     objective_weight = 1.0 - state.restoring[None]
-    constraint_weights = jnp.where(state.restoring, slopes, multipliers)
+    constraint_weights = jnp.where(state.restoring, violation.slopes, multipliers)
     hessian = oracle.second(x, jnp.concatenate([objective_weight, constraint_weights]))
 
     free = space.continuous
@@ -394,7 +432,9 @@ class Newton(Optimizer):
             evaluations=iteration.evaluations,
             history=jax.tree.map(lambda entries, final: entries.at[-1:].set(final), iteration.history, final_entry),
             findings=_findings(iteration, multipliers, scaling, space),
-            checked_multipliers=multipliers,
+            checked_multipliers=jnp.where(
+                best.violation > 0, _violation_multipliers(iteration, best, space), multipliers
+            ),
         )
         warm_start = WarmStart(
             duals=iterate.duals,
@@ -409,6 +449,13 @@ class Newton(Optimizer):
 def _dual_residual(iteration: IterationState, space: Space) -> jax.Array:
     multipliers = kkt_multipliers(iteration.iterate, existing_inequalities(space), space)
     return iteration.point.lagrangian_gradient(multipliers)
+
+
+def _violation_multipliers(iteration: IterationState, best: Evaluated, space: Space) -> jax.Array:
+    """Estimates at an infeasible point: the slopes that restoration has found, or else the signs of the violations."""
+    found = iteration.dual_slopes[0] - iteration.dual_slopes[1]
+    signs = jnp.concatenate([1.0 * (best.inequalities > 0), jnp.sign(best.equalities)])
+    return jnp.concatenate([jnp.where(jnp.any(found != 0), found, signs), jnp.zeros_like(best.x)])
 
 
 def _findings(iteration: IterationState, multipliers: jax.Array, scaling: Scaling, space: Space) -> Findings:

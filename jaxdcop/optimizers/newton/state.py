@@ -18,7 +18,10 @@ from jaxdcop.problem.space import Space
 from jaxdcop.results.result import History
 from jaxdcop.results.status import Findings
 
-RUNNING = -1  # in place of a `Status`, until the search has ended
+# In place of a `Status`, until the search has ended. The last two stop the loop of iterations for a rare phase.
+RUNNING = -1
+READY_FOR_CHECK = -2  # `point` holds the derivatives at an iterate that wants the optimality check
+WANTS_RESTART = -3  # the search is to start again, from a perturbation of the iterate
 
 
 class Oracle(NamedTuple):
@@ -75,6 +78,8 @@ class IterationState(NamedTuple):
     constraint_scale: jax.Array  # (m + p,) the weights of g and h in the infeasibility
     funnel: jax.Array  # the largest infeasibility that a trial point may have; infinite until it has been chosen
     step_limit: jax.Array  # in variable scales
+    rejected_trials: jax.Array  # of a line search that the next turn of the loop resumes; see `loops.until_done`
+    reference: jax.Array  # (n,) `Scaling.reference` at `point`, in which a restart perturbs x
     active: jax.Array  # (m + 2n,) the estimated active set: inequalities whose slacks fall faster than their duals
     checked_multipliers: jax.Array  # (m + p + n,) of g, h and x, as the last optimality check corrected them
     fixed_multipliers: jax.Array  # (n,) minus the gradient of L in the fixed variables, at the last check
@@ -90,7 +95,6 @@ class IterationState(NamedTuple):
     last_step_norm: jax.Array  # of the last full Δx, in the measure of the optimality check's step tolerance
     last_decrease_negligible: jax.Array  # the last step was not short, and predicted no decrease that matters
     wants_check: jax.Array  # the main iteration has converged, or has stalled at a feasible point
-    ready_for_check: jax.Array  # and `point` now holds the derivatives at that iterate
     status: jax.Array
     cause: jax.Array  # a `Cause` of that status
     roles: jax.Array  # (m + p + n,) the `Role` of each constraint and variable at a degenerate point

@@ -8,7 +8,8 @@
 | restoration | the violation has reached its target | the main iteration |
 | restoration | the smoothed violation is minimised | less smoothing, and at the least smoothing, `INFEASIBLE` |
 | restoration | it would end, but this may be no local minimum of the violation | a restart from a point nearby |
-| either | x has diverged | `STALLED` or `INFEASIBLE` |
+| main iteration | x has diverged, and no feasible point is known | restoration, from the first point |
+| either | x has diverged otherwise | `STALLED` or `INFEASIBLE` |
 """
 
 from typing import NamedTuple
@@ -21,18 +22,21 @@ from jaxdcop._support import loops
 from jaxdcop._support.trees import safe_divide, tree_where
 from jaxdcop.linalg.matrices import matvec, max_norm
 from jaxdcop.optimality.certificate import tolerances
-from jaxdcop.optimality.linearisation import Linearisation, Scaling
+from jaxdcop.optimality.linearisation import Scaling
 from jaxdcop.optimizers.newton import tuning
 from jaxdcop.optimizers.newton.barrier import Directions, final_gap, predict_and_correct, step_to_boundary
 from jaxdcop.optimizers.newton.direction import (
+    SmoothedViolation,
     Subproblem,
     max_penalty_factor,
     next_dual_slopes,
     smoothed_violation,
+    start_magnitudes,
     subproblem_at,
 )
 from jaxdcop.optimizers.newton.state import (
     RUNNING,
+    WANTS_RESTART,
     IterationState,
     Oracle,
     PrimalDual,
@@ -46,10 +50,10 @@ from jaxdcop.optimizers.newton.state import (
     to_kkt_layout,
     with_best,
 )
-from jaxdcop.optimizers.perturbation import MAX_PERTURBATIONS, perturbed
+from jaxdcop.optimizers.perturbation import MAX_PERTURBATIONS
 from jaxdcop.problem.points import Evaluated, evaluated_from_vector
 from jaxdcop.problem.space import DIVERGENCE_LIMIT, Space
-from jaxdcop.results.status import Cause, Status
+from jaxdcop.results.status import Status
 
 # ----------------------------------------------------------------------------------------------------------------------
 # A start near the central path sᵢzᵢ = μ.
@@ -102,29 +106,6 @@ def initialise(state: IterationState, c: jax.Array, scaling: Scaling, space: Spa
         penalty_factor=jnp.where(state.warm | state.restoring, 1, max_penalty_factor(c.dtype)).astype(c.dtype),
         constraint_scale=safe_divide(1.0, ranges[: space.inequalities + space.equalities], 1.0),
         funnel=jnp.inf + barrier,  # the sum has the type of the other scalars
-    )
-
-
-# ----------------------------------------------------------------------------------------------------------------------
-# Starting again beside a point at which the iteration has ended, though it may be no minimum. See `perturbation`.
-
-
-def restarted(state: IterationState, x: jax.Array, scales: jax.Array, space: Space) -> IterationState:
-    """A cold start of the current phase, from a perturbation of x."""
-    start = cold_start_point(perturbed(x, scales, state.perturbations, space), space)
-    return state._replace(
-        iterate=state.iterate._replace(x=start),
-        perturbations=state.perturbations + 1,
-        needs_initialisation=jnp.bool(True),
-        warm=jnp.bool(False),
-        final_gap_share=jnp.full_like(state.final_gap_share, tuning.FINAL_GAP_SHARE),
-        regularisation=jnp.zeros_like(state.regularisation),
-        dual_slopes=jnp.zeros_like(state.dual_slopes),
-        short_steps=jnp.int32(0),
-        last_decrease_negligible=jnp.bool(False),
-        checks=jnp.int32(0),
-        status=jnp.int32(RUNNING),
-        cause=jnp.int32(Cause.NONE.value),
     )
 
 
@@ -184,6 +165,7 @@ class Line(NamedTuple):
     """A search direction, and what the trial points along it are compared with."""
 
     direction: PrimalDual
+    constraint_change: jax.Array  # (m + p,) of g and h over the full step, to first order
     targets: jax.Array  # (m + 2n,) t
     gap_tolerance: jax.Array  # a duality gap, or a predicted decrease, that is small enough for the optimality check
     constraint_scale: jax.Array  # (m + p,) the weights in θ
@@ -231,16 +213,23 @@ def choose_line(
     infeasibility = _infeasibility(residuals, constraint_scale, restoring, space)
     first_funnel = tuning.FIRST_FUNNEL_FACTOR * infeasibility + 1
 
-    gradient = jnp.where(restoring, matvec(point.jacobian.T, subproblem.violation.slopes), point.gradient)
+    change = matvec(point.jacobian, direction.x)  # of g and h
+    objective_slope = jnp.where(
+        restoring, jnp.sum(subproblem.violation.slopes * change), jnp.sum(point.gradient * direction.x)
+    )
     log_slope = jnp.sum(directions.targets * direction.slacks / iterate.slacks, where=subproblem.has_barrier)
 
     relative_gap = directions.barrier * count_at_least_one(subproblem.has_barrier) / scaling.objective
     fraction = jnp.clip(1 - relative_gap, tuning.MIN_FRACTION_TO_BOUNDARY, 1 - tuning.BOUNDARY_ROUNDINGS * eps)
     norm = max_norm(direction.x / scaling.variables)
-    before, after = _linearised_residuals(point, direction, residuals, constraint_scale, space)
+    # The weighted ℓ1 norm of the linearised equalities, before and after the full step.
+    h, weights = residuals.equalities, constraint_scale[space.inequalities :]
+    before = jnp.sum(jnp.abs(h) * weights)
+    after = jnp.sum(jnp.abs(h + change[space.inequalities :]) * weights)
     misses = ~restoring & (after > tuning.INCONSISTENT_SHARE * before)
     return Line(
         direction=direction,
+        constraint_change=change,
         targets=directions.targets,
         gap_tolerance=tuning.GAP_TOLERANCE_FACTOR * final_gap(state, subproblem),
         constraint_scale=constraint_scale,
@@ -248,7 +237,7 @@ def choose_line(
         inconsistent=misses & (before > tolerance.step),
         value=objective,
         infeasibility=infeasibility,
-        slope=jnp.sum(gradient * direction.x) - log_slope,
+        slope=objective_slope - log_slope,
         rounding_error=tuning.COMPARISON_ROUNDINGS * eps * (jnp.abs(objective) + scaling.objective),
         funnel=jnp.where(jnp.isfinite(state.funnel), state.funnel, first_funnel),
         norm=norm,
@@ -259,12 +248,7 @@ def choose_line(
 
 
 def backtrack(state: IterationState, subproblem: Subproblem, line: Line, oracle: Oracle, space: Space) -> Trial:
-    """The first trial point that is accepted, or the last one if the trials or the budget run out."""
-
-    def continues(last: Trial) -> jax.Array:
-        within_budget = state.evaluations + last.number < oracle.budget
-        return ~last.accepted & (last.number < tuning.MAX_TRIALS) & within_budget
-
+    """The first trial point that is accepted, or the last if trials or budget run out. Under `vmap`, the next one."""
     iterate = state.iterate
     direction = line.direction
     clips = tries_clipped_step(state, subproblem, line)
@@ -285,7 +269,7 @@ def backtrack(state: IterationState, subproblem: Subproblem, line: Line, oracle:
         return _acceptance_test(trial, state, subproblem, line, space)
 
     no_trial = Trial(
-        number=jnp.int32(0),
+        number=state.rejected_trials,
         length=line.first_length,
         x=iterate.x,
         values=state.point.values,
@@ -295,7 +279,12 @@ def backtrack(state: IterationState, subproblem: Subproblem, line: Line, oracle:
         is_objective_step=jnp.bool(False),
         accepted=jnp.bool(False),
     )
-    return loops.while_loop(continues, next_trial, no_trial)
+    return loops.until_done(lambda last: _needs_another(last, state, oracle), next_trial, no_trial)
+
+
+def _needs_another(last: Trial, state: IterationState, oracle: Oracle) -> jax.Array:
+    within_budget = state.evaluations + last.number < oracle.budget
+    return ~last.accepted & (last.number < tuning.MAX_TRIALS) & within_budget
 
 
 def _acceptance_test(trial: Trial, state: IterationState, subproblem: Subproblem, line: Line, space: Space) -> Trial:
@@ -307,8 +296,11 @@ def _acceptance_test(trial: Trial, state: IterationState, subproblem: Subproblem
     resets = subproblem.has_barrier & general_inequalities(space) & (true_slacks > tuning.SLACK_RESET * slacks)
     slacks = jnp.where(resets, true_slacks, slacks)
 
-    violation = smoothed_violation(trial.values, state.smoothing, state.dual_slopes, space)
-    value = jnp.where(state.restoring, violation.value, trial.values[0])
+    value = loops.cond(
+        state.restoring,
+        lambda: smoothed_violation(trial.values, state.smoothing, state.dual_slopes, space).value,
+        lambda: trial.values[0],
+    )
     value -= jnp.sum(line.targets * jnp.log(slacks / old_slacks), where=subproblem.has_barrier)
     rounding_error = tuning.COMPARISON_ROUNDINGS * jnp.finfo(trial.x.dtype).eps * len(line.constraint_scale)
     is_infeasible = line.infeasibility > rounding_error
@@ -336,15 +328,6 @@ def _infeasibility(residuals: Residuals, constraint_scale: jax.Array, restoring:
     return jnp.sum(jnp.abs(of_g_and_h) * constraint_scale) * ~restoring
 
 
-def _linearised_residuals(
-    point: Linearisation, direction: PrimalDual, residuals: Residuals, constraint_scale: jax.Array, space: Space
-) -> jax.Array:
-    """The weighted ℓ1 norm of the linearised equalities, before and after the full step."""
-    _, d_h = to_barrier_layout(point.constraint_change(direction.x), space)
-    linearised = residuals.equalities[None] + jnp.stack([0 * direction.multipliers, d_h])
-    return jnp.sum(jnp.abs(linearised) * constraint_scale[None, space.inequalities :], axis=1)
-
-
 class _Step(NamedTuple):
     """The outcome of a line search."""
 
@@ -368,12 +351,16 @@ class _Restoration(NamedTuple):
     target: jax.Array  # for the next step
 
 
-def take_step(state: IterationState, oracle: Oracle, accuracy: ArrayLike, space: Space) -> IterationState:
-    """Step from the iterate, whose derivatives are in `state.point`."""
-    subproblem = subproblem_at(state, space)
+def take_step(
+    state: IterationState, violation: SmoothedViolation, oracle: Oracle, accuracy: ArrayLike, space: Space
+) -> IterationState:
+    """Step from the iterate, whose derivatives are in `state.point`. It is void if it leaves any `rejected_trials`."""
+    subproblem = subproblem_at(state, violation, space)
     point = subproblem.point
-    initialised = initialise(state, subproblem.inequalities(point.x, point.values, space), subproblem.scaling, space)
-    state = tree_where(state.needs_initialisation, initialised, state)
+    c = subproblem.inequalities(point.x, point.values, space)
+    state = loops.cond(
+        state.needs_initialisation, lambda: initialise(state, c, subproblem.scaling, space), lambda: state
+    )
 
     residuals = subproblem.residuals(point.x, point.values, state.iterate.slacks, space)
     directions = predict_and_correct(state, subproblem, residuals, space)
@@ -395,6 +382,8 @@ def take_step(state: IterationState, oracle: Oracle, accuracy: ArrayLike, space:
         constraint_scale=line.constraint_scale,
         funnel=_next_funnel(line, trial),
         step_limit=_next_step_limit(state.step_limit, line, trial),
+        rejected_trials=jnp.where(_needs_another(trial, state, oracle), trial.number, 0),
+        reference=subproblem.scaling.reference,
         active=_estimate_active_set(state.iterate, directions, space),
         needs_initialisation=changes_phase,
         warm=jnp.bool(False),
@@ -408,16 +397,22 @@ def take_step(state: IterationState, oracle: Oracle, accuracy: ArrayLike, space:
         penalty_factor=_next_penalty_factor(state.penalty_factor, line, trial),
         back_off_factor=_next_back_off_factor(state, step),
         wants_check=~state.restoring & (converged | (stalled & ~restoration.enters)),
-        status=jnp.where(accurate, Status.ACCEPTABLE, _status(step, restoration)).astype(jnp.int32),
+        status=jnp.where(accurate, Status.ACCEPTABLE, RUNNING).astype(jnp.int32),
         evaluations=state.evaluations + trial.number,
     )
 
     def after_restoration_step() -> IterationState:
         updated = state._replace(dual_slopes=_next_dual_slopes(state, subproblem, line, restoration))
+        if_diverged = jnp.where(step.feasible, Status.STALLED, Status.INFEASIBLE)
+        status = jnp.where(diverged, if_diverged, jnp.where(restoration.fails, Status.INFEASIBLE, RUNNING))
         restarts = restoration.fails & _violation_may_fall(state, subproblem, step, directions)
-        return tree_where(restarts, _restarted_restoration(state, subproblem, space), updated)
+        return tree_where(
+            restarts, _restart_restoration(updated, subproblem), updated._replace(status=status.astype(jnp.int32))
+        )
 
-    return loops.cond(was_restoring, after_restoration_step, lambda: state)
+    diverged = max_norm(step.iterate.x) >= DIVERGENCE_LIMIT
+    phase = jnp.where(was_restoring, 2, diverged * 1)
+    return loops.switch(phase, [lambda: state, lambda: _after_divergence(state, space), after_restoration_step])
 
 
 def _apply(state: IterationState, subproblem: Subproblem, line: Line, trial: Trial, space: Space) -> _Step:
@@ -524,8 +519,7 @@ def _next_dual_slopes(
     state: IterationState, subproblem: Subproblem, line: Line, restoration: _Restoration
 ) -> jax.Array:
     in_use = ~restoration.leaves & (restoration.minimised | jnp.any(state.dual_slopes > 0))
-    change = matvec(subproblem.point.jacobian, line.direction.x)
-    return jnp.where(in_use, next_dual_slopes(subproblem.violation, state.dual_slopes, change), 0)
+    return jnp.where(in_use, next_dual_slopes(subproblem.violation, state.dual_slopes, line.constraint_change), 0)
 
 
 def _first_smoothing(violation: jax.Array, state: IterationState) -> jax.Array:
@@ -544,20 +538,29 @@ def _violation_may_fall(
     return (is_flat | is_saddle | above_best) & (state.perturbations < MAX_PERTURBATIONS)
 
 
-def _restarted_restoration(state: IterationState, subproblem: Subproblem, space: Space) -> IterationState:
+def _restart_restoration(state: IterationState, subproblem: Subproblem) -> IterationState:
     """From beside the point of least violation."""
     infeasible = state.best.violation > 0
-    x = jnp.where(infeasible, state.best.x, state.iterate.x)
     violation = jnp.where(infeasible, state.best.violation, subproblem.violation.value)
-    state = restarted(state, x, subproblem.scaling.reference, space)
-    return state._replace(smoothing=_first_smoothing(violation, state))
+    return state._replace(
+        iterate=state.iterate._replace(x=jnp.where(infeasible, state.best.x, state.iterate.x)),
+        smoothing=_first_smoothing(violation, state),
+        status=jnp.int32(WANTS_RESTART),
+    )
 
 
-def _status(step: _Step, restoration: _Restoration) -> jax.Array:
-    diverged = max_norm(step.iterate.x) >= DIVERGENCE_LIMIT
-    if_diverged = jnp.where(step.feasible, Status.STALLED, Status.INFEASIBLE)
-    otherwise = jnp.where(restoration.fails, Status.INFEASIBLE, RUNNING)
-    return jnp.where(diverged, if_diverged, otherwise).astype(jnp.int32)
+def _after_divergence(state: IterationState, space: Space) -> IterationState:
+    """An unbounded f can draw the iterates away before any is feasible. Only restoration shows whether one can be."""
+    restores = (state.best.violation > 0) & (state.perturbations < MAX_PERTURBATIONS)
+    return state._replace(
+        iterate=state.iterate._replace(x=jnp.where(restores, space.centre, state.iterate.x)),
+        reference=start_magnitudes(space.centre, space),
+        step_limit=jnp.full_like(state.step_limit, tuning.STEP_LIMIT),
+        restoring=jnp.bool(True),
+        smoothing=_first_smoothing(state.best.violation, state),
+        restoration_target=jnp.zeros_like(state.restoration_target),
+        status=jnp.where(restores, WANTS_RESTART, Status.STALLED).astype(jnp.int32),
+    )
 
 
 def _next_penalty_factor(factor: jax.Array, line: Line, trial: Trial) -> jax.Array:
