@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jaxdcop._support.errors import InputError
 from jaxdcop._support.trees import as_batch, tree_where
 from jaxdcop.change.detection import typical_magnitude
+from jaxdcop.derivatives.constant import constant_derivatives
 from jaxdcop.derivatives.dense import check_second_derivatives, gradient_at, vector_at
 from jaxdcop.derivatives.sparse import (
     FEWEST_VARIABLES,
@@ -23,6 +24,7 @@ from jaxdcop.derivatives.sparse import (
     second_derivatives,
 )
 from jaxdcop.linalg.analysis import structure
+from jaxdcop.linalg.matrices import Matrix
 from jaxdcop.methods import search
 from jaxdcop.methods.plan import LARGEST_BUDGET, Plan
 from jaxdcop.methods.record import Conclusion, Detection, detection_at_start, result_of
@@ -89,6 +91,7 @@ class NewtonMethod(Method[NewtonState, NewtonRun]):
         oracle = _oracle(answer, self.plan)
         if isinstance(run, Entered):
             return self._start(run, oracle)
+        oracle = _with_constant_derivatives(oracle, answer, run.iteration.iterate.x)
         iteration = self.optimizer.step(oracle, run.iteration, run.state.space, single=self.plan.is_watched)
         return run._replace(iteration=iteration)
 
@@ -105,7 +108,9 @@ class NewtonMethod(Method[NewtonState, NewtonRun]):
         solution, optimizer_state = self.optimizer.solution(run.iteration, run.state.best, run.state.space)
         state = run.state._replace(best=solution.best, optimizer_state=optimizer_state)
         point = solution.best.population
-        status = search.final_status(state, point, solution.status, solution.status == Status.INFEASIBLE)
+        # The iterate that diverged may have been infeasible by rounding, and so not the best.
+        furthest = point._replace(x=run.iteration.iterate.x)
+        status = search.final_status(state, furthest, solution.status, solution.status == Status.INFEASIBLE)
         conclusion = Conclusion(point, status, solution.findings, solution.best.values)
         result = result_of(state.space, conclusion, solution.evaluations, solution.history, run.detection)
         return Outcome(result, solution.checked_multipliers), state
@@ -166,4 +171,27 @@ def _oracle(functions: Functions, plan: Plan) -> Oracle:
         derivative_cost=1 + jacobian_cost + hessian_cost,
         check_cost=checking_gradients * (1 + jacobian_cost),
         budget=plan.for_steps,
+    )
+
+
+def _with_constant_derivatives(oracle: Oracle, functions: Functions, start: jax.Array) -> Oracle:
+    """An oracle that has taken them once, at `start`. It still charges for them in each iteration."""
+    constant = constant_derivatives(*functions)
+    if not constant.jacobian:
+        return oracle
+    values, _, jacobian = oracle.first(start)
+
+    def objective(x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        values = oracle.values(x)
+        return values[0], values
+
+    def first(x: jax.Array) -> tuple[jax.Array, jax.Array, Matrix]:
+        gradient, values = jax.grad(objective, has_aux=True)(x)
+        return values, gradient, jacobian
+
+    if not constant.hessian:
+        return oracle._replace(first=first)
+    of_objective = oracle.second(start, jnp.zeros_like(values).at[0].set(1))
+    return oracle._replace(
+        first=first, second=lambda _, weights: jax.tree.map(lambda leaf: weights[0] * leaf, of_objective)
     )
