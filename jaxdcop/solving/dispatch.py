@@ -14,6 +14,7 @@ from jaxdcop._support.progress import progress_bar
 from jaxdcop._support.tracers import concrete_values, is_staging, is_traced
 from jaxdcop._support.trees import PyTree, take
 from jaxdcop.compilation import memory
+from jaxdcop.compilation.batches import in_turn_on_cpu
 from jaxdcop.compilation.executables import Device, ExecutableCache
 from jaxdcop.compilation.jaxprs import is_key
 from jaxdcop.methods.newton import NewtonMethod, describe_structure
@@ -132,16 +133,30 @@ def _compiled(call: Call, count: jax.Array | None = None, verbose: bool = False)
     start = _first_checkpoint(call)
 
     def one_run(solver_state: PyTree, previous: PyTree, number: jax.Array | None) -> tuple[PyTree, Outcome]:
-        sequence = ProblemSequence(problem, schedule, previous)
-        log = CompiledLog(number) if verbose else None
-        return compiled_loop.run_schedule(method, sequence.at, solver_state, length_of(schedule), log, count=count)
+        run = partial(_run_schedule, verbose=verbose)
+        # Only `newton` has instances that differ much in their numbers of iterations, and phases that few of them need.
+        run = partial(in_turn_on_cpu, run) if isinstance(method, NewtonMethod) else run
+        return run(method, ProblemSequence(problem, schedule, previous), solver_state, count, number)
 
-    with loops.varying_like(method, problem, schedule, start):
-        if start.runs is None:
-            last, outcome = one_run(start.solver_state, start.params, None)
-        else:
-            last, outcome = jax.vmap(one_run)(start.solver_state, start.params, jnp.arange(start.runs))
+    if start.runs is None:
+        last, outcome = one_run(start.solver_state, start.params, None)
+    else:
+        last, outcome = jax.vmap(one_run)(start.solver_state, start.params, jnp.arange(start.runs))
     return make_checkpoint(problem, last, take(schedule, -1)), outcome
+
+
+def _run_schedule(
+    method: Method,
+    sequence: ProblemSequence,
+    state: PyTree,
+    count: jax.Array | None,
+    number: jax.Array | None,
+    verbose: bool,
+) -> tuple[PyTree, Outcome]:
+    """For the run with this `number`."""
+    log = CompiledLog(number) if verbose else None
+    with loops.varying_like(method, sequence, state):
+        return compiled_loop.run_schedule(method, sequence.at, state, length_of(sequence.schedule), log, count=count)
 
 
 _jitted = memory.jit(_compiled)
