@@ -19,10 +19,10 @@ from jax import lax
 from jax.typing import ArrayLike
 
 from jaxdcop._support import loops
-from jaxdcop._support.kernels import fused_sum, fusion_barrier, unjoined
+from jaxdcop._support.kernels import fused_sum, fusion_barrier, joins_large_loops, unjoined
 from jaxdcop._support.trees import take_rows
 from jaxdcop.linalg.analysis import FIRST_INPUT, PIVOT, Schedule, SparseFactor, Structure, structure
-from jaxdcop.linalg.matrices import Matrix, Sparse, matmul, matvec
+from jaxdcop.linalg.matrices import Matrix, Sparse, library_matmul, matmul, matvec
 
 # ----------------------------------------------------------------------------------------------------------------------
 # The numerical part of a sparse Cholesky factorisation, which runs the tables of `analysis.SparseFactor`.
@@ -134,6 +134,7 @@ def _inverse_factors(tiles: jax.Array) -> jax.Array:
 # The diagonal of M is at least eps to this power, times that of UᵀU. That leaves as many correct digits in the
 # curvature as in the solution.
 _WOODBURY_EXPONENT = 0.75
+_MAX_SMALL = 24  # variables. Up to here, a joined loop makes up for arithmetic that is slower than LAPACK's
 
 
 # Under `jit`, a LAPACK call is in a function of its own, and less exposed to the fault described at `concatenate`.
@@ -165,6 +166,38 @@ class _Dense:
         return _cholesky_solve(self.factor, right_hand_side[:, None])[:, 0]
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _Small:
+    """Of a matrix so small that calling a library would cost more than the arithmetic."""
+
+    inverse_factor: jax.Array  # (n, n): L⁻ᵀ
+
+    @property
+    def definite(self) -> jax.Array:
+        return jnp.isfinite(self.inverse_factor[-1, -1])
+
+    def solve(self, right_hand_side: jax.Array) -> jax.Array:
+        forward = fused_sum(self.inverse_factor * right_hand_side[:, None], 0)
+        return fused_sum(self.inverse_factor * forward[None], 1)
+
+
+def _factorise_dense(
+    hessian: jax.Array, jacobian: jax.Array, weights: jax.Array, diagonal: jax.Array
+) -> _Dense | _Small:
+    weighted = jacobian.T * weights[None]
+    if len(diagonal) > _MAX_SMALL or not joins_large_loops():
+        return _Dense(_dense_cholesky(hessian + library_matmul(weighted, jacobian) + jnp.diag(diagonal)))
+
+    def by_library(matrix: jax.Array) -> jax.Array:
+        return _triangular_solve(_dense_cholesky(matrix), jnp.eye(len(matrix))).T
+
+    matrix = hessian + matmul(weighted, jacobian) + jnp.diag(diagonal)
+    return _Small(
+        lax.platform_dependent(matrix, cpu=lambda matrix: _inverse_factors(matrix[None])[0], default=by_library)
+    )
+
+
 def _factorise_entries(entries: jax.Array, found: Structure) -> _Dense | SparseCholesky:
     """From the entries of the lower triangle."""
     if found.tiled is not None:
@@ -191,7 +224,7 @@ class _Woodbury:
         return x - matvec(self.solved_rows.T, matvec(self.weighted_rows, x))
 
 
-Cholesky = _Dense | SparseCholesky | _Woodbury
+Cholesky = _Dense | _Small | SparseCholesky | _Woodbury
 
 
 @loops.traced_once
@@ -199,7 +232,7 @@ def cholesky(hessian: Matrix, jacobian: Matrix, weights: jax.Array, diagonal: ja
     """Factors of W + Jᵀ diag(weights) J + diag(diagonal). W and J are both dense, or both sparse."""
     if not isinstance(hessian, Sparse):
         assert not isinstance(jacobian, Sparse)
-        return _Dense(_dense_cholesky(hessian + matmul(jacobian.T * weights[None], jacobian) + jnp.diag(diagonal)))
+        return _factorise_dense(hessian, jacobian, weights, diagonal)
     assert isinstance(jacobian, Sparse)
     found = structure(hessian.pattern, jacobian.pattern)
     weights, diagonal = fusion_barrier((weights, diagonal))

@@ -148,15 +148,16 @@ def _sparse_matvec(matrix: Sparse, vector: jax.Array) -> jax.Array:
     return matrix.pattern.by_row((matrix.entries, np.arange(len(matrix.entries))), (vector, matrix.pattern.column))
 
 
-def matmul(a: jax.Array, b: jax.Array) -> jax.Array:
-    """The product of dense matrices, in full precision on a GPU too.
+def library_matmul(a: jax.Array, b: jax.Array) -> jax.Array:
+    """The product of dense matrices, in full precision on a GPU too."""
+    return jnp.matmul(a, b, precision="highest")
 
-    On a CPU a small one is written out, since a call to a library would keep XLA from joining the loop around it.
-    """
-    by_library = functools.partial(jnp.matmul, precision="highest")
+
+def matmul(a: jax.Array, b: jax.Array) -> jax.Array:
+    """The same, but on a CPU a small one is written out, so that XLA can join the loop around it."""
     if a.size * b.shape[1] > _MAX_WRITTEN_OUT or not joins_large_loops():
-        return by_library(a, b)
-    return lax.platform_dependent(a, b, cpu=lambda a, b: fused_sum(a[:, :, None] * b[None], 1), default=by_library)
+        return library_matmul(a, b)
+    return lax.platform_dependent(a, b, cpu=lambda a, b: fused_sum(a[:, :, None] * b[None], 1), default=library_matmul)
 
 
 def max_norm(array: jax.Array) -> jax.Array:
