@@ -161,7 +161,11 @@ def mesh(side: int) -> Family:
     def model(ops: Operations, x: Any, p: Any) -> tuple[Any, Any, Any]:
         y, u = x[:n], x[n:]
         error = y - p[0] * shapes[0] - p[1] * shapes[1]
-        return spacing**2 * ops.total(error**2 + 1e-3 * u**2) / 2, x[:0], _stencil(ops, y, side) + spacing**2 * (y**3 - u)
+        return (
+            spacing**2 * ops.total(error**2 + 1e-3 * u**2) / 2,
+            x[:0],
+            _stencil(ops, y, side) + spacing**2 * (y**3 - u),
+        )
 
     limit = np.repeat([np.inf, 12], n)
     schedule = np.column_stack([1 + 0.1 * _wave(40), 0.3 + 0.1 * _wave(30, 1)])

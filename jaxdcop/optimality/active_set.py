@@ -1,4 +1,4 @@
-"""The active set and the multipliers at a given point. `find_active_set` is the one entry point.
+"""The active set and the multipliers at a given point. `find_active_set` searches, and `from_solver` need not.
 
 The point stays where it is. In the notation of `linearisation`, the rule is that of a primal active-set method
 (Nocedal and Wright, Numerical Optimization, 2006), except that it releases many constraints at once:
@@ -7,9 +7,8 @@ The point stays where it is. In the notation of `linearisation`, the rule is tha
 2. Solve its KKT system for the multipliers λ.
 3. Release the constraints whose λ has the wrong sign (`_release`), and go back to 2.
 
-The first guess of the working set is one of three:
+The first guess of the working set is one of two:
 
-- The solver's multipliers. They have been through the certificate's KKT system, so they are final.
 - For a dense or small problem, those of the QP  min ∇f·p + ½ p·B p  subject to the near constraints, linearised.
   B is a positive definite model of W, or the scaled identity. The QP picks an independent subset at a degenerate
   vertex. Steps 2 and 3 replace its multipliers only if `Examination.sufficient` holds.
@@ -29,7 +28,7 @@ import numpy as np
 
 from jaxdcop._support import loops
 from jaxdcop._support.trees import PyTree, safe_divide, tree_where
-from jaxdcop.derivatives.dense import hessian_at, jacobian_at, vector_at
+from jaxdcop.derivatives.dense import hessian_at, jacobian_at
 from jaxdcop.derivatives.sparse import first_derivatives
 from jaxdcop.linalg.matrices import Pattern, Sparse, finite, masked, matvec
 from jaxdcop.linalg.qp import solve_qp
@@ -65,7 +64,6 @@ def find_active_set(
     params: PyTree,
     x: jax.Array,
     *,
-    solver_multipliers: jax.Array | None = None,
     infeasible: jax.Array | None = None,
     tolerance: float | jax.Array | None = None,
 ) -> ActiveSet:
@@ -75,31 +73,29 @@ def find_active_set(
         problem: the problem.
         params: one environment.
         x: the point.
-        solver_multipliers: those of the solver that found x, if it has any. They are used unless x is infeasible.
         infeasible: whether x minimises the violation, whose gradient is then the one to cancel.
         tolerance: the fraction of the box within which a constraint is near its limit. By default the
             certificate's tolerance decides.
 
     Returns:
-        The active set. It has `evidence` if neither `solver_multipliers` nor `infeasible` is given.
+        The active set. It has `evidence` unless `infeasible` is given.
     """
-    # A dense problem's QP serves both f and the violation, so that it is compiled once.
-    violation_by_qp = problem.sparsity is None and infeasible is not None
-    iterate = partial(_iterate, problem, params, x, tolerance, jnp.asarray(infeasible if violation_by_qp else False))
-    if solver_multipliers is None:
-        found = iterate()
-    else:
-        constraints = constraints_at(x, vector_at(problem, params, x), space_at(problem, params))
-        found = ActiveSet(solver_multipliers, constraints.working_set(solver_multipliers))
     if infeasible is None:
-        return found
+        return _iterate(problem, params, x, tolerance, jnp.bool(False))
+    # A dense problem's QP serves both f and the violation, so that it is compiled once.
+    if problem.sparsity is None:
+        return finite(_iterate(problem, params, x, tolerance, infeasible)._replace(evidence=None))
+    found = _iterate(problem, params, x, tolerance, jnp.bool(False))._replace(evidence=None)
+    return finite(loops.when(infeasible, partial(_of_sparse_violation, problem, params), x, found))
 
-    found = found._replace(evidence=None)
-    if not violation_by_qp:
-        return finite(loops.when(infeasible, partial(_of_sparse_violation, problem, params), x, found))
-    if solver_multipliers is None:
-        return finite(found)
-    return tree_where(infeasible, finite(iterate()._replace(evidence=None)), found)
+
+def from_solver(point: Linearisation, multipliers: jax.Array, infeasible: jax.Array, space: Space) -> ActiveSet:
+    """The active set of a solver's multipliers. If x is infeasible, they are estimates for the violation."""
+    constraints = constraints_at(point.x, point.values, space)
+    near = _near_limits(point, constraints, scaling_at(point, multipliers, space), space, tolerance=None)
+    is_near = (near.at_lower | near.at_upper) & (near.violated == 0)
+    of_violation = ActiveSet(jnp.where(is_near, multipliers, near.violated), is_near)
+    return tree_where(infeasible, of_violation, ActiveSet(multipliers, constraints.working_set(multipliers)))
 
 
 class _Near(NamedTuple):

@@ -47,13 +47,10 @@ from jaxdcop.results.status import Role
 Factors: TypeAlias = dense.DenseFactors | condensed.CondensedFactors
 Factorise: TypeAlias = Callable[..., Factors]
 
-# The null-space method copes with worse conditioning, and Cholesky factors with more variables.
-_MAX_VARIABLES_FOR_NULL_SPACE = 24
-
 
 def factoriser(point: Linearisation) -> Factorise:
     """The factorisation of the KKT matrix that suits the number of variables."""
-    return dense.factorise if len(point.x) <= _MAX_VARIABLES_FOR_NULL_SPACE else condensed.factorise
+    return dense.factorise if len(point.x) <= dense.MAX_VARIABLES else condensed.factorise
 
 
 class NewtonStep(NamedTuple):

@@ -17,8 +17,10 @@ from jax import lax
 
 from jaxdcop._support import loops
 from jaxdcop._support.trees import safe_divide, take_rows
-from jaxdcop.linalg.matrices import matmul, matvec
+from jaxdcop.linalg.matrices import library_matmul, matmul, matvec
 
+# For which a solver uses this method. It copes with worse conditioning, and `condensed` with more variables.
+MAX_VARIABLES = 24
 # Safety factors on rounding errors.
 _RANK_TOLERANCE = 200  # times eps: a unit row is dependent if no more of it lies outside the span of the others
 _CURVATURE_TOLERANCE = 20  # times eps: a smaller curvature, relative to the scaled problem's, counts as 0
@@ -77,6 +79,7 @@ def factorise(
     m = len(jacobian)
     eps = jnp.finfo(hessian.dtype).eps
     free = ~working_set[m:]
+    times = matmul if len(free) <= MAX_VARIABLES else library_matmul
     hessian = hessian * (variable_scales[:, None] * variable_scales[None] / objective_scale)
     normals = jnp.concatenate([jacobian * variable_scales[None], jnp.diag(variable_scales)])
     row_norms = jnp.max(jnp.abs(normals), axis=1)
@@ -86,9 +89,9 @@ def factorise(
 
     # An active bound fixes its variable, so only g and h need orthogonalising, over the free variables.
     projector, constraint_columns, rank = _orthogonalise(normals[:m] * free[None], free)
-    bound_columns = jnp.diag(~free * 1.0) - matmul(constraint_columns, normals[:m] * ~free[None])
+    bound_columns = jnp.diag(~free * 1.0) - times(constraint_columns, normals[:m] * ~free[None])
 
-    reduced_hessian = matmul(projector, matmul(hessian, projector))
+    reduced_hessian = times(projector, times(hessian, projector))
     largest_curvature = jnp.max(jnp.abs(hessian * free[None] * free[:, None]))
     min_pivot = _CURVATURE_TOLERANCE * eps * jnp.maximum(largest_curvature, 1)
     if gradient is not None:
@@ -99,7 +102,7 @@ def factorise(
     inverse, definite, negative_curvature = _invert(completed, min_pivot, drop_small_pivots=gradient is None)
     return DenseFactors(
         hessian=hessian,
-        reduced_inverse=matmul(projector, matmul(inverse, projector)),
+        reduced_inverse=times(projector, times(inverse, projector)),
         pseudo_inverse=jnp.concatenate([constraint_columns, bound_columns], axis=1),
         row_norms=row_norms,
         variable_scales=variable_scales,

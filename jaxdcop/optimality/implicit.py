@@ -32,12 +32,13 @@ from jax.custom_derivatives import SymbolicZero
 from jaxdcop._support import loops
 from jaxdcop._support.errors import InputError
 from jaxdcop._support.trees import PyTree, as_batch, take
+from jaxdcop.compilation.batches import in_turn_on_cpu
 from jaxdcop.compilation.modes import Transform, reason_of
 from jaxdcop.derivatives.dense import check_second_derivatives, gradient_at, guarded, vector_at
 from jaxdcop.derivatives.sparse import first_derivatives, matches_products, second_derivatives
 from jaxdcop.linalg.matrices import Matrix, Sparse, finite, masked, matvec
 from jaxdcop.optimality import dense
-from jaxdcop.optimality.active_set import find_active_set
+from jaxdcop.optimality.active_set import find_active_set, from_solver
 from jaxdcop.optimality.certificate import Factors, factoriser
 from jaxdcop.optimality.linearisation import linearise, scaling_at
 from jaxdcop.problem.prepared import PreparedProblem, space_at
@@ -85,7 +86,9 @@ def _solution_jvp(primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]) -> 
     with loops.varying_like(primals), jax.numpy_dtype_promotion("standard"):
         infeasible = violation > 0
         constants = lax.stop_gradient((problem, params, x, infeasible, converged, solver_multipliers))
-        multipliers, system = _kkt_system(*constants)
+        multipliers, system = (_kkt_system if solver_multipliers is None else partial(in_turn_on_cpu, _kkt_system))(
+            *constants
+        )
         evaluated = jnp.isfinite(violation)
         system = system._replace(sparsity_correct=system.sparsity_correct | ~evaluated)
         x, multipliers = _kkt_point(problem, params, lax.stop_gradient(x), multipliers, system)
@@ -134,12 +137,15 @@ def _kkt_system(
     """The multipliers of g and h at the solution, and the factorised system."""
     space = space_at(problem, params)
     m = space.inequalities + space.equalities
-    multipliers, working_set, _ = find_active_set(
-        problem, params, x, solver_multipliers=solver_multipliers, infeasible=infeasible
-    )
+    if solver_multipliers is None:
+        multipliers, working_set, _ = find_active_set(problem, params, x, infeasible=infeasible)
+    else:
+        multipliers = solver_multipliers
     objective_weight = jnp.where(infeasible, 0.0, 1.0)
     weights = jnp.concatenate([objective_weight[None], multipliers[:m]])
     full = linearise(problem, params, x, weights, jnp.ones(len(x), bool))
+    if solver_multipliers is not None:
+        multipliers, working_set, _ = from_solver(full, solver_multipliers, infeasible, space)
 
     free = ~working_set[m:]
     reduced = full._replace(
@@ -150,6 +156,10 @@ def _kkt_system(
     scaling = scaling_at(reduced, multipliers, space)
     factorise: Callable[..., Factors] = factoriser(reduced) if isinstance(reduced.hessian, Sparse) else dense.factorise
     factors = factorise(reduced.hessian, reduced.jacobian, working_set, scaling.variables, scaling.objective)
+    if solver_multipliers is not None:
+        # Those of the violation come from its smoothed form, and have been through no KKT system.
+        _, change = factors.solve(reduced.lagrangian_gradient(multipliers), jnp.zeros_like(multipliers))
+        multipliers = jnp.where(infeasible & working_set, jnp.clip(multipliers + finite(change), -1, 1), multipliers)
 
     scales = (scaling_at(full, multipliers, space).variables, scaling.objective)
     return multipliers[:m], _KKTSystem(
