@@ -83,7 +83,8 @@ def initialise(state: IterationState, c: jax.Array, scaling: Scaling, space: Spa
     ranges = state.point.absolute().constraint_change(scaling.variables)
     inequality_ranges, _ = to_barrier_layout(jnp.where(ranges > 0, ranges, 1), space, signed=False)
 
-    gap_share = jnp.where(state.warm, tuning.WARM_BARRIER, tuning.COLD_BARRIER)
+    cold_share = jnp.where(state.perturbations > 0, tuning.RESTART_BARRIER, tuning.COLD_BARRIER)
+    gap_share = jnp.where(state.warm, tuning.WARM_BARRIER, cold_share)
     barrier = gap_share * scaling.objective / count_at_least_one(exists)
 
     warm_slacks = jnp.minimum(barrier / old.duals, jnp.sqrt(barrier / scaling.objective) * inequality_ranges)

@@ -15,6 +15,7 @@ The "objective scale" and the "variable scales" are those of `optimality.lineari
 # quantities. The others are heuristic.
 COLD_BARRIER = 0.3  # the first duality gap sᵀz, over the objective scale
 WARM_BARRIER = 1e-7  # the same for a warm start; small, so that the last solution is hardly disturbed
+RESTART_BARRIER = 0.01  # the same for a restart. A stronger barrier would undo its perturbation
 COLD_PUSH = 1e-2  # the relative distance of a cold start from its bounds
 COLD_SLACK = 0.2  # its least slack, as a share of the constraint's change over one variable scale
 FAR_SLACK = 1e3  # a warm start drops the dual of a slack that is this many times what x can change it by
