@@ -35,7 +35,7 @@ FORMAT_VERSION = 2
 FIRST_RELEASE = "0.1.0"  # its files do not say which release wrote them
 _MUST_MATCH = ("seed", "history", "announced", "precision")
 # The last release (major, minor) that changed an optimizer's results.
-_LAST_ALGORITHM_CHANGE = {"hybrid": (0, 3), "newton": (0, 3), "niching": (0, 4)}
+_LAST_ALGORITHM_CHANGE = {"hybrid": (0, 3), "newton": (0, 4), "niching": (0, 4)}
 _LAST_CHANGE_WITH_INTEGERS = {"hybrid": (0, 4)}
 _LARGEST_LISTED_SCHEDULE = 10_000  # numbers; a larger schedule is stored only in schedules.npz
 _MOST_DIFFERENCES_SHOWN = 2  # so that the error stays short
