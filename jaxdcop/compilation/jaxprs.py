@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 
 import jax
 import numpy as np
+from jax.interpreters.partial_eval import dce_jaxpr
 
 # JAX's classes for these differ between its releases.
 Jaxpr: TypeAlias = Any
@@ -76,6 +77,12 @@ def constants_and_literals(jaxpr: Jaxpr) -> list[Value]:
 
 def primitive_names(jaxpr: Jaxpr) -> set[str]:
     return {equation.primitive.name for equation in equations_of(jaxpr)}
+
+
+def inputs_read(traced: Jaxpr) -> list[bool]:
+    """For each input, whether any output needs it."""
+    jaxpr = opened(traced)
+    return dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1]
 
 
 def is_smooth(jaxpr: Jaxpr) -> bool:

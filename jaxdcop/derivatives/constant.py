@@ -8,10 +8,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-from jax.interpreters.partial_eval import dce_jaxpr
 
 from jaxdcop._support.trees import PyTree, real_dtype
-from jaxdcop.compilation.jaxprs import opened
+from jaxdcop.compilation.jaxprs import inputs_read
 from jaxdcop.problem.points import Values
 from jaxdcop.problem.prepared import PreparedProblem
 
@@ -36,6 +35,6 @@ def constant_derivatives(problem: PreparedProblem, params: PyTree) -> ConstantDe
 
 def _has_constant_derivative(function: Callable[[jax.Array], PyTree], dimension: int) -> bool:
     vector = jax.ShapeDtypeStruct((dimension,), real_dtype())
-    product = opened(jax.make_jaxpr(lambda x, direction: jax.jvp(function, (x,), (direction,))[1])(vector, vector))
-    _, is_read = dce_jaxpr(product, [True] * len(product.outvars))
-    return not is_read[-2]
+    product = jax.make_jaxpr(lambda x, direction: jax.jvp(function, (x,), (direction,))[1])(vector, vector)
+    *_, reads_x, _ = inputs_read(product)
+    return not reads_x
