@@ -2,6 +2,7 @@
 
 Nothing runs. A wait is a loop or a branch whose course depends on data, so that the host has to ask
 the device which way to go. Each is counted once, with the kernels inside it, however often it turns.
+The waits are those of one step, or of one iteration of `newton`.
 """
 
 import dataclasses
@@ -16,7 +17,7 @@ import numpy as np
 from jax.experimental import topologies
 
 import jaxdcop as jd
-from jaxdcop._support.trees import take
+from jaxdcop._support.trees import as_batch, take
 from jaxdcop.benchmarks.cec.suite import PAPER_PROBLEMS
 from jaxdcop.compilation.executables import ExecutableCache
 from jaxdcop.methods.choice import method_for
@@ -28,7 +29,7 @@ from jaxdcop.problem.prepared import prepare
 from jaxdcop.solving.environments import ProblemSequence
 from jaxdcop.studies import batch, devices
 
-RUNS, MEMORY = 25, 24 * 2**30
+RUNS, INSTANCES, MEMORY = 25, 256, 24 * 2**30
 A100 = """
 platform_name: "CUDA" device_description_str: "NVIDIA A100-SXM4-80GB" dnn_version_info { major: 9 minor: 10 }
 gpu_device_info {
@@ -65,19 +66,48 @@ def step_of(name: str) -> tuple[Any, Any]:
     return partial(step, method, environment), jax.eval_shape(first)
 
 
-def report(name: str, device: Any) -> None:
-    function, one = step_of(name)
-    placed = jax.sharding.SingleDeviceSharding(device)
-    runs = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((RUNS, *leaf.shape), leaf.dtype, sharding=placed), one)
-    lowered = jax.jit(jax.vmap(function), donate_argnums=() if name == "newton" else 0).lower(runs)
+def report(name: str, function: Any, one: Any, instances: int, device: Any, is_step: bool = False) -> None:
+    """For a batched function, and the arguments of one instance."""
+    placed = jax.sharding.make_single_device_sharding(device)
+    batch = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((instances, *leaf.shape), leaf.dtype, sharding=placed), one)
+    lowered = jax.jit(function, donate_argnums=0 if is_step else ()).lower(batch)
     products = [line for line in lowered.as_text().splitlines() if "dot_general" in line]
     compiled = lowered.compile()
-    computations = (part for part in compiled.as_text().split("\n\n") if not re.match(r"\s*%?\w*(fused|wrapped)", part))
-    text, memory = "\n".join(computations), compiled.memory_analysis()
-    waits = len(_WAIT.findall(text)) + (name != "newton")  # the loop over steps is one too
+    computations = [part for part in compiled.as_text().split("\n\n") if not re.match(r"\s*%?\w*(fused|wrapped)", part)]
+    whole = "\n".join(computations)
+    iteration = whole if is_step else _iteration(computations)
+    memory = compiled.memory_analysis()
     size = (memory.temp_size_in_bytes + memory.argument_size_in_bytes) / 2**20
     rough = sum("HIGHEST" not in line for line in products)
-    print(f"{name:<10}{len(_KERNEL.findall(text)):>8}{waits:>7}{rough:>7}{size:>9.1f}", flush=True)
+    waits = len(_WAIT.findall(iteration)) + 1  # the loop over steps or iterations is one too
+    kernels = (len(_KERNEL.findall(text)) for text in (whole, iteration))
+    print(f"{name:<22}{next(kernels):>8}{next(kernels):>11}{waits:>7}{rough:>7}{size:>9.1f}", flush=True)
+
+
+def _iteration(computations: list[str]) -> str:
+    """One of `newton`, with all that it calls: the innermost loop around that of the attempts to factorise."""
+    by_name = {found[1]: part for part in computations if (found := re.match(r"\s*(?:ENTRY )?%?([\w.-]+) \(", part))}
+
+    def with_callees(name: str) -> str:
+        callees = set(re.findall(r"%([\w.-]+)", by_name[name])) & set(by_name) - {name}
+        return "\n".join([by_name[name], *map(with_callees, callees)])
+
+    bodies = re.findall(r"body=%?([\w.-]+)", "\n".join(computations))
+    return min(filter(_WAIT.search, map(with_callees, bodies)), key=len)
+
+
+def layer_of_qps(n: int, m: int, p: int) -> tuple[Any, Any]:
+    """The gradient through a batch of QPs, as in `layers.py`, with the data of one."""
+
+    def model(x: jax.Array, data: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
+        hessian, q, a, b, g, h = data
+        with jax.default_matmul_precision("highest"):
+            return x @ hessian @ x / 2 + q @ x, g @ x - h, a @ x - b
+
+    problem = jd.Problem.from_function(model, x0=np.zeros(n))
+    solve = jax.vmap(lambda data: jd.solve(problem, as_batch(data), solver="newton").x)
+    shapes = [(n, n), (n,), (p, n), (p,), (m, n), (m,)]
+    return jax.grad(lambda data: jnp.sum(solve(data) ** 2)), tuple(map(jnp.zeros, shapes))
 
 
 def least_squares(device: Any) -> None:
@@ -106,9 +136,17 @@ def least_squares(device: Any) -> None:
 def main() -> None:
     jax.config.update("jax_platforms", "cpu")
     device = topologies.get_topology_desc("a100", "cuda", target_config=A100, topology="1x1x1").devices[0]
-    print(f"float32, {RUNS} runs of G19\n{'solver':<10}{'kernels':>8}{'waits':>7}{'TF32':>7}{'MiB':>9}")
-    for name in sys.argv[1:] or BY_NAME:
-        report(name, device)
+    print(
+        f"float32: {RUNS} runs of G19, and the gradient through {INSTANCES} QPs (variables, inequalities, equalities)"
+    )
+    print(f"{'':<22}{'kernels':>8}{'in a step':>11}{'waits':>7}{'TF32':>7}{'MiB':>9}")
+    for name in sys.argv[1:] or [*BY_NAME, "layers"]:
+        if name == "layers":
+            for sizes in ((5, 10, 0), (30, 30, 10)):
+                report(f"QPs {sizes}", *layer_of_qps(*sizes), INSTANCES, device)
+        else:
+            function, one = step_of(name)
+            report(name, jax.vmap(function), one, RUNS, device, is_step=name != "newton")
     jax.config.update("jax_enable_x64", True)
     problems = map(jd.benchmarks.cec2006, PAPER_PROBLEMS)
     pairs = ((problem, jd.benchmarks.random_schedule(problem)) for problem in problems)
