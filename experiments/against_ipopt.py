@@ -119,6 +119,35 @@ def tracking(family: Family) -> dict[str, Any]:
     return figures
 
 
+def whole_schedule(family: Family) -> dict[str, Any]:
+    """Iterations and time for all environments, with the first from `x0`. Times are medians of three turns."""
+    problem, schedule, ipopt = family.problem(), family.schedule, Ipopt(family)
+    their_iterations = []
+
+    def with_ipopt() -> list[Any]:
+        answers = [ipopt.first(schedule[0])]
+        their_iterations[:] = [ipopt.cold.stats()["iter_count"]]
+        for params in schedule[1:]:
+            answers += ipopt.follow(answers[-1], params[None])
+            their_iterations.append(ipopt.warm.stats()["iter_count"])
+        return answers
+
+    steps = []  # the last of an environment only takes the derivatives for the optimality check
+    jd.solve(problem, schedule, solver="newton", callback=lambda step: steps.append(step.environment))
+    solve = jax.jit(lambda schedule: jd.solve(problem, schedule, solver="newton")._replace(state=None))
+    ours, theirs = solve(schedule), with_ipopt()
+    turns = [(timed(lambda: solve(schedule))[0], timed(with_ipopt)[0]) for _ in range(3)]
+    return {
+        "D": len(family.x0),
+        "solved": f"{ipopt.solved(ours.x, schedule, theirs)} of {len(theirs)}",
+        "successes": int(ours.success.sum()),
+        "iterations": np.bincount(steps).tolist(),
+        "IPOPT's": their_iterations,
+        "iterations over IPOPT's": len(steps) / sum(their_iterations),
+        "time over IPOPT's": float(np.median([mine / other for mine, other in turns])),
+    }
+
+
 def batch(instances: int = 1000) -> dict[str, Any]:
     """Small control problems from many initial states. One of them has no finite value."""
     family, rng = families.control(4), np.random.default_rng(0)

@@ -1,17 +1,18 @@
 """Speed, as ratios to peers in one run: the figures of docs/methods/speed.md.
 
-python experiments/benchmark.py [waiting|standard|scaling|costs|tracker|newton|composing ...]
+python experiments/benchmark.py [waiting|standard|scaling|costs|tracker|newton|layers|composing ...]
 
 The standard batch is 13 problems × 25 runs × 7 environments × 1,000 evaluations, NP = 100, in
 float64. Slow peers do a few runs of each problem, and their time is scaled to 25.
 """
 
+import itertools
 import os
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
@@ -21,6 +22,7 @@ import numpy as np
 import peers
 
 import jaxdcop as jd
+from jaxdcop._support.trees import PRECISIONS, take
 from jaxdcop.benchmarks.cec.suite import PAPER_PROBLEMS
 from jaxdcop.cli import process
 from jaxdcop.optimizers import BY_NAME
@@ -67,6 +69,17 @@ def command(cache: str, *flags: str) -> tuple[float, float]:
 
 def say(what: str, figure: str) -> None:
     print(f"{what:<58}{figure}", flush=True)
+
+
+def listed(figures: dict[str, Any]) -> str:
+    return ", ".join(
+        f"{name} {v:.3g}" if isinstance(v, float | np.floating) else f"{name} {v}" for name, v in figures.items()
+    )
+
+
+def chosen(variable: str, default: Iterable[Any]) -> list[str]:
+    """The words of an environment variable, which selects among a part's cases."""
+    return os.environ.get(variable, "").split() or list(map(str, default))
 
 
 _SOLVES = """
@@ -187,20 +200,42 @@ def first_call(model: str, cache: str) -> list[float]:
 
 
 def newton() -> None:
-    """`newton` beside IPOPT and fatrop. Set MODELS to some of the names in `families.MODELS` to run only those."""
+    """`newton` beside IPOPT and fatrop. Set MODELS to some of the names in `families` to run only those."""
     import against_ipopt
     import families
 
     say("one unit", f"{(one := unit()):.2f} s")
     cache = tempfile.TemporaryDirectory()  # empty, so that each first call compiles
     os.environ["JAXDCOP_CACHE_DIR"] = cache.name
-    for name in os.environ.get("MODELS", "").split() or families.MODELS:
+    for name in chosen("MODELS", families.MODELS | families.LARGE_CHANGES):
+        if name in families.LARGE_CHANGES:
+            say(name, listed(against_ipopt.whole_schedule(families.LARGE_CHANGES[name]())))
+            continue
         taken, memory = first_call(name, cache.name)
         figures = against_ipopt.tracking(families.MODELS[name]()) | {"first call, units": taken / one, "GB": memory}
-        say(name, ", ".join(f"{n} {v:.3g}" if isinstance(v, float) else f"{n} {v}" for n, v in figures.items()))
+        say(name, listed(figures))
         jax.clear_caches()
     del os.environ["JAXDCOP_CACHE_DIR"]
     cache.cleanup()
+
+
+def layers() -> None:
+    """It compiles for over an hour. Set LAYERS, BATCHES or PRECISIONS to run only some cases."""
+    import layers
+
+    sizes = list(map(int, chosen("BATCHES", (1, 16, 256, 4096))))
+    for name in chosen("LAYERS", layers.LAYERS):
+        layer = layers.LAYERS[name]()
+        data = layer.sample(np.random.default_rng(0), max(sizes))
+        exact = layers.exact_answers(layer, data)
+        say(f"{name}, IPOPT in a loop", listed(layers.ipopt_in_a_loop(layer, data, exact[1])))
+        for precision, size in itertools.product(chosen("PRECISIONS", PRECISIONS), sizes):
+            batch, answers = take((data, exact), slice(size))
+            for solver, figures in layers.measure(layer, batch, answers, precision).items():
+                say(f"{name}, {precision}, {size} instances, {solver}", listed(figures))
+        if layer.is_qp:
+            for kind, figures in layers.with_one_bad_instance(layer, take(data, slice(256))).items():
+                say(f"{name}, one instance {kind}", listed(figures))
 
 
 def composing() -> None:
@@ -336,7 +371,7 @@ def tracker() -> None:
         say(f"Tracker, {solver}, D = 10: one ask and tell", f"{1000 * np.mean(spent[100:]):.2f} ms (mode: under 1)")
 
 
-PARTS = {part.__name__: part for part in (waiting, standard, scaling, costs, tracker, newton, composing)}
+PARTS = {part.__name__: part for part in (waiting, standard, scaling, costs, tracker, newton, layers, composing)}
 
 if __name__ == "__main__":
     process.use_all_cores()
