@@ -88,7 +88,7 @@ MAX_CHECKS_IF_STATIONARY = 3  # a stationary point that fails this often is repo
 
 # When x has converged. The next step is estimated from the last two, and must be within a share of the optimality
 # check's step tolerance. Heuristic: a check that fails costs about three iterations.
-NEGLIGIBLE_STEP = 0.5
+NEGLIGIBLE_STEP = 0.05  # in float64, that leaves an error below 1e-6 in an x of order 1
 NEGLIGIBLE_STEP_AFTER_FAILED_CHECK = 0.01
 FASTEST_CONTRACTION = 0.05  # the estimate is at least this share of the last step
 SLOW_CONTRACTION = 0.6  # steps shrink by at least 1/2 at a weakly active constraint, and by 2/3 at the minimum of x⁴
