@@ -15,6 +15,7 @@ KEYS = jax.random.split(KEY, 20)
 
 
 @pytest.mark.slow
+@pytest.mark.xdist_group("planted")
 @pytest.mark.parametrize("single", [False, True], ids=["float64", "float32"])
 @pytest.mark.parametrize("solver", ["hybrid", "newton"])
 def test_planted_problems(solver, single):
@@ -25,6 +26,14 @@ def test_planted_problems(solver, single):
         assert not table["false success"].any() and table.success[table.solved].mean() >= 0.97
     regular = table[table.regular].groupby("box")[["solved", "certified"]].mean()
     assert (regular >= (0.6 if single else 0.95)).all(axis=None)
+
+
+@pytest.mark.slow
+@pytest.mark.xdist_group("planted")
+def test_newton_leaves_a_tiny_slack_whose_barrier_is_steep():
+    """With the slope of the barrier in Armijo's test, no step passed on these. 64 seeds share the program above."""
+    table = planted.audit("newton", np.resize([5049, 5064, 5128], 64), 4)
+    assert table.solved.all() and table.certified.all()
 
 
 def gradients(problem, params, output):

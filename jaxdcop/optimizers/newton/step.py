@@ -155,9 +155,11 @@ def clipped_step(
 # The step length α starts at the fraction-to-boundary limit and is halved. A trial point is accepted if its values are
 # finite, θ(α) is within the funnel, and one of these holds, for the Armijo constant η:
 #
-#     φ(α) ≤ φ(0) + η α min(φ'(0), 0)        an objective step
+#     φ(α) ≤ φ(0) + η min(Δ(α), 0)           an objective step
 #     θ(α) ≤ (1 − η α) θ(0)                  a feasibility step
 #
+# Δ is the change of φ if f and c were linear. It keeps the logarithms, whose slope at a tiny slack promises far more
+# than any step can give.
 # After a small change, a full step is tried first (`clipped_step`).
 # In restoration, f is the smoothed violation, θ is 0, and μ is the smoothing σ over the number of barrier terms.
 
@@ -174,6 +176,7 @@ class Line(NamedTuple):
     inconsistent: jax.Array  # and that residual was there before, so they may have no solution
     value: jax.Array  # φ(0), with the barrier terms measured from the iterate's
     infeasibility: jax.Array  # θ(0)
+    objective_slope: jax.Array  # f'(0)
     slope: jax.Array  # φ'(0)
     rounding_error: jax.Array  # of φ
     funnel: jax.Array  # the largest θ allowed
@@ -238,6 +241,7 @@ def choose_line(
         inconsistent=misses & (before > tolerance.step),
         value=objective,
         infeasibility=infeasibility,
+        objective_slope=objective_slope,
         slope=objective_slope - log_slope,
         rounding_error=tuning.COMPARISON_ROUNDINGS * eps * (jnp.abs(objective) + scaling.objective),
         funnel=jnp.where(jnp.isfinite(state.funnel), state.funnel, first_funnel),
@@ -290,8 +294,12 @@ def _needs_another(last: Trial, state: IterationState, oracle: Oracle) -> jax.Ar
 
 def _acceptance_test(trial: Trial, state: IterationState, subproblem: Subproblem, line: Line, space: Space) -> Trial:
     """Complete a trial point that has its length, its values, and its primal and dual variables."""
-    old_slacks = state.iterate.slacks
+
+    def barrier_change(slacks: jax.Array) -> jax.Array:
+        return -jnp.sum(line.targets * jnp.log(slacks / state.iterate.slacks), where=subproblem.has_barrier)
+
     slacks = trial.slacks
+    predicted_change = trial.length * line.objective_slope + barrier_change(slacks)  # Δ
     # An inequality that is well satisfied takes its true slack, so that its curvature does not count as infeasibility.
     true_slacks = -inequality_values(trial.x, trial.values, space) - subproblem.back_off
     resets = subproblem.has_barrier & general_inequalities(space) & (true_slacks > tuning.SLACK_RESET * slacks)
@@ -302,12 +310,12 @@ def _acceptance_test(trial: Trial, state: IterationState, subproblem: Subproblem
         lambda: smoothed_violation(trial.values, state.smoothing, state.dual_slopes, space).value,
         lambda: trial.values[0],
     )
-    value -= jnp.sum(line.targets * jnp.log(slacks / old_slacks), where=subproblem.has_barrier)
+    value += barrier_change(slacks)
     rounding_error = tuning.COMPARISON_ROUNDINGS * jnp.finfo(trial.x.dtype).eps * len(line.constraint_scale)
     is_infeasible = line.infeasibility > rounding_error
     # Removing a residual that is too small to measure may still raise φ, about as much as its slope predicts.
-    if_rising = jnp.where(is_infeasible, 0, tuning.PREDICTED_RISE_FACTOR)
-    allowed_change = trial.length * line.slope * jnp.where(line.slope < 0, tuning.ARMIJO, if_rising)
+    if_rising = jnp.where(is_infeasible, 0, tuning.PREDICTED_RISE_FACTOR * trial.length * line.slope)
+    allowed_change = jnp.where(line.slope < 0, tuning.ARMIJO * jnp.minimum(predicted_change, 0), if_rising)
     is_objective_step = value <= line.value + allowed_change + line.rounding_error
 
     residuals = subproblem.residuals(trial.x, trial.values, slacks, space)
