@@ -159,7 +159,8 @@ def true_derivatives(z, p):
     """Of z and of f, by p, at a regular optimum that is known well."""
     size, (jacobian, hessian) = len(z), _derivatives(z, p)
     on_bound = np.minimum(z - p["lower"] / p["units"], p["upper"] / p["units"] - z) < 1e-6
-    active = np.append((in_z(np, z, p)[1] > -1e-5) & jacobian[1:].any(axis=1), on_bound)
+    reach = max(1, np.linalg.norm(z - p["optimum"]))  # the rounding error of a row grows with it
+    active = np.append((in_z(np, z, p)[1] > -1e-5 * reach) & jacobian[1:].any(axis=1), on_bound)
     normals, u = np.vstack([jacobian[1:], np.eye(size)])[active], np.append(p["u"], np.zeros(size))[active]
     prices = np.linalg.lstsq(normals.T, -jacobian[0])[0]
     hessian = hessian + 2 * np.eye(size) * (prices @ np.append(p["bend"], np.zeros(size))[active])
