@@ -20,6 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdcop._support.errors import checked_integer
+from jaxdcop.benchmarks.dynamic import DynamicBenchmark
 from jaxdcop.benchmarks.peaks import RandomWalk, reflected, safe_sqrt
 from jaxdcop.benchmarks.right_hand_sides import MOST_ENVIRONMENTS
 from jaxdcop.problem.problem import Problem
@@ -48,17 +49,7 @@ _ETA = RandomWalk(low=0, high=50, severity=10)
 _ANGLE = RandomWalk(low=-np.pi, high=np.pi, severity=np.pi / 9)
 
 
-class GMPB(NamedTuple):
-    """An instance with T environments and D variables."""
-
-    problem: Problem
-    schedule: dict[str, np.ndarray]  # each array has the leading axes (environment, peak)
-    x: np.ndarray  # (T, D) the optimum of each environment
-    f: np.ndarray  # (T,) its value
-    evaluations: int  # the competition's budget per environment
-
-
-def gmpb(instance: int = 2, environments: int = ENVIRONMENTS, seed: int = 0) -> GMPB:
+def gmpb(instance: int = 2, environments: int = ENVIRONMENTS, seed: int = 0) -> DynamicBenchmark:
     """An instance of the Generalized Moving Peaks Benchmark: rugged, rotated peaks in [-50, 50]^D.
 
     Args:
@@ -104,7 +95,7 @@ def gmpb(instance: int = 2, environments: int = ENVIRONMENTS, seed: int = 0) -> 
         "rotations": _rotations(sample(_ANGLE), dimension, next(streams)),
     }
     highest_peak = schedule["heights"].argmax(axis=1)
-    return GMPB(
+    return DynamicBenchmark(
         problem=_problem(instance),
         schedule=schedule,
         x=schedule["centres"][np.arange(environments), highest_peak],
@@ -150,4 +141,6 @@ def _objective(x: jax.Array, params: dict[str, jax.Array]) -> jax.Array:
 @functools.cache
 def _problem(instance: int) -> Problem:
     upper = np.full(INSTANCES[instance - 1].dimension, _BOUND)
-    return Problem(_objective, bounds=(-upper, upper), name=f"gmpb{instance}")
+    return Problem(
+        _objective, bounds=(-upper, upper), name=f"gmpb{instance}", optimum=lambda params: -np.max(params["heights"])
+    )

@@ -146,7 +146,13 @@ def _distance_to_nearest_ball(x: jax.Array, params: dict[str, jax.Array]) -> jax
 
 @functools.cache
 def _problem(dimension: int) -> Problem:
-    bounds = (np.zeros(dimension), np.full(dimension, _UPPER_BOUND))
+    def optimum(params: dict[str, jax.Array]) -> float:
+        return _optimum(**jax.device_get(params))[1]
+
     return Problem(
-        objective=_objective, inequalities=_distance_to_nearest_ball, bounds=bounds, name=f"peaks{dimension}"
+        objective=_objective,
+        inequalities=_distance_to_nearest_ball,
+        bounds=(np.zeros(dimension), np.full(dimension, _UPPER_BOUND)),
+        name=f"peaks{dimension}",
+        optimum=optimum,
     )

@@ -3,7 +3,7 @@
 import dataclasses
 import threading
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple, Self
 
 import jax
@@ -97,6 +97,8 @@ class Problem:
             traced. NaN or None marks a failed evaluation.
         timeout: for a black box, the seconds that one call may take. Each call of a solve then runs in a worker
             process, and one that overruns or kills its process is a failed evaluation.
+        optimum: a function of `params` that gives the least feasible f, or NaN if no point is feasible. A study
+            measures errors from it. No solver can see it, and it is never traced, so it may be plain Python.
 
     Examples:
         Minimise (x − 2)² subject to x ≤ p, first for p = 1 and then for p = 3.
@@ -119,6 +121,7 @@ class Problem:
     parameters: Sequence[str] | None = None
     black_box: bool = False
     timeout: float | None = None
+    optimum: Callable[[PyTree], PyTree] | None = None
 
     def __post_init__(self) -> None:
         for field in FUNCTION_FIELDS:
@@ -130,6 +133,8 @@ class Problem:
         if not isinstance(self.black_box, bool):
             raise InputTypeError(f"black_box must be true or false, got {self.black_box!r}")
         _check_timeout(self.timeout, self.black_box)
+        if not (self.optimum is None or callable(self.optimum)):
+            raise InputTypeError(f"optimum must be a function of params, such as lambda p: 0.0, got {self.optimum!r}")
 
         x0 = _checked_x0(self.x0)
         variables = None if x0 is None else Variables.like(x0)
@@ -299,7 +304,7 @@ def functions_of(problem: Problem) -> tuple[Function, Function | None, Function 
 
 # A problem is a pytree, so that it can be an argument of `jit` and `vmap`. These fields are its children, except that
 # a function is static. A `Partial` is itself a pytree, whose arguments are traced.
-_CHILDREN = (*FUNCTION_FIELDS, "bounds", "equality_tolerance", "x0")
+_CHILDREN = (*FUNCTION_FIELDS, "bounds", "equality_tolerance", "x0", "optimum")
 
 
 class _StaticFields(NamedTuple):

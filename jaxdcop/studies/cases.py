@@ -13,7 +13,8 @@ import numpy as np
 from jaxdcop._support.errors import InputError, InputTypeError, unknown_name
 from jaxdcop._support.trees import PyTree
 from jaxdcop.benchmarks.cec.suite import ALL_PROBLEMS, PAPER_PROBLEMS, cec2006, inequality_count, is_cec2006
-from jaxdcop.benchmarks.generalized_peaks import ENVIRONMENTS, GMPB, gmpb
+from jaxdcop.benchmarks.dynamic import DynamicBenchmark as GMPB
+from jaxdcop.benchmarks.generalized_peaks import ENVIRONMENTS, gmpb
 from jaxdcop.benchmarks.peaks import MovingPeaks, moving_peaks
 from jaxdcop.benchmarks.right_hand_sides import random_schedule
 from jaxdcop.problem.black_box import checked_workers
