@@ -108,6 +108,10 @@ def environment_key(problem: PreparedProblem, params: PyTree) -> str | None:
     return digest(benchmark_name(problem) or identity(problem), *jax.tree.leaves(params))
 
 
+def is_shipped(problem: PreparedProblem, params: PyTree) -> bool:
+    return environment_key(problem, params) in _shipped()
+
+
 def known_optimum(problem: PreparedProblem, params: PyTree) -> Optimum | None:
     """The shipped or cached optimum of one environment, if there is one."""
     if (key := environment_key(problem, params)) is None:
