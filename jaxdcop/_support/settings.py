@@ -1,8 +1,10 @@
 """Immutable settings that are pytrees: integers, flags and names are static, and real numbers are traced."""
 
 import dataclasses
+import json
 import math
 import numbers
+import re
 from collections.abc import Sequence
 from typing import Any, Self, dataclass_transform
 
@@ -29,6 +31,24 @@ def check_number(name: str, value: object, low: float, high: float = math.inf) -
         raise InputTypeError(f"{name} must be one number {span}, got {value!r}")
     if not (low <= array <= high and np.isfinite(array)):
         raise InputError(f"{name} must be a finite number {span}, got {value}")
+
+
+def split_settings(text: str) -> tuple[str, dict[str, Any]]:
+    """`mode[step=0.1, fixed_step=true]` as the name and a dict."""
+    name, bracket, rest = text.strip().partition("[")
+    if bracket and not rest.endswith("]"):
+        raise InputError(f"settings are written as name[setting=value], got {text!r}")
+    settings: dict[str, Any] = {}
+    for item in filter(str.strip, rest.removesuffix("]").split(",")):
+        setting, equals, value = (part.strip() for part in item.partition("="))
+        if not equals:
+            raise InputError(f"a setting is written name=value, got {item.strip()!r}")
+        try:
+            settings[setting] = json.loads(value.lower())
+        except ValueError:
+            is_number = re.fullmatch(r"[+-]?(\d+\.|\.\d+)", value)  # such as `1.` and `.5`, which JSON refuses
+            settings[setting] = float(value) if is_number else value
+    return name.strip(), settings
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))

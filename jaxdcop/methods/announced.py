@@ -25,7 +25,7 @@ from jaxdcop.methods.search import SearchState
 from jaxdcop.methods.solver import has_built_in_optimizer
 from jaxdcop.methods.step import Answer, Cut, Method, Outcome, Query
 from jaxdcop.optimizers import Hybrid
-from jaxdcop.problem.points import Evaluated, unevaluated
+from jaxdcop.problem.points import Evaluated, Population, unevaluated
 from jaxdcop.problem.space import Space
 from jaxdcop.results.result import Report
 
@@ -92,7 +92,7 @@ class AnnouncedChanges(Method[SearchState, Searching]):
         if isinstance(run, Responded):
             return self._begin(run, points)
         state = search.tell(self.solver, run.search, points, answer.derivatives)
-        return Searching(state, recorded(self, run.record, state, run.search.best, state.best, points))
+        return Searching(state, recorded(self, run.record, state, state.best))
 
     def most_steps(self, run: Searching) -> jax.Array:
         return jnp.asarray(self.plan.steps(self.solver, run.search.space.unpadded_dimension), jnp.int32)
@@ -103,6 +103,9 @@ class AnnouncedChanges(Method[SearchState, Searching]):
 
     def report(self, run: Searching) -> Report:
         return report_of(self, run.record, run.search, run.search.best)
+
+    def members(self, run: Responded | Searching) -> Population | None:
+        return run.search.population if isinstance(run, Searching) else None
 
     def leave(self, run: Searching) -> tuple[Outcome, SearchState]:
         return outcome_of(self, run.record, run.search, run.search.space, run.search.best), run.search
@@ -121,15 +124,14 @@ class AnnouncedChanges(Method[SearchState, Searching]):
     def _begin(self, run: Responded, others: Evaluated) -> Searching:
         state, probe, skipped, detection = run
         size = state.population_size
-        evaluated = join(probe, others)
         x = take(state.population.x, skipped)[None]
         if has_built_in_optimizer(self.solver):
             substitute = unevaluated(x, state.space)  # until its first trial
         else:
-            substitute = take(evaluated, slice(-1, None))  # a user's is promised members that all have values
+            substitute = take(join(probe, others), slice(-1, None))  # a user's is promised members that all have values
         skipped_member = tree_where(jnp.all(x == probe.x), probe, substitute)
         index = jnp.arange(size, dtype=jnp.int32)
         members = take(join(others, skipped_member), jnp.where(index == skipped, size - 1, index - (index > skipped)))
         steps = self.plan.full_steps(self.solver, state.space.unpadded_dimension)
         state = search.begin(self.solver, state, members, ~(state.started & detection.repeats), steps)
-        return Searching(state, first_record(self.plan, detection, state.best, evaluated))
+        return Searching(state, first_record(self.plan, detection, state.best, size))

@@ -5,7 +5,7 @@ The opening step evaluates the old best point again, which shows what has change
 
 import dataclasses
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -68,6 +68,8 @@ class NewtonRun(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class NewtonMethod(Method[NewtonState, NewtonRun]):
+    single: bool = dataclasses.field(default=False, metadata={"static": True})  # each iteration is a step of its own
+
     opening_steps = 1
 
     @property
@@ -92,7 +94,7 @@ class NewtonMethod(Method[NewtonState, NewtonRun]):
         if isinstance(run, Entered):
             return self._start(run, oracle)
         oracle = _with_constant_derivatives(oracle, answer, run.iteration.iterate.x)
-        iteration = self.optimizer.step(oracle, run.iteration, run.state.space, single=self.plan.is_watched)
+        iteration = self.optimizer.step(oracle, run.iteration, run.state.space, self.single)
         return run._replace(iteration=iteration)
 
     def most_steps(self, run: NewtonRun) -> jax.Array:
@@ -103,6 +105,9 @@ class NewtonMethod(Method[NewtonState, NewtonRun]):
 
     def report(self, run: NewtonRun) -> Report:
         return self.optimizer.report(run.iteration, run.state.space)
+
+    def in_single_iterations(self) -> Self:
+        return dataclasses.replace(self, single=True)
 
     def leave(self, run: NewtonRun) -> tuple[Outcome, NewtonState]:
         solution, optimizer_state = self.optimizer.solution(run.iteration, run.state.best, run.state.space)

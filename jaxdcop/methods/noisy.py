@@ -28,7 +28,7 @@ from jaxdcop.methods.announced import AnnouncedChanges, Entered, Responded, Sear
 from jaxdcop.methods.record import Record, outcome_of, recorded, report_of
 from jaxdcop.methods.search import SearchState
 from jaxdcop.methods.step import Answer, Method, Outcome, Query
-from jaxdcop.problem.points import Evaluated, as_vector
+from jaxdcop.problem.points import Evaluated, Population, as_vector
 from jaxdcop.problem.space import Space
 from jaxdcop.results.result import Report
 
@@ -139,7 +139,7 @@ class NoisyChanges(Method[SearchState, NoisyRun]):
             )
 
         advanced = loops.cond(stage.searching, after_search, after_repeats)
-        record = recorded(self, run.record, advanced.search, run.search.best, advanced.best, points)
+        record = recorded(self, run.record, advanced.search, advanced.best)
         return advanced._replace(record=record)
 
     def most_steps(self, run: NoisyRun) -> jax.Array:
@@ -153,6 +153,9 @@ class NoisyChanges(Method[SearchState, NoisyRun]):
 
     def report(self, run: NoisyRun) -> Report:
         return report_of(self, run.record, run.search, run.best)
+
+    def members(self, run: Responded | NoisyRun) -> Population | None:
+        return run.search.population if isinstance(run, NoisyRun) else None
 
     def leave(self, run: NoisyRun) -> tuple[Outcome, SearchState]:
         # What the optimizer has concluded from single evaluations holds only if they have no noise.

@@ -35,8 +35,6 @@ class Plan:
     remainder: int = dataclasses.field(metadata=_STATIC)  # evaluations of a last, partial step
     history: int = dataclasses.field(metadata=_STATIC)
     announced: bool = dataclasses.field(metadata=_STATIC)
-    averages_best: bool = dataclasses.field(default=False, metadata=_STATIC)  # see `Outcome.mean_best`
-    is_watched: bool = dataclasses.field(default=False, metadata=_STATIC)  # each iteration must be a step of its own
     members: int = dataclasses.field(default=0, metadata=_STATIC)  # of the population
     solver_code: SolverCode | None = None
 

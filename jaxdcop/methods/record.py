@@ -1,16 +1,11 @@
-"""What is recorded of one environment, step by step, and the `Outcome` that is made of it at the end.
-
-A measure that needs every evaluation is accumulated here, in `first_record` and `recorded`.
-"""
+"""What is recorded of one environment, step by step, and the `Outcome` that is made of it at the end."""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jax.typing import ArrayLike
 
-from jaxdcop._support.trees import take
 from jaxdcop.methods.plan import Plan
 from jaxdcop.methods.search import SearchState, conclude
 from jaxdcop.methods.step import Method, Outcome
@@ -46,28 +41,19 @@ class Record(NamedTuple):
     steps: jax.Array  # taken so far, without the opening ones
     detection: Detection
     history: History
-    sum_of_best: jax.Array | None  # over every evaluation, of the best f so far; None unless the plan asks
 
 
-def first_record(plan: Plan, detection: Detection, best: Evaluated, opening: Evaluated | None) -> Record:
-    """`opening` has what the opening steps have evaluated, in order, if there were any."""
-    count = 0 if opening is None else len(opening.x)
+def first_record(plan: Plan, detection: Detection, best: Evaluated, evaluations: int) -> Record:
+    """After the opening steps, which have made so many evaluations."""
     slots = plan.history
-    history = History(jnp.full(slots, best.f), jnp.full(slots, best.violation), jnp.full(slots, count, jnp.int32))
-    total = None
-    if plan.averages_best:
-        total = jnp.zeros(()) if opening is None else _sum_of_best(take(opening, 0), opening, count)
-    return Record(jnp.int32(0), detection, history, total)
+    history = History(jnp.full(slots, best.f), jnp.full(slots, best.violation), jnp.full(slots, evaluations, jnp.int32))
+    return Record(jnp.int32(0), detection, history)
 
 
-def recorded(
-    method: Method, record: Record, search: SearchState, old_best: Evaluated, new_best: Evaluated, points: Evaluated
-) -> Record:
-    """The record after one more step, which has evaluated these points."""
-    steps, detection, history, total = record
+def recorded(method: Method, record: Record, search: SearchState, best: Evaluated) -> Record:
+    """The record after one more step."""
+    steps, detection, history = record
     evaluations = evaluations_after(method, search, steps + 1)
-    if total is not None:
-        total += _sum_of_best(old_best, points, evaluations - evaluations_after(method, search, steps))
 
     # Each batch overwrites every slot of the history that it has not passed yet. So slot i of H ends up with the best
     # point after batch ceil((i + 1) count / H) - 1, or after the last batch if the search stops early.
@@ -76,9 +62,9 @@ def recorded(
     slots = len(history.f)
     overwritten = jnp.arange(1.0, slots + 1) * count > jnp.asarray(steps + opening, float) * slots
     overwritten |= jnp.arange(slots) == slots - 1
-    latest = History(new_best.f, new_best.violation, evaluations)
+    latest = History(best.f, best.violation, evaluations)
     history = jax.tree.map(lambda new, old: jnp.where(overwritten, new, old), latest, history)
-    return Record(steps + 1, detection, history, total)
+    return Record(steps + 1, detection, history)
 
 
 def evaluations_after(method: Method, search: SearchState, steps: jax.Array) -> jax.Array:
@@ -89,18 +75,6 @@ def evaluations_after(method: Method, search: SearchState, steps: jax.Array) -> 
     on_population = search.population_size if plan.announced else 0
     on_full_steps = jnp.minimum(steps, full_steps) * plan.batch_size(method.solver, dimension)
     return (on_population + on_full_steps + (steps > full_steps) * plan.remainder).astype(jnp.int32)
-
-
-def _sum_of_best(best: Evaluated, points: Evaluated, count: ArrayLike) -> jax.Array:
-    """The sum of the best f so far, in the feasibility order, after each of the first `count` points."""
-    f = jnp.concatenate([best.f[None], points.f])
-    violation = jnp.concatenate([best.violation[None], points.violation])
-    index = jnp.arange(len(f))
-    least_violation = lax.cummin(violation)
-    least_violating = lax.cummax(jnp.where(violation < jnp.roll(least_violation, 1), index, 0))
-    best_feasible_f = lax.cummin(jnp.where(violation == 0, f, jnp.inf))
-    so_far = jnp.where(least_violation == 0, best_feasible_f, f[least_violating])
-    return jnp.sum(so_far, where=(index > 0) & (index <= count))
 
 
 def report_of(method: Method, record: Record, search: SearchState, best: Evaluated) -> Report:
@@ -117,8 +91,7 @@ def outcome_of(
     """`up_to_date` is false if what the optimizer knows of optimality does not hold for `best`."""
     conclusion = Conclusion(*conclude(method.solver, search, best, up_to_date), best.values)
     evaluations = evaluations_after(method, search, record.steps)
-    result = result_of(space, conclusion, evaluations, record.history, record.detection)
-    return Outcome(result, mean_best=None if record.sum_of_best is None else record.sum_of_best / evaluations)
+    return Outcome(result_of(space, conclusion, evaluations, record.history, record.detection))
 
 
 class Conclusion(NamedTuple):

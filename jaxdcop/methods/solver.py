@@ -1,7 +1,5 @@
 """A solver is an optimizer, a response to change, and a change detector."""
 
-import json
-import re
 import warnings
 from typing import Any, Self
 
@@ -9,7 +7,7 @@ import numpy as np
 
 from jaxdcop._support.errors import InputError, InputTypeError, one_of, unknown_name
 from jaxdcop._support.files import JsonObject
-from jaxdcop._support.settings import Settings
+from jaxdcop._support.settings import Settings, split_settings
 from jaxdcop._support.tracers import is_traced
 from jaxdcop._support.trees import PyTree
 from jaxdcop.change.detection import Detector
@@ -21,7 +19,7 @@ from jaxdcop.optimizers.base import Optimizer, SelfResponding
 
 # Their problems may be padded, so each must treat fixed variables and constraints that never bind as absent.
 RESPONSES: dict[str, type[Response]] = {"sensitivity": Sensitivity, "carry": Carry, "restart": Restart}
-_BUILT_IN: dict[str, type[Settings]] = {**OPTIMIZERS, **RESPONSES, "detector": Detector}
+BUILT_IN: dict[str, type[Settings]] = {**OPTIMIZERS, **RESPONSES, "detector": Detector}
 # What SciPy and IPOPT call it. By spelling alone, these would be taken for the detector's `tolerance`.
 _NAMES_OF_ACCURACY = ("tol", "ftol", "xtol", "gtol", "rtol", "atol", "acceptable_tol", "acc", "eps")
 _ROLES = ("optimizer", "response", "detector")
@@ -51,9 +49,9 @@ class Solver(Settings):
     def check(self) -> None:
         optimizer = self.optimizer
         response = self.response
-        if isinstance(optimizer, str) and optimizer.rstrip().endswith("]"):
-            name, _, settings = optimizer.rstrip().removesuffix("]").partition("[")
-            solver = Solver(name, response, self.detector).replace(**_parse_settings(settings))
+        if isinstance(optimizer, str) and "[" in optimizer:
+            name, settings = split_settings(optimizer)
+            solver = Solver(name, response, self.detector).replace(**settings)
             vars(self).update(vars(solver))
             return
         if isinstance(optimizer, str):
@@ -125,7 +123,7 @@ def _parts(solver: Solver) -> dict[str, Settings]:
 
 
 def _name(part: Settings) -> str:
-    return next((name for name, kind in _BUILT_IN.items() if type(part) is kind), type(part).__name__)
+    return next((name for name, kind in BUILT_IN.items() if type(part) is kind), type(part).__name__)
 
 
 def _parse_name(text: str, response: Response | str | None) -> tuple[Optimizer, Response | str | None]:
@@ -135,21 +133,6 @@ def _parse_name(text: str, response: Response | str | None) -> tuple[Optimizer, 
         raise InputError(f"{text!r} already names a response, so response must be None")
     one_of("solver", optimizer_name, OPTIMIZERS)
     return OPTIMIZERS[optimizer_name](), response_name if colon else response
-
-
-def _parse_settings(text: str) -> JsonObject:
-    """`step=0.1, fixed_step=true` as a dict."""
-    settings: JsonObject = {}
-    for item in filter(str.strip, text.split(",")):
-        name, equals, value = (part.strip() for part in item.partition("="))
-        if not equals:
-            raise InputError(f"a solver's setting is written name=value, got {item.strip()!r}")
-        try:
-            settings[name] = json.loads(value.lower())
-        except ValueError:
-            is_number = re.fullmatch(r"[+-]?(\d+\.|\.\d+)", value)  # such as `1.` and `.5`, which JSON refuses
-            settings[name] = float(value) if is_number else value
-    return settings
 
 
 def _checked_response(response: Response | str | None, optimizer: Optimizer) -> Response | None:
@@ -217,9 +200,9 @@ def from_description(description: dict[str, JsonObject]) -> Solver:
     parts: dict[str, PyTree] = {}
     for role, entries in description.items():
         kind = entries["kind"]
-        if kind not in _BUILT_IN:
+        if kind not in BUILT_IN:
             raise InputError(f"the {role} {kind} is not part of jaxdcop, so pass the solver that has it")
-        parts[role] = _BUILT_IN[kind](**{setting: value for setting, value in entries.items() if setting != "kind"})
+        parts[role] = BUILT_IN[kind](**{setting: value for setting, value in entries.items() if setting != "kind"})
     return Solver(**parts)
 
 
@@ -236,4 +219,4 @@ def warn_of_nan_points(solver: Solver) -> None:
 
 def is_built_in(solver: Solver) -> bool:
     """Whether all of its code is this package's."""
-    return all(type(part) in _BUILT_IN.values() for part in _parts(solver).values())
+    return all(type(part) in BUILT_IN.values() for part in _parts(solver).values())

@@ -21,16 +21,16 @@ several problems in one program, or the user. A `Tracker` has no schedule, and s
 
 import abc
 import dataclasses
-from typing import ClassVar, Generic, NamedTuple, Protocol, TypeVar
+from typing import ClassVar, Generic, NamedTuple, Protocol, Self, TypeVar
 
 import jax
 from jax.typing import ArrayLike
 
-from jaxdcop._support.trees import PyTree
+from jaxdcop._support.trees import PyTree, as_batch
 from jaxdcop.derivatives.dense import Derivatives, Request
 from jaxdcop.methods.plan import Plan
 from jaxdcop.methods.solver import Solver
-from jaxdcop.problem.points import Evaluated, Values, violation, with_finite_slacks
+from jaxdcop.problem.points import Evaluated, Population, Values, violation, with_finite_slacks
 from jaxdcop.problem.prepared import PreparedProblem
 from jaxdcop.problem.space import Space
 from jaxdcop.results.result import Report, Result
@@ -105,12 +105,21 @@ class Environment(Protocol):
         """`is_last` says whether this is the last step, to which the query's `cut` applies."""
 
 
+class Measures(NamedTuple):
+    """What `measured.py` accumulates over an environment. A study stores them under these names."""
+
+    per_evaluation_error: jax.Array
+    modified_offline_error: jax.Array
+    recovery_rate: jax.Array
+    mean_best: jax.Array  # the mean over every evaluation of the best f so far, feasible or not
+
+
 class Outcome(NamedTuple):
     """Of one environment, or of a schedule with an axis of environments."""
 
     result: Result  # x and each field of the multipliers are vectors, and there is no state
     checked_multipliers: jax.Array | None = None  # of g, h and the bounds, if they name the active set of the check
-    mean_best: jax.Array | None = None  # the mean over every evaluation of the best f so far, if the plan asks
+    measures: Measures | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -149,6 +158,14 @@ class Method(abc.ABC, Generic[State, Run]):
     @abc.abstractmethod
     def report(self, run: Run) -> Report:
         """Where the search stands, for the log and the callback."""
+
+    def members(self, run: PyTree) -> Population | None:
+        """The population, or None until the opening steps are over. A value that is out of date is infinite."""
+        return as_batch(self.report(run).best)
+
+    def in_single_iterations(self) -> Self:
+        """The same method, if each of its steps is one iteration or generation. Otherwise one of which that holds."""
+        return self
 
     @abc.abstractmethod
     def leave(self, run: Run) -> tuple[Outcome, State]:

@@ -36,7 +36,7 @@ from jaxdcop.methods.search import SearchState
 from jaxdcop.methods.solver import Solver
 from jaxdcop.methods.solver_code import SolverCode, solver_code
 from jaxdcop.methods.step import Answer, Cut, Method, Outcome, Query
-from jaxdcop.problem.points import Evaluated, Values, as_vector, best_index, better, evaluated, unevaluated
+from jaxdcop.problem.points import Evaluated, Population, Values, as_vector, best_index, better, evaluated, unevaluated
 from jaxdcop.problem.space import Space
 from jaxdcop.problem.variables import Variables
 from jaxdcop.results.result import Report
@@ -361,6 +361,12 @@ class UnannouncedRun(NamedTuple):
     best: Evaluated  # of this environment. The solver may miss the change, so its own best point may be older
     record: Record
 
+    @property
+    def is_up_to_date(self) -> jax.Array:
+        """Whether the solver has noticed this environment, and has evaluated its population in it."""
+        knows_environment = (self.record.detection.alarms > 0) | self.record.detection.repeats
+        return knows_environment & (self.tracking.members_evaluated == self.tracking.population_size)
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -374,7 +380,7 @@ class UnannouncedChanges(Method[TrackingState, UnannouncedRun]):
         state = state._replace(solver=solver, space=space)
         best = unevaluated(space.project(state.search.best.x), space)
         detection = Detection(jnp.int32(0), jnp.int32(-1), state.sensitive, repeats)
-        return UnannouncedRun(state, best, first_record(self.plan, detection, best, opening=None))
+        return UnannouncedRun(state, best, first_record(self.plan, detection, best, evaluations=0))
 
     def ask(self, run: UnannouncedRun) -> tuple[UnannouncedRun, Query]:
         # The budget always covers the last probe.
@@ -383,9 +389,8 @@ class UnannouncedChanges(Method[TrackingState, UnannouncedRun]):
 
     def tell(self, run: UnannouncedRun, query: Query, answer: Answer) -> UnannouncedRun:
         tracking = tell(run.tracking, query, answer)
-        points = answer.at(query)
-        best = searching.keep_best(run.best, points)
-        record = recorded(self, run.record, tracking.search, run.best, best, points)
+        best = searching.keep_best(run.best, answer.at(query))
+        record = recorded(self, run.record, tracking.search, best)
 
         old = record.detection
         alarms = old.alarms + tracking.changes - run.tracking.changes
@@ -400,10 +405,13 @@ class UnannouncedChanges(Method[TrackingState, UnannouncedRun]):
     def report(self, run: UnannouncedRun) -> Report:
         return report_of(self, run.record, run.tracking.search, run.best)
 
+    def members(self, run: UnannouncedRun) -> Population:
+        population = run.tracking.search.population
+        return population._replace(violation=jnp.where(run.is_up_to_date, population.violation, jnp.inf))
+
     def leave(self, run: UnannouncedRun) -> tuple[Outcome, TrackingState]:
         state = run.tracking
-        knows_environment = (run.record.detection.alarms > 0) | run.record.detection.repeats
-        up_to_date = knows_environment & (state.members_evaluated == state.population_size)
+        up_to_date = run.is_up_to_date
         # Under noise, only the solver's own best point has values that are means of several evaluations.
         confirmed = monitoring.confirmed_best(state.monitor, state.search.best, state.space)
         best = tree_where(up_to_date & self.solver.detector.learns_noise, confirmed, run.best)

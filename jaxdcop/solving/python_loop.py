@@ -44,8 +44,23 @@ def run_schedule(
 
     With `runs`, a state to `start` from and `sequence.previous` may have a leading axis of runs.
     """
-    repeats = _repeats(sequence.schedule, sequence.previous, runs)
     padding = padding_of_one(method.solver, shape_of(sequence.problem), method.plan.announced)
+    state: PyTree
+    state, outcomes = run_padded(method, sequence, start, runs, padding, after_environment, watcher)
+    return jax.device_put((unpadded_state(method.solver, state, padding), outcomes))
+
+
+def run_padded(
+    method: Method[State, Run],
+    sequence: ProblemSequence,
+    start: State | NewRuns,
+    runs: int | None,
+    padding: Padding,
+    after_environment: Callable[[], object] | None = None,
+    watcher: Watcher | None = None,
+) -> tuple[State, Outcome]:
+    """As `run_schedule`, in NumPy arrays. The last state is still padded."""
+    repeats = _repeats(sequence.schedule, sequence.previous, runs)
     programs = _Programs(method, runs, padding)
     outcomes = []
     stopped = []
@@ -72,7 +87,7 @@ def run_schedule(
     words = np.stack([np.asarray(each) for each in outcomes])
     by_environment = _with_stopped(unpadded(unpack(Packed(words, outcome.layout)), padding), np.stack(stopped))
     by_run = jax.tree.map(lambda leaf: leaf if runs is None else np.swapaxes(leaf, 0, 1), by_environment)
-    return jax.device_put((unpadded_state(method.solver, _on_host(state), padding), by_run))
+    return _on_host(state), by_run
 
 
 def _run_environment(

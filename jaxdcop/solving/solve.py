@@ -1,6 +1,5 @@
 """`solve`: one problem through a schedule, as a pure function."""
 
-import dataclasses
 from collections.abc import Callable
 from concurrent.futures import Executor
 from functools import partial
@@ -158,20 +157,19 @@ def solve_prepared(
     """`solve`, for a problem, a schedule and a solver that have been checked."""
     params = first_shapes(schedule)
     lower, upper = first_bounds(problem, schedule)
-    is_newton = isinstance(solver.optimizer, Newton)
     start: NewRuns | Checkpoint
     if state is None:
         starts = problem.starts if x0 is None else checked_starts(x0, problem.variables, lower, upper)
-        key = jax.random.key(0) if key is None and is_newton else _checked_key(key)
+        key = jax.random.key(0) if key is None and isinstance(solver.optimizer, Newton) else _checked_key(key)
         start = NewRuns(key, in_working_precision(starts), runs)
         members = solver.optimizer.members(problem.dimension, 0 if starts is None else len(starts))
     else:
         start = state
         members = state.solver_state.population_size
     plan = make_plan(solver, problem.dimension, members, evaluations, history, announced)
-    if is_newton:  # only its program differs when it is watched, since it then stops after every iteration
-        plan = dataclasses.replace(plan, is_watched=watch.is_used)
     method, problem = method_for(solver, plan, problem, params)
+    if watch.is_used:
+        method = method.in_single_iterations()
     if state is not None:
         check_fits(state, method, problem, params, state.runs if runs is None else runs)
 

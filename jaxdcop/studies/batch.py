@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
 
-from jaxdcop._support.trees import PyTree, Tree
+from jaxdcop._support.trees import AnyArray, PyTree, Tree, take
 from jaxdcop.compilation.packing import Packed, pack
 from jaxdcop.methods.solver import Solver
 from jaxdcop.methods.step import Answer, Functions, Method, Outcome, Query, Run, State
@@ -24,8 +24,8 @@ from jaxdcop.problem.schedule import length_of
 from jaxdcop.problem.space import Space
 from jaxdcop.results.result import Report
 from jaxdcop.solving import compiled_loop
-from jaxdcop.solving.environments import ProblemSequence
-from jaxdcop.solving.padding import Padded, pad, paddings_of_class, shape_of, size_class
+from jaxdcop.solving.environments import ProblemSequence, TracedEnvironment
+from jaxdcop.solving.padding import Padded, Padding, pad, paddings_of_class, shape_of, size_class
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,6 +34,13 @@ class BatchLayout:
 
     runs: int
     wide: bool
+
+
+class RunInputs(NamedTuple):
+    """What differs between the runs of a size class, beside their keys. Each array has a leading axis of runs."""
+
+    schedules: dict[int, PyTree]  # by the problem's index in the class, for those that have one for each run
+    optima: AnyArray | None = None  # (run, problem, environment), for a method that is `Measured`
 
 
 def run_key(seed: ArrayLike, tag: ArrayLike, run: ArrayLike) -> jax.Array:
@@ -64,25 +71,33 @@ def solve_class(
     tags: jax.Array,
     seed: jax.Array,
     runs: jax.Array,
+    inputs: RunInputs | None = None,
 ) -> Packed:
     """The padded outcomes of the numbered `runs`, with the axes (run, problem, environment)."""
     paddings = paddings_of_class(method.solver, [shape_of(sequence.problem) for sequence in sequences])
     keys = jax.vmap(jax.vmap(run_key, (None, 0, None)), (None, None, 0))(seed, tags, runs)
 
-    def runs_together(problem_index: jax.Array | None, keys: jax.Array) -> Packed:
+    def runs_together(problem_index: jax.Array | None, group: tuple[jax.Array, RunInputs]) -> Packed:
         batch = _Batch(problem_index, layout.runs if layout.runs > 1 else None)
+        keys, (schedules, optima) = group if batch.runs else take(group, 0)
 
         def environment_at(t: jax.Array) -> _Environments:
-            each = zip(sequences, paddings, strict=True)
-            return _Environments([Padded(one.at(t), padding) for one, padding in each], batch)
+            def of_one_run(index: int, schedule: PyTree) -> _Own:
+                _, params, is_repeated = ProblemSequence(sequences[index].problem, schedule, take(schedule, 0)).at(t)
+                return params, is_repeated
+
+            own = {index: batch.over_runs(partial(of_one_run, index))(each) for index, each in schedules.items()}
+            return _Environments([sequence.at(t) for sequence in sequences], own, paddings, batch)
 
         def starts_of(sequence: ProblemSequence) -> jax.Array | None:
             starts = sequence.problem.starts
             return None if starts is None else jnp.asarray(pad(starts, paddings[0].padded.dimension))
 
         mapped = _MappedMethod(method.solver, method.plan, method, batch)
-        starts = batch.by_problem([partial(starts_of, sequence) for sequence in sequences])
-        state = mapped.init(keys if batch.runs else keys[0], environment_at(jnp.int32(0)).space(), starts)
+        starts = batch.by_problem([batch.over_runs(partial(starts_of, sequence)) for sequence in sequences])
+        state = mapped.init(keys, environment_at(jnp.int32(0)).space(), starts)
+        if optima is not None:
+            state = state._replace(optima=optima if problem_index is None else optima[..., problem_index, :])
         _, outcome = compiled_loop.run_schedule(
             mapped,
             environment_at,
@@ -94,7 +109,9 @@ def solve_class(
         return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, 1) if batch.runs else leaf[None], outcome)
 
     def all_runs(problem_index: jax.Array | None, keys: jax.Array) -> Packed:
-        outcomes = lax.map(partial(runs_together, problem_index), keys.reshape(-1, layout.runs, *keys.shape[1:]))
+        by_run = (keys, inputs or RunInputs({}))
+        groups = jax.tree.map(lambda leaf: leaf.reshape(len(keys) // layout.runs, layout.runs, *leaf.shape[1:]), by_run)
+        outcomes = lax.map(partial(runs_together, problem_index), groups)
         return jax.tree.map(lambda leaf: leaf.reshape(len(keys), *leaf.shape[2:]), outcomes)
 
     if layout.wide:
@@ -118,14 +135,17 @@ class _Batch(NamedTuple):
     problem_index: jax.Array | None
     runs: int | None
 
+    def over_runs(self, function: Callable[..., Tree]) -> Callable[..., Tree]:
+        return jax.vmap(function, axis_size=self.runs) if self.runs else function
+
+    def over_problems(self, function: Callable[..., Tree]) -> Callable[..., Tree]:
+        return jax.vmap(function) if self.problem_index is None else function
+
     def map(self, function: Callable[..., Tree]) -> Callable[..., Tree]:
-        function = jax.vmap(function) if self.problem_index is None else function
-        return jax.vmap(function) if self.runs else function
+        return self.over_runs(self.over_problems(function))
 
     def by_problem(self, functions: Sequence[Callable[..., Tree]], *values: PyTree) -> Tree:
-        """As `map`, with a function for each problem."""
-        if self.runs:
-            functions = [jax.vmap(each, axis_size=self.runs) for each in functions]
+        """As `map`, with a function for each problem that is already mapped `over_runs`."""
         if self.problem_index is not None:
             return lax.switch(self.problem_index, functions, *values)
         axis = 1 if self.runs else 0
@@ -136,23 +156,46 @@ class _Batch(NamedTuple):
         return jax.tree.map(lambda *leaves: jnp.stack(leaves, axis), *results)
 
 
+_Own = tuple[PyTree, ArrayLike]  # a run's own parameters, and whether they repeat those before
+
+
+class _OwnFunctions(Functions):
+    """Whose parameters have the batch's axis of runs."""
+
+
 class _Environments(NamedTuple):
     """One environment of each problem of the class, as one `Environment` for the batch."""
 
-    each: Sequence[Padded]
+    shared: Sequence[TracedEnvironment]
+    own: dict[int, _Own]  # for the problems whose runs do not share it
+    paddings: Sequence[Padding]
     batch: _Batch
 
     def space(self) -> Space:
-        return self.batch.by_problem([environment.space for environment in self.each])
+        return self._by_problem(Padded.space)
 
     def repeats(self) -> ArrayLike:
-        return self.batch.by_problem([environment.repeats for environment in self.each])
+        return self._by_problem(Padded.repeats)
 
     def answer(self, query: Query, is_last: ArrayLike) -> Answer | Functions:
         if query.x is None:
-            (environment,) = self.each
-            return environment.answer(query, is_last)
-        return self.batch.by_problem([partial(each.answer, is_last=is_last) for each in self.each], query)
+            ((problem, params, _),) = self.shared
+            return _OwnFunctions(problem, self.own[0][0]) if self.own else Functions(problem, params)
+        return self._by_problem(partial(Padded.answer, is_last=is_last), query)
+
+    def _by_problem(self, function: Callable[..., PyTree], *values: PyTree) -> PyTree:
+        """`function(environment, *values)`, for each run and problem."""
+
+        def of_one_run(index: int, own: _Own | None, *values: PyTree) -> PyTree:
+            shared = self.shared[index]
+            environment = shared if own is None else TracedEnvironment(shared.problem, *own)
+            return function(Padded(environment, self.paddings[index]), *values)
+
+        functions = [
+            partial(self.batch.over_runs(partial(of_one_run, index)), self.own.get(index))
+            for index in range(len(self.shared))
+        ]
+        return self.batch.by_problem(functions, *values)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -176,8 +219,14 @@ class _MappedMethod(Method[State, Run]):
         return self.batch.map(self.method.ask)(run)
 
     def tell(self, run: PyTree, query: Query, answer: Answer | Functions) -> PyTree:
-        if isinstance(answer, Functions):  # which all runs share
-            return self.batch.map(partial(self.method.tell, answer=answer))(run, query)
+        def tell_one_run(run: PyTree, query: Query, params: PyTree) -> PyTree:
+            functions = Functions(answer.problem, params)  # type: ignore[union-attr]
+            return self.batch.over_problems(partial(self.method.tell, answer=functions))(run, query)
+
+        if isinstance(answer, _OwnFunctions):
+            return self.batch.over_runs(tell_one_run)(run, query, answer.params)
+        if isinstance(answer, Functions):
+            return self.batch.over_runs(partial(tell_one_run, params=answer.params))(run, query)
         return self.batch.map(self.method.tell)(run, query, answer)
 
     def most_steps(self, run: Run) -> jax.Array:

@@ -15,7 +15,7 @@ from jaxdcop.optimizers import Newton
 from jaxdcop.optimizers.base import Optimizer
 from jaxdcop.problem.schedule import length_of
 from jaxdcop.studies.cases import Case, listed
-from jaxdcop.studies.outcomes import NO_BUDGET
+from jaxdcop.studies.outcomes import ACCUMULATED_MEASURES, MEASURES, NEED_OPTIMA, NO_BUDGET
 from jaxdcop.studies.user_code import load_object, names_a_file
 
 SolverSpec = str | Solver | Optimizer
@@ -28,6 +28,7 @@ MOST_RUNS = 1_000_000
 MOST_SOLVERS = 10_000
 MOST_ROWS = 100_000_000  # in the table of results
 _LARGEST_SEED = 2**32 - 1  # the seed is passed to the executable as a uint32
+HOW_TO_KNOW_OPTIMA = "Give its Problem an `optimum`, or run the study with references=True (--references)."
 
 
 class Study(NamedTuple):
@@ -75,7 +76,6 @@ def make_study(
         budgets = sorted({_default_budget(solver) for solver in solvers.values()})
     else:
         budgets = _checked_budgets(evaluations)
-    runs = checked_integer("runs", runs, 1, MOST_RUNS)
     environments = sum(length_of(case.schedule) for case in cases)
     table_rows = len(solvers) * len(budgets) * runs * environments
     if table_rows > MOST_ROWS:
@@ -91,6 +91,23 @@ def make_study(
         precision=precision,
         uses_default_budgets=evaluations is None,
     )
+
+
+def check_table(study: Study, measure: str | None, baseline: str | None, with_optima: list[str]) -> None:
+    """Check that the study can give the table that it asks for. `with_optima` names the problems that know them."""
+    if baseline is not None:
+        one_of("baseline", baseline, study.solvers)
+    if measure is not None:
+        one_of("measure", measure, MEASURES)
+    if measure == "whole-run error" and not study.history:
+        raise InputError("the whole-run error needs a history, but history is 0")
+    # For the other errors, the best run stands in for an optimum that all runs share.
+    for case in study.cases:
+        needs_optima = measure in ACCUMULATED_MEASURES or (measure in NEED_OPTIMA and case.run_schedules is not None)
+        if needs_optima and case.name not in with_optima:
+            raise InputError(
+                f"the {measure} needs the optima of {case.name!r}, which are unknown. {HOW_TO_KNOW_OPTIMA}"
+            )
 
 
 def _default_budget(solver: Solver) -> int:
@@ -184,8 +201,8 @@ def read_study(path: Path, keys: list[str]) -> JsonObject:
     for key in settings.keys() & {"problems", "solvers"}:
         value = listed(settings[key]) if isinstance(settings[key], str) else settings[key]
         settings[key] = _resolve_paths(value, path.parent, all_strings=False)
-    for key in settings.keys() & {"schedule", "out"}:
-        settings[key] = _resolve_paths(settings[key], path.parent, all_strings=True)
+    for key in settings.keys() & {"schedule", "out", "measure"}:
+        settings[key] = _resolve_paths(settings[key], path.parent, all_strings=key != "measure")
     return settings
 
 

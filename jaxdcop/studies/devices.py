@@ -25,7 +25,7 @@ from jaxdcop.methods.step import Outcome
 from jaxdcop.optimizers import Hybrid, Newton
 from jaxdcop.problem.schedule import length_of
 from jaxdcop.solving.padding import Shape
-from jaxdcop.studies.batch import BatchLayout, solve_class
+from jaxdcop.studies.batch import BatchLayout, RunInputs, solve_class
 from jaxdcop.studies.description import Study
 
 DEVICES = ("cpu", "gpu")
@@ -151,12 +151,13 @@ def _operations(study: Study) -> float:
 
 
 def _result_bytes(study: Study, shapes: Sequence[Shape]) -> int:
-    """The size of the results of one run of every problem."""
+    """The size of the results of one run of every problem, and of the schedules that are its own."""
     history_numbers = 3 * study.history  # f, violation and evaluations
     numbers = 0
     for case, shape in zip(study.cases, shapes, strict=True):
         per_environment = shape.dimension + shape.inequalities + history_numbers + _SCALAR_RESULTS
         numbers += length_of(case.schedule) * per_environment
+        numbers += sum(leaf[0].size for leaf in jax.tree.leaves(case.run_schedules))
     return _BYTES_PER_NUMBER * numbers
 
 
@@ -207,42 +208,53 @@ def with_less_time(chunking: Chunking, time_ratio: float, device_count: int) -> 
     return Chunking(runs=device_count * vectorised * groups, layout=BatchLayout(vectorised, chunking.layout.wide))
 
 
-def _sharded(devices: tuple[Device, ...], layout: BatchLayout, arguments: PyTree, runs: jax.Array) -> Packed:
-    """`solve_class`, with the run numbers divided among the devices and its other `arguments` replicated."""
+def _sharded(devices: tuple[Device, ...], layout: BatchLayout, arguments: PyTree, *by_run: PyTree) -> Packed:
+    """`solve_class`, with the runs and their inputs divided among the devices, and its other `arguments` replicated."""
     solve: Callable[..., Packed] = functools.partial(solve_class, layout)
-    by_run = PartitionSpec("runs")
+    divided = PartitionSpec("runs")
     replicated = PartitionSpec()
     return jax.shard_map(
         solve,
         mesh=Mesh(np.array(devices), ("runs",)),
-        in_specs=(*[replicated] * len(arguments), by_run),
-        out_specs=by_run,
+        in_specs=(*[replicated] * len(arguments), *[divided] * len(by_run)),
+        out_specs=divided,
         check_vma=False,
-    )(*arguments, runs)
+    )(*arguments, *by_run)
 
 
 class ClassExecutable:
     """One size class of problems (see `batch`), compiled with its runs sharded over the cache's devices.
 
     `arguments` are those of `solve_class` from `method` to `seed`. `holds_python` is as for the cache.
+    `inputs_of` gives the inputs of the runs with some numbers.
     """
 
-    def __init__(self, cache: ExecutableCache, chunking: Chunking, arguments: PyTree, holds_python: bool) -> None:
+    def __init__(
+        self,
+        cache: ExecutableCache,
+        chunking: Chunking,
+        arguments: PyTree,
+        holds_python: bool,
+        inputs_of: Callable[[np.ndarray], RunInputs] = lambda _: RunInputs({}),
+    ) -> None:
         mesh = Mesh(np.array(cache.devices), ("runs",))
         replicated = NamedSharding(mesh, PartitionSpec())
         self._by_run = NamedSharding(mesh, PartitionSpec("runs"))
         self._chunk_size = chunking.runs
         self._arguments = arguments
         self._memory_limit = _USABLE_MEMORY * memory_of(cache.devices[0])
+        self._inputs_of = inputs_of
         method = arguments[0]
+        by_run = self._chunk_from(0)
         self.executable = cache.get(
             _sharded,
             arguments,
-            jax.ShapeDtypeStruct((self._chunk_size,), np.uint32),
+            *by_run,
             static=(cache.devices, chunking.layout),
             holds_python=holds_python,
             fast_compile=isinstance(method.solver.optimizer, Hybrid | Newton),
-            in_shardings=(replicated,) * len(jax.tree.leaves(arguments)) + (self._by_run,),
+            in_shardings=(replicated,) * len(jax.tree.leaves(arguments))
+            + (self._by_run,) * len(jax.tree.leaves(by_run)),
             # Across processes, the results are gathered so that one of them can write.
             out_shardings=replicated if jax.process_count() > 1 else self._by_run,
         )
@@ -255,7 +267,13 @@ class ClassExecutable:
 
     def __call__(self, runs: range) -> Outcome:
         """The outcomes of these runs, as NumPy arrays. A short chunk is padded with further runs, which are dropped."""
-        numbers = np.arange(runs.start, runs.start + self._chunk_size, dtype=np.uint32)
-        sharded_numbers = jax.make_array_from_callback(numbers.shape, self._by_run, numbers.__getitem__)
-        outcomes = jax.block_until_ready(self.executable(self._arguments, sharded_numbers))
+        sharded = jax.tree.map(
+            lambda leaf: jax.make_array_from_callback(leaf.shape, self._by_run, leaf.__getitem__),
+            self._chunk_from(runs.start),
+        )
+        outcomes = jax.block_until_ready(self.executable(self._arguments, *sharded))
         return unpack(Packed(np.asarray(outcomes.words)[: len(runs)], outcomes.layout))
+
+    def _chunk_from(self, first: int) -> tuple[np.ndarray, RunInputs]:
+        numbers = np.arange(first, first + self._chunk_size, dtype=np.uint32)
+        return numbers, self._inputs_of(numbers)

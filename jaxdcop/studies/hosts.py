@@ -40,6 +40,13 @@ def _identity(array: jax.Array) -> jax.Array:
     return array
 
 
+def from_leader(array: np.ndarray) -> np.ndarray:
+    """The leader's array of float64, in every process. The others give one of the same shape."""
+    if jax.process_count() == 1:
+        return array
+    return np.ascontiguousarray(_all_gather(np.ascontiguousarray(array).view(np.uint32))[0]).view(np.float64)
+
+
 def agree_on_finished(description: str, shape: tuple[int, ...], find: Callable[[], np.ndarray]) -> np.ndarray:
     """Find out on the leader which runs are already stored, and tell every process.
 
@@ -65,11 +72,11 @@ def agree_on_finished(description: str, shape: tuple[int, ...], find: Callable[[
                 succeeded = True
     finally:
         # The leader takes part even after an exception, or the others would block here.
-        from_leader = _all_gather(np.append(finished.ravel(), succeeded))[0]
-    leader_succeeded = from_leader[-1]
+        of_leader = _all_gather(np.append(finished.ravel(), succeeded))[0]
+    leader_succeeded = of_leader[-1]
     if not leader_succeeded:
         raise InputError("process 0 could not open the study's folder; see its message")
-    return np.asarray(from_leader[:-1], bool).reshape(shape)
+    return np.asarray(of_leader[:-1], bool).reshape(shape)
 
 
 @contextlib.contextmanager

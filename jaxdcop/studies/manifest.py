@@ -31,34 +31,43 @@ from jaxdcop.studies.description import Study
 from jaxdcop.version import __version__
 
 FORMAT = "jaxdcop study"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+_VERSION_WITHOUT_RUN_SCHEDULES = 2  # so that release 0.3 can open every study that it would not misread
 FIRST_RELEASE = "0.1.0"  # its files do not say which release wrote them
 _MUST_MATCH = ("seed", "history", "announced", "precision")
 # The last release (major, minor) that changed an optimizer's results.
 _LAST_ALGORITHM_CHANGE = {"hybrid": (0, 3), "newton": (0, 4), "niching": (0, 4)}
 _LAST_CHANGE_WITH_INTEGERS = {"hybrid": (0, 4)}
 _LARGEST_LISTED_SCHEDULE = 10_000  # numbers; a larger schedule is stored only in schedules.npz
+_CHECKSUM_DIGITS = 12  # of each run's schedule
 _MOST_DIFFERENCES_SHOWN = 2  # so that the error stays short
 
 
-def schedule_arrays(case: Case) -> dict[str, np.ndarray]:
+def schedule_arrays(schedule: PyTree) -> dict[str, np.ndarray]:
     """The leaves of the schedule by their path in the pytree. The path of a single array is ""."""
-    return {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(case.schedule)}
+    return {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(schedule)}
 
 
 def make_manifest(
-    study: Study, shapes: list[Shape], devices: str, schedule_options: JsonObject, title: str | None
+    study: Study, shapes: list[Shape], devices: str, options: JsonObject, measured: list[str]
 ) -> JsonObject:
-    """The manifest of a study with no results yet. `schedule_options` say how its schedules were generated."""
-    problems = {case.name: _problem_entry(case, shape) for case, shape in zip(study.cases, shapes, strict=True)}
+    """The manifest of a study with no results yet.
+
+    `options` say how its schedules were generated and what its report shows. `measured` names the problems whose optima
+    are known before the run.
+    """
+    problems = {
+        case.name: _problem_entry(case, shape) | {"measured": case.name in measured}
+        for case, shape in zip(study.cases, shapes, strict=True)
+    }
+    has_run_schedules = any(case.run_schedules is not None for case in study.cases)
     versions = {name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy")}
     manifest = {
         "format": FORMAT,
-        "format_version": FORMAT_VERSION,
-        "title": title,
+        "format_version": FORMAT_VERSION if has_run_schedules else _VERSION_WITHOUT_RUN_SCHEDULES,
         "complete": False,
         **{name: getattr(study, name) for name in ("runs", "evaluations", *_MUST_MATCH)},
-        **schedule_options,
+        **options,
         "solvers": {label: describe(solver) for label, solver in study.solvers.items()},
         "versions": {"jaxdcop": __version__, "python": platform.python_version(), **versions},
         "devices": devices,
@@ -71,19 +80,26 @@ def make_manifest(
 
 
 def _problem_entry(case: Case, shape: Shape) -> JsonObject:
-    arrays = schedule_arrays(case)
+    arrays = schedule_arrays(case.schedule)
     variables = case.prepared.variables
     # Files hold x as a vector. If the user's x is a pytree, this description restores it.
     structure = {} if variables.is_vector else {"variables": variables.describe()}
-    return {
+    entry = {
         **shape._asdict(),
         **structure,
         "environments": length_of(case.schedule),
         "repeated": _repeated_environments(list(arrays.values())),
         **describe_problem(case),
         "schedule_checksum": digest(*arrays, *arrays.values()),
-        "schedule": _listed_schedule(arrays),
+        "schedule": _listed_schedule(arrays if case.run_schedules is None else schedule_arrays(case.run_schedules)),
+        "benchmark": case.benchmark,
     }
+    if case.run_schedules is not None:
+        entry["runs"] = [
+            {"checksum": digest(*leaves)[:_CHECKSUM_DIGITS], "repeated": _repeated_environments(leaves)}
+            for leaves in map(jax.tree.leaves, case.schedules)
+        ]
+    return entry
 
 
 def _repeated_environments(leaves: list[np.ndarray]) -> list[int]:
@@ -121,12 +137,21 @@ def extend(stored: JsonObject, requested: JsonObject, cases: list[Case]) -> Json
         stored = stored | {"also_run_with": [*other_setups, this_setup]}
     new_solvers = {label: entry for label, entry in requested["solvers"].items() if label not in stored["solvers"]}
     return stored | {
-        "format_version": FORMAT_VERSION,
-        "title": requested["title"] or stored["title"],
+        "format_version": requested["format_version"],
+        **{name: requested[name] or stored.get(name) for name in ("title", "measure", "baseline")},
+        "problems": {
+            name: _extended_problem(old, requested["problems"][name]) for name, old in stored["problems"].items()
+        },
         "runs": max(stored["runs"], requested["runs"]),
         "evaluations": sorted({*stored["evaluations"], *requested["evaluations"]}),
         "solvers": stored["solvers"] | new_solvers,
     }
+
+
+def _extended_problem(old: JsonObject, new: JsonObject) -> JsonObject:
+    has_more_runs = len(new.get("runs", ())) > len(old.get("runs", ()))
+    longer = {name: new[name] for name in ("runs", "schedule") if has_more_runs}
+    return old | longer | {"measured": old.get("measured", False) or new["measured"]}
 
 
 def _compare_problems(stored: JsonObject, requested: JsonObject, cases: list[Case]) -> tuple[list[str], list[str]]:
@@ -140,8 +165,15 @@ def _compare_problems(stored: JsonObject, requested: JsonObject, cases: list[Cas
         old = stored["problems"][case.name]
         new = requested["problems"][case.name]
         same_functions, caveat = compare_problem(case, old, new, same_jax)
-        if old["schedule_checksum"] != new["schedule_checksum"]:
+        pairs = enumerate(zip(old.get("runs", ()), new.get("runs", ()), strict=False))
+        differing_runs = [run for run, (one, other) in pairs if one["checksum"] != other["checksum"]]
+        if ("runs" in old) != ("runs" in new):
+            kind = "a schedule for each run" if "runs" in old else "one schedule for all runs"
+            differences.append(f"{case.name} has {kind} (see schedule_per_run)")
+        elif old["schedule_checksum"] != new["schedule_checksum"]:
             differences.append(f"{case.name} has another schedule (see schedule, schedule_seed and environments)")
+        elif differing_runs:
+            differences.append(f"{case.name} has another schedule in run {differing_runs[0]}")
         elif not same_functions or any(old[size] != new[size] for size in Shape._fields):
             differences.append(f"problem {case.name} is defined differently")
         elif caveat:

@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxdcop._support.errors import InputError, one_of
 from jaxdcop._support.files import Json, JsonObject, read_arrays
-from jaxdcop.methods.step import Outcome
+from jaxdcop.benchmarks.optima import UNBOUNDED
+from jaxdcop.methods.step import Measures, Outcome
 from jaxdcop.problem.space import DIVERGENCE_LIMIT
 from jaxdcop.problem.variables import Variables
 from jaxdcop.results.status import Status
@@ -25,11 +26,36 @@ VALUE_COLUMNS = ("f", "violation", "feasible", "converged", "spent", "changed", 
 FIELDS = (*VALUE_COLUMNS, "x", "sensitive", "history_f", "history_violation", "history_evaluations")
 STATUS_COLUMNS = ("status", "success")  # format 1 did not store these
 TABLE_COLUMNS = (*KEY_COLUMNS, *VALUE_COLUMNS, *STATUS_COLUMNS)
-_OPTIONAL_FIELDS = (*STATUS_COLUMNS, "mean_best")  # the last is the mean over every evaluation of the best f so far
+_OPTIONAL_FIELDS = (*STATUS_COLUMNS, *Measures._fields)
 _COPIED_FIELDS = ("x", "f", "violation", "feasible", "converged", "changed", "sensitive", "alarms", "delay")
 NO_BUDGET = 0  # the `evaluations` of a solver that stops by itself
 UNBOUNDED_BELOW = -1e18  # without a reference optimum, a feasible f below this is taken to mean that f has no minimum
 _MOST_ROWS_SHOWN = 60
+NO_REFERENCE = "unknown"  # in place of a reference's status
+
+# The measures of `analysis.measures` that compare solvers.
+ACCUMULATED_MEASURES = ("per-evaluation error", "modified offline error", "recovery rate")  # these need f* in the run
+NEED_OPTIMA = ("offline error", "whole-run error", "solved", *ACCUMULATED_MEASURES)
+MEASURES = ("mean f", "mean violation", "feasibility rate", *NEED_OPTIMA)
+
+
+class Reference(NamedTuple):
+    """Of one problem, with the axes (run, environment)."""
+
+    f: np.ndarray  # f*, which is NaN unless the status is feasible
+    status: np.ndarray
+
+
+def reference_of(stored: JsonObject | None, runs: np.ndarray, environments: int) -> Reference:
+    """For the runs with these numbers, from an entry of `Results.references`."""
+    shape = (len(runs), environments)
+    if stored is None:
+        return Reference(np.full(shape, np.nan), np.full(shape, NO_REFERENCE))
+    f, status = np.array(stored["f"], float), np.array(stored["status"])
+    if f.ndim == 1:
+        return Reference(np.broadcast_to(f, shape), np.broadcast_to(status, shape))
+    is_known, rows = (runs < len(f))[:, None], np.minimum(runs, len(f) - 1)
+    return Reference(np.where(is_known, f[rows], np.nan), np.where(is_known, status[rows], NO_REFERENCE))
 
 
 def stored_fields(outcome: Outcome) -> Fields:
@@ -39,8 +65,8 @@ def stored_fields(outcome: Outcome) -> Fields:
     fields["spent"] = result.evaluations
     for name, array in result.history._asdict().items():
         fields[f"history_{name}"] = array
-    if outcome.mean_best is not None:
-        fields["mean_best"] = outcome.mean_best
+    if outcome.measures is not None:
+        fields |= outcome.measures._asdict()
     return {name: np.asarray(array) for name, array in fields.items()}
 
 
@@ -75,7 +101,8 @@ class Results:
 
     Attributes:
         manifest: all settings, the schedules, versions and devices, as JSON data.
-        references: by problem, the `status`, `f` and `violation` of each environment's reference optimum.
+        references: by problem, the `status`, `f` and `violation` of each environment's reference optimum. If
+            each run has its own schedule, they have a row for each run.
         seconds: the time that this call spent to `"compile"` and to `"run"`.
 
     Examples:
@@ -150,7 +177,8 @@ class Results:
         Returns:
             Arrays with axes (run, environment, ...): the value columns of `to_frame`, and `x`, `sensitive`,
             `history_f`, `history_violation` and `history_evaluations`. `status` is the integer of a `Status`. Where it
-            is unknown it is -1, and `success` is false.
+            is unknown it is -1, and `success` is false. If the optima were known before the run, there are also
+            `per_evaluation_error`, `modified_offline_error`, `recovery_rate` and `mean_best`.
 
         Examples:
             >>> import jaxdcop as jd
@@ -158,18 +186,8 @@ class Results:
             >>> results.arrays("g24")["x"].shape
             (5, 7, 2)
         """
-        if solver is None and len(self.solvers) == 1:
-            solver = self.solvers[0]
-        own_budgets = [budget for label, budget in self._configurations() if label == solver]
-        if evaluations is None and len(own_budgets) == 1:
-            evaluations = own_budgets[0]
-        if evaluations in self.evaluations and evaluations not in own_budgets and NO_BUDGET in own_budgets:
-            evaluations = NO_BUDGET
         one_of("problem", problem, self.problems)
-        one_of("solver", solver, self.solvers)
-        if solver is None or evaluations is None or (solver, evaluations) not in self._configurations():
-            raise InputError(f"{solver!r} has no results at evaluations={evaluations}. The budgets: {self.evaluations}")
-        fields = self._fields_by_problem((solver, evaluations), [problem])[problem]
+        fields = self._fields_by_problem(self._configuration(solver, evaluations), [problem])[problem]
         if structure := self.manifest["problems"][problem].get("variables"):
             fields["x"] = Variables.from_description(structure).unravel(fields["x"])
         return fields
@@ -202,12 +220,40 @@ class Results:
     def _is_unbounded(self, frame: "pd.DataFrame") -> "pd.Series":
         """For each row, whether f has no minimum in its environment: by the reference, or else by any run."""
         diverged = frame.feasible.astype(bool) & (frame.f < UNBOUNDED_BELOW)
-        unbounded = diverged.groupby([frame.problem, frame.environment]).transform("any")
-        for problem, reference in self.references.items():
-            of_problem = frame.problem == problem
-            by_environment = np.array(reference["status"]) == "unbounded"
-            unbounded[of_problem] = by_environment[frame.environment[of_problem].to_numpy(int)]
+        schedule = frame.run * frame.problem.map({name: self._has_run_schedules(name) for name in self.problems})
+        unbounded = diverged.groupby([frame.problem, schedule, frame.environment]).transform("any")
+        for problem, stored in self.references.items():
+            rows = frame[frame.problem == problem]
+            runs, environments = rows.run.to_numpy(int), rows.environment.to_numpy(int)
+            reference = reference_of(stored, np.arange(runs.max(initial=0) + 1), np.shape(stored["f"])[-1])
+            unbounded[frame.problem == problem] = reference.status[runs, environments] == UNBOUNDED
         return unbounded
+
+    def _configuration(self, solver: str | None, evaluations: int | None) -> Configuration:
+        """The one that these arguments of `arrays` stand for."""
+        if solver is None and len(self.solvers) == 1:
+            solver = self.solvers[0]
+        own_budgets = [budget for label, budget in self._configurations() if label == solver]
+        if evaluations is None and len(own_budgets) == 1:
+            evaluations = own_budgets[0]
+        if evaluations in self.evaluations and evaluations not in own_budgets and NO_BUDGET in own_budgets:
+            evaluations = NO_BUDGET
+        one_of("solver", solver, self.solvers)
+        if solver is None or evaluations is None or (solver, evaluations) not in self._configurations():
+            raise InputError(f"{solver!r} has no results at evaluations={evaluations}. The budgets: {self.evaluations}")
+        return solver, evaluations
+
+    def _has(self, solver: str, evaluations: int) -> bool:
+        """Whether the solver has results at this budget, or without one."""
+        return any((solver, budget) in self._configurations() for budget in (evaluations, NO_BUDGET))
+
+    def _has_run_schedules(self, problem: str) -> bool:
+        return "runs" in self.manifest["problems"][problem]
+
+    def _runs(self, configuration: Configuration) -> np.ndarray:
+        """The numbers of those that it has. An unfinished study may lack some between them."""
+        runs = np.hstack([chunk.runs for chunk in self._chunks if chunk.configuration == configuration])
+        return runs[runs < (self._run_limit or np.inf)]
 
     def _configurations(self) -> list[Configuration]:
         return list(dict.fromkeys(chunk.configuration for chunk in self._chunks))
@@ -246,7 +292,7 @@ class Results:
             yield key_columns | value_columns | as_columns(fields["status"].ravel(), fields["success"].ravel())
 
     def _fields_by_problem(self, configuration: Configuration, problems: list[str]) -> dict[str, Fields]:
-        """All runs of each problem. An optional field is included only if every chunk has it."""
+        """All runs of each problem. A measure that only some chunks have is NaN for the others."""
         chunks = [chunk for chunk in self._chunks if chunk.configuration == configuration]
         names = FIELDS + _OPTIONAL_FIELDS
         parts_of: dict[str, list[Fields]] = {problem: [] for problem in problems}
@@ -254,8 +300,11 @@ class Results:
             parts_of[problem].append(fields)
 
         def concatenated(parts: list[Fields]) -> Fields:
-            common = [name for name in names if all(name in part for part in parts)]
-            return {name: np.concatenate([part[name] for part in parts]) for name in common}
+            found = [name for name in names if any(name in part for part in parts)]
+            return {
+                name: np.concatenate([part.get(name, np.full_like(part["f"], np.nan)) for part in parts])
+                for name in found
+            }
 
         return {problem: concatenated(parts) for problem, parts in parts_of.items()}
 

@@ -1,12 +1,12 @@
 """`run`: computing a study chunk by chunk, where a chunk is some runs of one solver and budget on every problem."""
 
-import dataclasses
 import json
 import os
 import time
 import warnings
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
+from functools import partial
 from operator import itemgetter
 from pathlib import Path
 
@@ -21,20 +21,28 @@ from jaxdcop._support.trees import PRECISIONS, PyTree, take, working_precision
 from jaxdcop.compilation.executables import Device, ExecutableCache
 from jaxdcop.compilation.packing import as_host_inputs
 from jaxdcop.methods.choice import method_for
+from jaxdcop.methods.measured import measured
 from jaxdcop.methods.plan import Plan, make_plan
 from jaxdcop.methods.solver import is_built_in, ready_to_trace
 from jaxdcop.methods.step import Outcome
 from jaxdcop.problem.black_box import original_exceptions
-from jaxdcop.problem.schedule import first_shapes, in_working_precision
+from jaxdcop.problem.schedule import first_shapes, in_working_precision, length_of
+from jaxdcop.solving import python_loop
 from jaxdcop.solving.checkpoint import NewRuns
-from jaxdcop.solving.dispatch import Call, run_call
 from jaxdcop.solving.environments import ProblemSequence
-from jaxdcop.solving.padding import Shape, paddings_of_class, shape_of, unpadded
-from jaxdcop.solving.watching import WatchOptions
+from jaxdcop.solving.padding import Shape, padding_of_one, paddings_of_class, shape_of, unpadded
 from jaxdcop.studies import hosts
-from jaxdcop.studies.batch import run_key, size_classes
+from jaxdcop.studies.batch import RunInputs, run_key, size_classes
 from jaxdcop.studies.cases import ProblemSpecs, make_cases
-from jaxdcop.studies.description import SolverSpecs, Study, check_options, make_solvers, make_study
+from jaxdcop.studies.description import (
+    MOST_RUNS,
+    SolverSpecs,
+    Study,
+    check_options,
+    check_table,
+    make_solvers,
+    make_study,
+)
 from jaxdcop.studies.devices import (
     CHUNK_SECONDS,
     ClassExecutable,
@@ -45,14 +53,18 @@ from jaxdcop.studies.devices import (
     with_less_memory,
     with_less_time,
 )
-from jaxdcop.studies.manifest import make_manifest, schedule_arrays, warn_if_algorithm_changed
-from jaxdcop.studies.outcomes import Chunk, Results, stored_fields
-from jaxdcop.studies.references import find_references
+from jaxdcop.studies.manifest import make_manifest, warn_if_algorithm_changed
+from jaxdcop.studies.named_problems import Generation
+from jaxdcop.studies.outcomes import STATUS_COLUMNS, VALUE_COLUMNS, Chunk, Results, reference_of, stored_fields
+from jaxdcop.studies.references import find_references, has_optima
 from jaxdcop.studies.storage import Store, read_references
 from jaxdcop.studies.user_code import forget_files
 
 _SLOW_CHUNK_RATIO = 2  # chunks are shortened only if they take this many times too long, since that compiles again
 _ASSUMED_MEMORY_RATIO = 2.0  # an out-of-memory error does not say by how much, so the batch is halved
+# By how much a feasible f may be below the stated optimum, relative to max(1, |f*|).
+_BELOW_BY_ROUNDING = 1e-6
+_BELOW_BY_TOLERANCE = 1e-3  # in float32, or if the tolerance of equalities admits more points
 
 
 def run(
@@ -64,6 +76,7 @@ def run(
     evaluations: int | Sequence[int] | str | None = None,
     seed: int = 0,
     schedule_seed: int = 0,
+    schedule_per_run: bool = False,
     schedule: PyTree = None,
     changes: Mapping[str, object] | None = None,
     sweep: Mapping[str, object] | None = None,
@@ -71,6 +84,8 @@ def run(
     history: int = 10,
     references: bool = False,
     title: str | None = None,
+    measure: str | None = None,
+    baseline: str | None = None,
     out: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     device: str | None = None,
@@ -85,24 +100,29 @@ def run(
     Run r of a problem has the same random key in every solver, whatever else is in the study.
 
     Args:
-        problems: `"paper"` (the 13 of Hamza, Sarker and Essam, 2020), `"all"` (the 24 of CEC2006), names such as
-            `"g06"`, `"peaks10"` or `"gmpb2"`, `"FILE.py:NAME"`, `Problem`s or pairs `(problem, schedule)`;
-            in a list, or in a dict by name.
+        problems: `"paper"` (the 13 of Hamza, Sarker and Essam, 2020), `"all"` (the 24 of CEC2006), `"dynamic_g24"`,
+            names such as `"g06"`, `"g24_4"`, `"gmpb2"`, `"hyperplane"` or `"peaks10[shift=5]"`, `"FILE.py:NAME"`,
+            `Problem`s, pairs `(problem, schedule)` or what a benchmark's function returns; in a list, or in a dict
+            by name. In place of a schedule, a function of the run's number gives each run its own.
         solvers: names, `"FILE.py:NAME"` or `Solver`s; in a list, or in a dict by label.
         runs: the number of independent runs of each solver on each problem.
-        environments: the length of a generated schedule; 7 by default, and 100 for GMPB.
+        environments: the length of a generated schedule; by default the benchmark's own, or 7.
         evaluations: the budget of each environment, or several budgets. By default 1,000, or GMPB's own;
             `newton` then has none, which results show as 0.
         seed: the seed of the solvers' random numbers.
         schedule_seed: the seed of the generated schedules.
-        schedule: a schedule or its file, for your own problems, or for all if none is your own;
+        schedule_per_run: generate a schedule for each run, from the seed `schedule_seed + run * 2**32`. All solvers
+            meet the same ones. A schedule that is given, or that has nothing random, is still shared.
+        schedule: a schedule, its file or its function, for your own problems, or for all if none is your own;
             or a dict of them by problem name.
         changes: options of `benchmarks.random_schedule`: `kind`, `severity`, `period`, `moving`.
         sweep: values to try for settings of the solvers, such as `{"step": [0.1, 0.5]}`.
         announced: if false, solvers are not told when an environment ends.
         history: how many points of best-so-far history to keep for each environment.
-        references: also search for the reference optima that are not known yet.
+        references: first search for the reference optima that are not known yet.
         title: the heading of the report.
+        measure: the column of `analysis.measures` that the report's table shows.
+        baseline: the label of the solver with which that table compares the others; by default the first.
         out: a folder to save to. A study that is already there is resumed or extended.
         overwrite: replace the study in `out`.
         device: `"cpu"` or `"gpu"`; by default JAX's choice.
@@ -127,6 +147,7 @@ def run(
         out,
         changes,
         announced=announced,
+        schedule_per_run=schedule_per_run,
         references=references,
         overwrite=overwrite,
         progress=progress,
@@ -135,32 +156,34 @@ def run(
     changes = dict(changes or {})
     chunk = None if chunk is None else checked_integer("chunk", chunk, 1)
     schedule_seed = checked_integer("schedule_seed", schedule_seed, 0)
+    runs = checked_integer("runs", runs, 1, MOST_RUNS)
     title = None if title is None else str(title)
     devices = find_devices(device)
     # The user's files are loaded in the study's precision, so that their constants have it.
     forget_files()
     with working_precision(precision), original_exceptions(), jax.numpy_dtype_promotion("standard"):
         solvers_by_label = make_solvers(solvers, sweep)
-        cases = make_cases(problems, schedule, environments, schedule_seed, changes, workers)
+        generation = Generation(environments, schedule_seed, changes, schedule_per_run)
+        cases = make_cases(problems, schedule, generation, runs, workers)
         if any(case.problem.black_box for case in cases):
             if jax.process_count() > 1:
                 raise InputError(
                     "a study of a black box runs in one process. Use `workers` to evaluate points in parallel."
                 )
             devices = devices[:1]
-        local_device = jax.local_devices(backend=devices[0].platform)[0]
         study = make_study(cases, solvers_by_label, evaluations, runs, seed, history, announced, precision)
+        with_optima = [case.name for case in cases if references or has_optima(case)]
+        check_table(study, measure, baseline, with_optima)
         job = _Job(study, devices, chunk, wide)
-        schedule_options = {"schedule_seed": schedule_seed, "changes": changes}
-        manifest = make_manifest(study, job.shapes, describe_devices(devices), schedule_options, title)
+        options = {"schedule_seed": schedule_seed, "schedule_per_run": schedule_per_run, "changes": changes}
+        options |= {"title": title, "measure": measure, "baseline": baseline}
+        manifest = make_manifest(study, job.shapes, describe_devices(devices), options, with_optima)
         store = Store(Path(out)) if out is not None and hosts.is_leader() else None
         try:
-            results = job.execute(manifest, store, overwrite, progress and hosts.is_leader())
-            with hosts.others_wait(), jax.default_device(local_device):
+            results = job.execute(manifest, store, overwrite, references, progress and hosts.is_leader())
+            with hosts.others_wait():
                 if store:
                     store.finish()
-                if hosts.is_leader():
-                    find_references(results, cases, search=references, progress=progress)
             return results
         finally:
             if store:
@@ -175,6 +198,7 @@ class _Job:
         self.devices = devices
         self.adapts_chunk_size = chunk is None
         self.seconds = {"compile": 0.0, "run": 0.0}
+        self.optima: dict[int, np.ndarray] = {}  # f* by run and environment, for the problems that are measured
         self.sequences = [ProblemSequence(case.prepared, case.schedule, take(case.schedule, 0)) for case in study.cases]
         self.shapes: list[Shape] = [shape_of(sequence.problem) for sequence in self.sequences]
         self.chunkings = {
@@ -188,17 +212,18 @@ class _Job:
         """How the solver spends this budget, for each problem."""
         study = self.study
         solver = study.solvers[label]
-        averages_best = any(case.optima is not None for case in study.cases)  # for the per-evaluation error
         plans = []
         for shape in self.shapes:
             members = solver.optimizer.members(shape.dimension, 0)
-            plan = make_plan(solver, shape.dimension, members, budget or None, study.history, study.announced)
-            plans.append(dataclasses.replace(plan, averages_best=averages_best))
+            plans.append(make_plan(solver, shape.dimension, members, budget or None, study.history, study.announced))
         return plans
 
-    def execute(self, manifest: JsonObject, store: Store | None, overwrite: bool, progress: bool) -> Results:
+    def execute(
+        self, manifest: JsonObject, store: Store | None, overwrite: bool, search: bool, progress: bool
+    ) -> Results:
         """Compute the runs that are not yet in `store`."""
         chunks, finished = self._resume(manifest, store, overwrite)
+        references = self._find_optima(manifest, store, search, progress)
         if store:
             manifest = store.manifest
         with progress_bar(finished.size, "run", progress, initial=int(finished.sum())) as bar:
@@ -222,9 +247,45 @@ class _Job:
             )
         results = Results(manifest, chunks, store.folder if store else None, self.study.runs)
         results.seconds = self.seconds
-        if store:
-            results.references = read_references(store.folder)
+        results.references = references
+        self._warn_if_below_optimum(results)
         return results
+
+    def _find_optima(
+        self, requested: JsonObject, store: Store | None, search: bool, progress: bool
+    ) -> dict[str, JsonObject]:
+        """Set `optima` in every process. Returns the references, which only the leader has."""
+        cases = self.study.cases
+        folder = store.folder if store else None
+        references: dict[str, JsonObject] = {}
+        with hosts.others_wait(), jax.default_device(jax.local_devices(backend=self.devices[0].platform)[0]):
+            if hosts.is_leader():
+                references = read_references(folder) if folder else {}
+                find_references(references, folder, cases, search=search, progress=progress)
+        for index, case in enumerate(cases):
+            if requested["problems"][case.name]["measured"]:
+                runs, environments = np.arange(len(case.schedules)), length_of(case.schedule)
+                optima = hosts.from_leader(reference_of(references.get(case.name), runs, environments).f)
+                self.optima[index] = np.broadcast_to(optima, (self.study.runs, environments))
+        return references
+
+    def _warn_if_below_optimum(self, results: Results) -> None:
+        cases = {case.name: case for case in self.study.cases if case.optima is not None}
+        chunks = results._chunks if cases else []
+        for chunk, name, fields in results._read(chunks, list(cases), VALUE_COLUMNS + STATUS_COLUMNS):
+            if (case := cases.get(name)) is None:
+                continue
+            optima = self.optima[results.problems.index(name)][chunk.runs]
+            is_exact = self.study.precision == "float64" and not case.prepared.equalities
+            margin = (_BELOW_BY_ROUNDING if is_exact else _BELOW_BY_TOLERANCE) * np.maximum(1, np.abs(optima))
+            for run, t in np.argwhere(fields["feasible"] & (fields["f"] < optima - margin))[:1]:
+                warnings.warn(
+                    f"{chunk.solver} found a feasible f of {fields['f'][run, t]:.9g} in environment {t} of {name!r}, "
+                    f"below the stated optimum of {optima[run, t]:.9g}. The errors measured from that are wrong. "
+                    "The column 'beat reference' of `analysis.measures` counts such results.",
+                    stacklevel=4,
+                )
+                del cases[name]  # one warning for each problem
 
     def _resume(self, manifest: JsonObject, store: Store | None, overwrite: bool) -> tuple[list[Chunk], np.ndarray]:
         """Open the store. Returns the requested chunks that it has, and their runs as a (configuration, run) mask."""
@@ -236,10 +297,7 @@ class _Job:
             finished = np.zeros(shape, bool)
             if not store:
                 return finished
-            schedules = {
-                f"{i}{path}": leaf for i, case in enumerate(study.cases) for path, leaf in schedule_arrays(case).items()
-            }
-            store.open(manifest, study.cases, schedules, overwrite)
+            store.open(manifest, study.cases, overwrite)
             for chunk in store.chunks:
                 if chunk.configuration in self.plans and chunk.runs.start < study.runs:
                     chunks.append(chunk)
@@ -296,22 +354,29 @@ class _Job:
                 outcomes[i] = unpadded(jax.tree.map(itemgetter((slice(None), index_in_class)), padded), padding)
         self.seconds["compile"] += compiled - started
         self.seconds["run"] += time.perf_counter() - compiled
+        for i in outcomes.keys() - self.optima.keys():  # it was measured only because another of its class is
+            outcomes[i] = outcomes[i]._replace(measures=None)
         arrays = {f"{i}.{name}": array for i in sorted(outcomes) for name, array in stored_fields(outcomes[i]).items()}
         return Chunk(solver=label, evaluations=budget, runs=runs, source=arrays)
 
     def _black_box_outcomes(self, label: str, budget: int, index: int, runs: range) -> Outcome:
         """Those of one problem, with the axes (run, environment). It is called from Python, as by `solve`."""
-        problem, schedule, _ = self.sequences[index]
+        case = self.study.cases[index]
         solver = ready_to_trace(self.study.solvers[label])
-        method, problem = method_for(solver, self.plans[label, budget][index], problem, first_shapes(schedule))
-        tag = np.uint32(name_tag(self.study.cases[index].name))
+        plan = self.plans[label, budget][index]
+        method, problem = method_for(solver, plan, case.prepared, first_shapes(case.schedule))
+        padding = padding_of_one(solver, self.shapes[index], plan.announced)
+        tag = np.uint32(name_tag(case.name))
 
         def outcome(run: int) -> Outcome:
             key = run_key(np.uint32(self.study.seed), tag, np.uint32(run))
             start = NewRuns(key, in_working_precision(problem.starts), runs=None)
-            return run_call(Call(method, problem, schedule, start), progress=False, watch=WatchOptions())[1]
+            schedule = case.schedule_of(run)
+            sequence = ProblemSequence(problem, schedule, take(schedule, 0))
+            of_run = measured(method, self.optima[index][run]) if index in self.optima else method
+            return python_loop.run_padded(of_run, sequence, start, None, padding)[1]
 
-        with jax.default_device(self.devices[0]):
+        with jax.default_device(self.devices[0]), jax.disable_jit(False):
             return jax.tree.map(lambda *leaves: np.stack(leaves), *map(outcome, runs))
 
     def _executable(self, cache: ExecutableCache, label: str, budget: int, indices: list[int]) -> ClassExecutable:
@@ -320,10 +385,25 @@ class _Job:
         first, *others = (as_host_inputs(self.sequences[i]) for i in indices)
         method, problem = method_for(solver, self.plans[label, budget][indices[0]], first.problem, first.previous)
         sequences = [first._replace(problem=problem), *others]
+        if any(i in self.optima for i in indices):
+            method = measured(method, np.zeros(length_of(first.schedule)))  # the batch has each run's own
         tags = np.array([name_tag(self.study.cases[i].name) for i in indices], np.uint32)
         arguments = (as_host_inputs(method), sequences, tags, np.uint32(self.study.seed))
         holds_python = not is_built_in(solver) or any(sequence.problem.holds_python for sequence in sequences)
-        return ClassExecutable(cache, self.chunkings[label], arguments, holds_python)
+        return ClassExecutable(cache, self.chunkings[label], arguments, holds_python, partial(self._inputs, indices))
+
+    def _inputs(self, indices: list[int], runs: np.ndarray) -> RunInputs:
+        """Of one size class. The runs that only pad a chunk get those of the last."""
+        runs = np.minimum(runs, self.study.runs - 1)
+        cases = [self.study.cases[i] for i in indices]
+        schedules = {
+            position: jax.tree.map(itemgetter(runs), case.run_schedules)
+            for position, case in enumerate(cases)
+            if case.run_schedules is not None
+        }
+        unknown = np.full((len(runs), length_of(cases[0].schedule)), np.nan)
+        optima = np.stack([self.optima[i][runs] if i in self.optima else unknown for i in indices], axis=1)
+        return as_host_inputs(RunInputs(schedules, optima if any(i in self.optima for i in indices) else None))
 
 
 def _first_pending_runs(pending: np.ndarray, most: int) -> range:

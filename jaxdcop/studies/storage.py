@@ -12,7 +12,6 @@ import json
 import os
 import re
 import warnings
-from collections.abc import Mapping
 from pathlib import Path
 
 import filelock
@@ -31,8 +30,8 @@ from jaxdcop._support.files import (
     write_json,
 )
 from jaxdcop.studies.cases import Case
-from jaxdcop.studies.manifest import FIRST_RELEASE, FORMAT, FORMAT_VERSION, extend, release_of
-from jaxdcop.studies.outcomes import TABLE_COLUMNS, Chunk, Results
+from jaxdcop.studies.manifest import FIRST_RELEASE, FORMAT, FORMAT_VERSION, extend, release_of, schedule_arrays
+from jaxdcop.studies.outcomes import TABLE_COLUMNS, Chunk, Results, reference_of
 from jaxdcop.version import __version__
 
 MANIFEST = "manifest.json"
@@ -40,6 +39,7 @@ TABLE = "results.csv"
 SCHEDULES = "schedules.npz"
 REFERENCES = "references.json"
 _LARGEST_MANIFEST = 256 * 2**20  # bytes; a damaged file must not exhaust the memory
+_SAME_OPTIMUM = 1e-6  # relative to max(1, |f*|). A stated optimum may come from a numerical search
 _CHUNK_NAME = re.compile(r"solver(\d+)-evaluations(\d+)-runs(\d+)-(\d+)\.npz")
 _REQUIRED_KEYS: dict[str, type] = {
     **dict.fromkeys(("seed", "history", "announced", "precision", "complete", "title", "devices"), object),
@@ -128,6 +128,16 @@ def _find_chunks(folder: Path, manifest: JsonObject) -> list[Chunk]:
     return chunks
 
 
+def _check_same_optima(case: Case, stored: JsonObject | None) -> None:
+    """The stored measures were accumulated from the stored optima, and cannot be corrected."""
+    if case.optima is None:
+        return
+    stated = np.atleast_2d(case.optima)
+    old = reference_of(stored, np.arange(len(stated)), stated.shape[1]).f
+    if np.any(np.isfinite(old) & ~np.isclose(old, stated, _SAME_OPTIMUM, _SAME_OPTIMUM)):
+        raise InputError(f"problem {case.name} has another optimum")
+
+
 class Store:
     """The writer of a study's folder. Call `open`, `add` for each chunk, `finish`, and in any case `close`.
 
@@ -142,9 +152,7 @@ class Store:
         self._previous_release = __version__  # that last wrote the manifest
         self._lock = filelock.FileLock(folder / ".lock", timeout=0)
 
-    def open(
-        self, requested: JsonObject, cases: list[Case], schedules: Mapping[str, np.ndarray], overwrite: bool
-    ) -> None:
+    def open(self, requested: JsonObject, cases: list[Case], overwrite: bool) -> None:
         """Lock the folder, merge the `requested` manifest with any stored one, and find the finished chunks."""
         self._acquire_lock()
         if overwrite:
@@ -155,7 +163,13 @@ class Store:
             interrupted_write.unlink()
         self.chunks = self._set_aside_damaged(_find_chunks(self.folder, self.manifest))
         self._write_manifest(complete=False)
-        write_arrays(self.folder / SCHEDULES, schedules)
+        has_every_run = requested["runs"] == self.manifest["runs"] or all(case.run_schedules is None for case in cases)
+        if has_every_run:
+            stored = (case.schedule if case.run_schedules is None else case.run_schedules for case in cases)
+            arrays = {
+                f"{i}{path}": leaf for i, each in enumerate(stored) for path, leaf in schedule_arrays(each).items()
+            }
+            write_arrays(self.folder / SCHEDULES, arrays)
 
     def add(self, chunk: Chunk) -> Chunk:
         """Save a chunk. The returned one refers to the file, so that the arrays can be freed."""
@@ -210,8 +224,13 @@ class Store:
             return requested
         stored = _read_manifest(folder)
         self._previous_release = stored.get("written_by", FIRST_RELEASE)
+        references = read_references(folder)
         try:
-            return extend(stored, requested, cases)
+            extended = extend(stored, requested, cases)
+            for case in cases:
+                if stored["problems"][case.name].get("measured"):
+                    _check_same_optima(case, references.get(case.name))
+            return extended
         except InputError as difference:
             raise InputError(f"{folder}: holds results with other settings: {difference}. {advice}") from None
 
