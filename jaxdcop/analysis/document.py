@@ -5,6 +5,8 @@ import csv
 import html
 import io
 import re
+import unicodedata
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +15,12 @@ from matplotlib.figure import Figure
 
 from jaxdcop._support.files import as_text, atomically
 from jaxdcop.analysis.statistics import SMALLEST_P, p_text
+
+
+def _greek_command(letter: str) -> str:
+    name = unicodedata.name(letter).split()[-1].replace("LAMDA", "LAMBDA")
+    return name.lower() if letter.islower() else name.capitalize()
+
 
 _PERCENT_COLUMNS = re.compile(r"^(feasibility rate|success rate|ceiling|solved|misses|[A-Z_]{7,}$)")
 _P_COLUMNS = re.compile(r"^p$|^corrected p")
@@ -29,21 +37,25 @@ _LATEX_ESCAPES: dict[str, str | int | None] = {
     "[": "{[}",
     "]": "{]}",
     "*": "{*}",
-    "–": "--",
+    "–": r"\textendash{}",
     "−": "$-$",
     "≈": r"$\approx$",
     "×": r"$\times$",
-    "Δ": r"$\Delta$",
-    "Γ": r"$\Gamma$",
+    "≤": r"$\leq$",
+    "≥": r"$\geq$",
+    "`": r"\`{}",
+    '"': r"\texttt{\char34}",
+    **{letter: rf"$\{_greek_command(letter)}$" for letter in "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ"},
 }
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff }
 body { max-width: 72rem; margin: 2rem auto; padding: 0 1rem }
 p { max-width: 52rem } h2 { margin-top: 2.4rem; border-bottom: 1px solid #ddd } img { max-width: 100% }
 .table { overflow-x: auto } table { border-collapse: collapse; margin: 1rem 0; font-variant-numeric: tabular-nums }
-caption { text-align: left; font-weight: 600; padding-bottom: .3rem; white-space: nowrap }
+caption { text-align: left; font-weight: 600; padding-bottom: .3rem; max-width: 52rem }
 th, td { padding: .2rem .7rem; text-align: right; vertical-align: top } td:not(.name) { white-space: nowrap }
-.name { text-align: left } thead th { border-bottom: 2px solid #444; vertical-align: bottom }
+.name { text-align: left } .means td { white-space: nowrap }
+thead th { border-bottom: 2px solid #444; vertical-align: bottom }
 tbody tr:nth-child(even) { background: #f4f6f8 } figure { margin: 1.2rem 0 }
 figcaption { color: #444; max-width: 52rem }
 nav a { margin-right: 1rem; white-space: nowrap; color: #005a8e; display: inline-block }
@@ -62,16 +74,43 @@ def _formatted(value: object, column: str) -> str:
         return p_text(float(value))
     if column == "mean f":
         return f"{value:.6g}"
-    if 100 <= abs(float(value)) < 1e6:  # three significant digits would show 1234 as 1.23e+03
-        return f"{value:.0f}"
-    return f"{value:.3g}"
+    return number_text(float(value))
 
 
-def _formatted_rows(table: pd.DataFrame) -> list[list[str]]:
-    """The header, followed by the rows."""
+def number_text(value: float) -> str:
+    if np.isnan(value):
+        return "–"
+    return f"{value:.0f}" if 100 <= abs(value) < 1e6 else f"{value:.3g}"  # which would show 1234 as 1.23e+03
+
+
+def latex_text(text: str) -> str:
+    escaped = " ".join(text.split()).translate(str.maketrans(_LATEX_ESCAPES))
+    return re.sub("-(?=-)", "-{}", escaped)  # two hyphens would become a dash
+
+
+def markdown_text(text: str) -> str:
+    return html.escape(re.sub(r"([\\`*_\[\]|~$!])", r"\\\1", " ".join(text.split())), quote=False)
+
+
+def paragraph(text: str) -> str:
+    return f"<p>{html.escape(text)}</p>"
+
+
+def image(content: bytes, kind: str, inches: float, description: str) -> str:
+    """An element that holds the image itself."""
+    source = f"data:image/{kind};base64,{base64.b64encode(content).decode()}"
+    return f'<img width="{inches * _CSS_PIXELS_PER_INCH:.0f}" alt="{html.escape(description)}" src="{source}">'
+
+
+def _formatted_rows(
+    table: pd.DataFrame, escaped: Callable[[str], str], bold: np.ndarray | None, as_bold: str
+) -> list[list[str]]:
+    """The header, followed by the rows. A cell of the mask `bold` takes the place of the ellipsis in `as_bold`."""
     columns = [str(column) for column in table.columns]
-    header = [_formatted(column, "") for column in columns]
-    body = [list(map(_formatted, row, columns)) for row in table.itertuples(index=False)]
+    header = [escaped(_formatted(column, "")) for column in columns]
+    body = [list(map(escaped, map(_formatted, row, columns))) for row in table.itertuples(index=False, name=None)]
+    for row, column in np.argwhere(bold) if bold is not None else ():
+        body[row][column] = as_bold.replace("...", body[row][column])
     return [header, *body]
 
 
@@ -80,40 +119,31 @@ def _text_columns(table: pd.DataFrame) -> list[bool]:
     return [not pd.api.types.is_numeric_dtype(dtype) for dtype in table.dtypes]
 
 
-def to_html(table: pd.DataFrame, caption: str) -> str:
+def to_html(table: pd.DataFrame, caption: str, bold: np.ndarray | None = None) -> str:
     attributes = [' class="name"' if is_text else "" for is_text in _text_columns(table)]
 
     def html_row(cells: list[str], tag: str) -> str:
-        elements = [
-            f"<{tag}{attribute}>{html.escape(cell)}</{tag}>" for cell, attribute in zip(cells, attributes, strict=True)
-        ]
+        elements = [f"<{tag}{attribute}>{cell}</{tag}>" for cell, attribute in zip(cells, attributes, strict=True)]
         return f"<tr>{''.join(elements)}</tr>"
 
-    header, *body = _formatted_rows(table)
+    header, *body = _formatted_rows(table, html.escape, bold, "<b>...</b>")
     head_html = html_row(header, "th")
     body_html = "".join(html_row(cells, "td") for cells in body)
     return (
-        f'<div class="table"><table><caption>{html.escape(caption)}</caption>'
+        f'<div class="table{" means" * (bold is not None)}"><table><caption>{html.escape(caption)}</caption>'
         f"<thead>{head_html}</thead><tbody>{body_html}</tbody></table></div>"
     )
 
 
-def to_markdown(table: pd.DataFrame) -> str:
-    def escaped(cell: str) -> str:
-        return html.escape(re.sub(r"([\\`*_\[\]|~$!])", r"\\\1", cell), quote=False)
-
-    header, *body = ([escaped(cell) for cell in cells] for cells in _formatted_rows(table))
+def to_markdown(table: pd.DataFrame, bold: np.ndarray | None = None) -> str:
+    header, *body = _formatted_rows(table, markdown_text, bold, "**...**")
     alignment = ["---" if is_text else "---:" for is_text in _text_columns(table)]
     return "".join(f"| {' | '.join(cells)} |\n" for cells in (header, alignment, *body))
 
 
-def to_latex(table: pd.DataFrame) -> str:
-    escapes = str.maketrans(_LATEX_ESCAPES)
-
-    def latex_row(cells: list[str]) -> str:
-        return " & ".join(cell.translate(escapes) for cell in cells) + r" \\"
-
-    header, *body = map(latex_row, _formatted_rows(table))
+def to_latex(table: pd.DataFrame, bold: np.ndarray | None = None) -> str:
+    rows = _formatted_rows(table, latex_text, bold, r"\textbf{...}")
+    header, *body = (" & ".join(cells) + r" \\" for cells in rows)
     alignment = "".join("l" if is_text else "r" for is_text in _text_columns(table))
     lines = [rf"\begin{{tabular}}{{{alignment}}}", r"\hline", header, r"\hline", *body, r"\hline", r"\end{tabular}"]
     return "\n".join(lines) + "\n"
@@ -143,38 +173,35 @@ class Document:
         self._title = title
         self._body: list[str] = []
         self._headings: list[str] = []
-        self._tables: dict[str, pd.DataFrame] = {}
+        self._files: dict[str, str] = {}  # of the tables, by their names
 
     def heading(self, text: str) -> None:
         self._headings.append(html.escape(text))
         self._body.append(f'<h2 id="part{len(self._headings)}">{self._headings[-1]}</h2>')
 
     def text(self, text: str) -> None:
-        self._body.append(f"<p>{html.escape(text)}</p>")
+        self._body.append(paragraph(text))
 
     def table(self, name: str, caption: str, table: pd.DataFrame) -> None:
         """`name` names its files. The index is not shown."""
-        self._tables[name] = table
-        self._body.append(to_html(table, caption))
+        self.rendered(name, to_html(table, caption), csv=to_csv(table), md=to_markdown(table), tex=to_latex(table))
+
+    def rendered(self, name: str, as_html: str, **by_suffix: str) -> None:
+        """A table that is already text, in each form."""
+        self._body.append(as_html)
+        self._files |= {f"tables/{name}.{suffix}": text for suffix, text in by_suffix.items()}
 
     def figure(self, figure: Figure, caption: str) -> None:
-        image = io.BytesIO()
-        figure.savefig(image, format="png", dpi=_FIGURE_DPI)
-        encoded = base64.b64encode(image.getvalue()).decode()
-        width = figure.get_figwidth() * _CSS_PIXELS_PER_INCH
-        caption = html.escape(caption)
-        self._body.append(
-            f'<figure><img width="{width:.0f}" alt="{caption}" src="data:image/png;base64,{encoded}">'
-            f"<figcaption>{caption}</figcaption></figure>"
-        )
+        content = io.BytesIO()
+        figure.savefig(content, format="png", dpi=_FIGURE_DPI)
+        self.image(image(content.getvalue(), "png", figure.get_figwidth(), caption), caption)
+
+    def image(self, element: str, caption: str) -> None:
+        self._body.append(f"<figure>{element}<figcaption>{html.escape(caption)}</figcaption></figure>")
 
     def write(self, folder: Path) -> Path:
         """Write `report.html` and `tables/`, and return the page's path."""
-        files = {"report.html": self._page()}
-        for name, table in self._tables.items():
-            files[f"tables/{name}.csv"] = to_csv(table)
-            files[f"tables/{name}.md"] = to_markdown(table)
-            files[f"tables/{name}.tex"] = to_latex(table)
+        files = {"report.html": self._page(), **self._files}
         (folder / "tables").mkdir(parents=True, exist_ok=True)
         for name, text in files.items():
             with atomically(folder / name) as file:

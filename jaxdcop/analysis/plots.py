@@ -1,5 +1,6 @@
 """Plots of convergence across changes, of the response to a change in two dimensions, and of mean ranks."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,7 +11,7 @@ from matplotlib.patches import Patch
 
 from jaxdcop._support.errors import InputError
 from jaxdcop._support.trees import PyTree
-from jaxdcop.analysis.scores import references
+from jaxdcop.analysis.scores import References
 from jaxdcop.analysis.statistics import Ranking
 from jaxdcop.methods.solver import Solver
 from jaxdcop.problem.problem import Problem
@@ -20,7 +21,7 @@ from jaxdcop.studies.snapshot import Snapshot, Window, move_snapshot
 # Okabe and Ito's palette, which colour-blind readers can tell apart. Markers differ too.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _MARKERS = "os^Dv<>P"
-_FEASIBLE_COLOUR = "#CFE6F5"
+FEASIBLE_COLOUR = "#CFE6F5"
 _NO_OPTIMUM_COLOUR = "0.92"
 _SENSITIVE_LINE: dict[str, Any] = {"color": "black", "linewidth": 2}
 _OTHER_LINE: dict[str, Any] = {"color": "0.55", "linewidth": 0.8}
@@ -32,12 +33,12 @@ _MARKERS_PER_LINE = 30
 _MOST_CHANGE_LINES = 50
 
 
-def _escaped(name: object) -> str:
+def escaped(name: object) -> str:
     """A name that Matplotlib will not read as mathematics."""
     return str(name).replace("$", r"\$")
 
 
-def _new_axes(size: tuple[float, float], columns: int = 1) -> Any:
+def new_axes(size: tuple[float, float], columns: int = 1) -> Any:
     """One `Axes`, or an array of several."""
     import matplotlib.pyplot as plt  # only here: a report needs no display
 
@@ -45,16 +46,16 @@ def _new_axes(size: tuple[float, float], columns: int = 1) -> Any:
     return axes
 
 
-def _solver_style(index: int) -> dict[str, Any]:
+def solver_style(index: int) -> dict[str, Any]:
     return {"color": COLOURS[index % len(COLOURS)], "marker": _MARKERS[index % len(_MARKERS)], "markersize": 4}
 
 
 def convergence_legend(solvers: Sequence[str]) -> dict[str, Any]:
     """The arguments of Matplotlib's `legend`, for one or several plots by `plot_convergence`."""
-    solver_lines = [Line2D([], [], **_solver_style(index)) for index in range(len(solvers))]
+    solver_lines = [Line2D([], [], **solver_style(index)) for index in range(len(solvers))]
     return {
         "handles": [*solver_lines, Line2D([], [], color="0.3", linestyle=":"), Patch(color=_NO_OPTIMUM_COLOUR)],
-        "labels": [*map(_escaped, solvers), "most runs infeasible", "no optimum"],
+        "labels": [*map(escaped, solvers), "most runs infeasible", "no optimum"],
         "frameon": False,
     }
 
@@ -98,21 +99,23 @@ def plot_convergence(
     fields_by_solver = [results.arrays(problem, solver, budget) for solver in solvers]
     if not results.manifest["history"]:
         raise InputError("this study kept no history (history = 0), so it has no convergence to plot")
-    optimum = references(results).f.loc[problem].to_numpy()
-    environments = len(optimum)
+    references = References(results)
+    optima = [references.of(problem, results._configuration(solver, budget)).f for solver in solvers]
+    has_no_optimum = np.isnan(np.concatenate(optima)).all(axis=0)
+    environments = len(has_no_optimum)
     budget = max(budget, *(int(fields["spent"].max()) for fields in fields_by_solver))  # a solver may have had none
 
-    ax = ax or _new_axes((9, 3.8))
-    for index, fields in enumerate(fields_by_solver):
-        _draw_errors(ax, fields, optimum, budget, _solver_style(index))
-    for t in np.flatnonzero(np.isnan(optimum)).tolist():
+    ax = ax or new_axes((9, 3.8))
+    for index, (fields, optimum) in enumerate(zip(fields_by_solver, optima, strict=True)):
+        _draw_errors(ax, fields, optimum, budget, solver_style(index))
+    for t in np.flatnonzero(has_no_optimum).tolist():
         ax.axvspan(t * budget, (t + 1) * budget, color=_NO_OPTIMUM_COLOUR, linewidth=0, zorder=0)
     if environments <= _MOST_CHANGE_LINES:
         for t in range(1, environments):
             ax.axvline(t * budget, color="0.8", linewidth=0.8, zorder=0)
-    if not np.isnan(optimum).all():
+    if not has_no_optimum.all():
         ax.set_yscale("log")
-    ax.set(xlim=(0, 1.01 * environments * budget), xlabel="evaluations", ylabel="|f − f*|", title=_escaped(problem))
+    ax.set(xlim=(0, 1.01 * environments * budget), xlabel="evaluations", ylabel="|f − f*|", title=escaped(problem))
     if legend:
         ax.legend(**convergence_legend(solvers), loc="center left", bbox_to_anchor=(1, 0.5))
     return ax
@@ -122,9 +125,11 @@ def _draw_errors(ax: Axes, fields: Fields, optimum: np.ndarray, budget: int, sty
     """One solver's median and quartiles. The histories have axes (run, environment, point)."""
     _, environments, points = fields["history_f"].shape
     f = np.nan_to_num(fields["history_f"], nan=np.inf, posinf=1e300)
-    smallest_error = _SMALLEST_ERROR * np.maximum(1, np.abs(optimum[:, None]))
-    error = np.clip(np.abs(f - optimum[:, None]), smallest_error, _LARGEST_ERROR)
-    lower, median, upper = map(_joined, np.quantile(error, [0.25, 0.5, 0.75], axis=0))
+    smallest_error = _SMALLEST_ERROR * np.maximum(1, np.abs(optimum[..., None]))
+    error = np.clip(np.abs(f - optimum[..., None]), smallest_error, _LARGEST_ERROR)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # of an environment that has an optimum in no run
+        lower, median, upper = map(_joined, np.nanquantile(error, [0.25, 0.5, 0.75], axis=0))
     evaluations = _joined(np.arange(environments)[:, None] * budget + fields["history_evaluations"][0])
     mostly_infeasible = _joined(np.mean(fields["history_violation"] > 0, axis=0) > 0.5)
 
@@ -176,14 +181,14 @@ def plot_move(
     """
     snapshot = move_snapshot(problem, schedule, solver, evaluations, seed, window)
     if axes is None:
-        axes = _new_axes((9, 4.4), columns=2)
+        axes = new_axes((9, 4.4), columns=2)
     before, after = axes
     old_population, new_population = snapshot.populations
     is_old_member = (new_population[:, None] == old_population[None]).all(axis=2).any(axis=1)
     _draw_population(before, snapshot, 0, np.zeros(len(old_population), bool), "Before the change")
     _draw_population(after, snapshot, 1, ~is_old_member, "After the change and the response")
     handles = {
-        "feasible": Patch(color=_FEASIBLE_COLOUR),
+        "feasible": Patch(color=FEASIBLE_COLOUR),
         "sensitive constraint": Line2D([], [], **_SENSITIVE_LINE),
         "other constraint": Line2D([], [], **_OTHER_LINE),
         "member": Line2D([], [], color=COLOURS[0], marker="o", linestyle="", markersize=4),
@@ -199,7 +204,7 @@ def plot_move(
 def _draw_population(ax: Axes, snapshot: Snapshot, panel: int, moved: np.ndarray, title: str) -> None:
     """Panel 0 is before the change, and panel 1 after it. `moved` marks the members to highlight."""
     x1, x2 = snapshot.grid
-    ax.contourf(x1, x2, snapshot.feasible[panel], levels=[0.5, 1.5], colors=[_FEASIBLE_COLOUR])
+    ax.contourf(x1, x2, snapshot.feasible[panel], levels=[0.5, 1.5], colors=[FEASIBLE_COLOUR])
     for g, sensitive in zip(np.moveaxis(snapshot.inequalities[panel], -1, 0), snapshot.sensitive, strict=True):
         boundary_is_visible = np.nanmin(g) < 0 < np.nanmax(g)
         if boundary_is_visible:
@@ -233,9 +238,9 @@ def plot_ranks(ranking: Ranking, *, ax: Axes | None = None) -> Axes:
         >>> plt.close(ax.figure)
     """
     ranks = ranking.mean_ranks.sort_values(ascending=False)
-    ax = ax or _new_axes((7, 1.2 + 0.32 * len(ranks)))
+    ax = ax or new_axes((7, 1.2 + 0.32 * len(ranks)))
     ax.errorbar(ranks, range(len(ranks)), xerr=ranking.critical_difference / 2, fmt="o", color=COLOURS[0], capsize=3)
-    ax.set_yticks(range(len(ranks)), [_escaped(name) for name in ranks.index])
+    ax.set_yticks(range(len(ranks)), [escaped(name) for name in ranks.index])
     ax.set(xlabel="mean rank (lower is better)", ylim=(-0.6, len(ranks) - 0.4))
     ax.grid(axis="x", color="0.9")
     return ax

@@ -6,13 +6,26 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxdcop._support.errors import InputError
-from jaxdcop.analysis.document import Document
+from jaxdcop._support.errors import InputError, one_of
+from jaxdcop._support.trees import take
+from jaxdcop.analysis.animation import animate
+from jaxdcop.analysis.distributions import plot_ecdf, plot_runs
+from jaxdcop.analysis.document import Document, to_csv
 from jaxdcop.analysis.plots import COLOURS, convergence_legend, plot_convergence, plot_ranks
-from jaxdcop.analysis.scores import detection, measures, normalised_score, references
+from jaxdcop.analysis.scores import (
+    Measure,
+    References,
+    default_measure,
+    detection,
+    measure_name,
+    measures,
+    normalised_score,
+)
 from jaxdcop.analysis.statistics import (
     Ranking,
     at_budget,
@@ -22,14 +35,19 @@ from jaxdcop.analysis.statistics import (
     friedman,
     p_text,
 )
+from jaxdcop.analysis.tables import table as table_over_runs
 from jaxdcop.benchmarks.optima import FEASIBLE, NONE_FOUND, UNBOUNDED
+from jaxdcop.methods.solver import BUILT_IN, from_description
 from jaxdcop.studies.manifest import releases
-from jaxdcop.studies.outcomes import NO_BUDGET, Results, shares
+from jaxdcop.studies.named_problems import Generation, named_problem
+from jaxdcop.studies.outcomes import ACCUMULATED_MEASURES, NO_BUDGET, Results, shares
 
 # These limits keep the report of a large study readable.
 _MOST_PLOTTED_PROBLEMS = 24
 _MOST_SOLVERS_FOR_ALL_PAIRS = 5  # with more, each is compared only with the first
 _MOST_RANKED_SOLVERS = 50
+_FEWEST_RUNS_PLOTTED = 3  # fewer have no distribution to show
+_MOST_ANIMATED_ENVIRONMENTS = 6
 
 RECONSTRUCTIONS = {
     "dycode": "dycode is a reconstruction from its paper's abstract, with unverified details.",
@@ -38,20 +56,25 @@ RECONSTRUCTIONS = {
     "mode": "mode, de1 and de2 are reconstructions from EnMODE (Sallam et al. 2020).",
 }
 INFEASIBLE_RUNS = (
-    "In counts, tests and ranks, the solver with more feasible runs in an environment is better; with equally "
-    "many, the mean f of the feasible runs decides, and with none, the mean violation. Mean f, the offline errors "
-    "and the normalised score take f whether it is feasible or not, as the paper does. That can flatter an "
-    "infeasible point, so read them beside the feasibility rate. An infeasible run is never solved."
+    "In counts, tests and ranks over environments, the solver with more feasible runs in an environment is better; "
+    "with equally many, the mean f of the feasible runs decides, and with none, the mean violation. Mean f, the "
+    "offline and whole-run errors and the normalised score take f whether it is feasible or not, as the paper does. "
+    "That can flatter an infeasible point, so read them beside the feasibility rate. An infeasible run is never solved."
 )
 
 
-def report(results: Results, folder: str | os.PathLike[str]) -> Path:
+def report(
+    results: Results, folder: str | os.PathLike[str], *, measure: Measure | None = None, baseline: str | None = None
+) -> Path:
     """Write a report with a study's measures, statistical tests and plots.
 
     Args:
         results: a study's results.
         folder: where to write `report.html`, which is self-contained, and `tables/`, which has each of its tables as
             CSV, Markdown and LaTeX.
+        measure: that of the table over runs, as for `table`. By default it is the study's, or else there is a table
+            for each of the measures that need every evaluation.
+        baseline: the solver with which those tables compare the others, as for `table`.
 
     Returns:
         The path of `report.html`.
@@ -67,6 +90,8 @@ def report(results: Results, folder: str | os.PathLike[str]) -> Path:
     """
     if not results.solvers:
         raise InputError("the study has no results yet; run it first")
+    if baseline is not None:
+        one_of("baseline", baseline, results.solvers)
     document = Document(results.manifest["title"] or "jaxdcop report")
     measured = measures(results)
     frame = results.to_frame()
@@ -85,6 +110,7 @@ def report(results: Results, folder: str | os.PathLike[str]) -> Path:
         document.heading("No budget" if budget == NO_BUDGET else f"{budget} evaluations")
         if budget != NO_BUDGET and (without := rows.solver[rows.evaluations == NO_BUDGET].unique().tolist()):
             document.text(f"{', '.join(without)} ran without a budget, and may have spent more evaluations.")
+        _add_runs(document, results, measured, solvers, budget, measure or results.manifest.get("measure"), baseline)
         if len(solvers) >= 2:
             _add_comparisons(document, rows, solvers, budget)
         if 3 <= len(solvers) <= _MOST_RANKED_SOLVERS:
@@ -94,6 +120,7 @@ def report(results: Results, folder: str | os.PathLike[str]) -> Path:
         by_problem = at_budget(measured.reset_index(), budget).drop(columns="evaluations").set_index("problem")
         document.table(f"problems-{budget}", "By problem", by_problem.loc[results.problems].reset_index())
 
+    _add_animation(document, results)
     if not results.manifest["announced"]:
         document.heading("Detection")
         caption = "Misses, false alarms per environment, and delay in evaluations"
@@ -110,6 +137,8 @@ def _add_introduction(document: Document, results: Results) -> None:
         f"{results._headline()}. Seed {manifest['seed']}, {manifest['precision']}, changes {changes}. "
         f"Run on {manifest['devices']} with {versions}."
     )
+    if own_schedules := [name for name in results.problems if results._has_run_schedules(name)]:
+        document.text(f"Each run has its own schedule, which all solvers meet, in: {', '.join(own_schedules)}.")
     by_solver = releases(manifest)
     all_releases = {release for by_release in by_solver.values() for release in by_release}
     if len(all_releases) > 1:
@@ -127,7 +156,7 @@ def _add_introduction(document: Document, results: Results) -> None:
 
 def summary(results: Results, measured: pd.DataFrame) -> pd.DataFrame:
     """A row for each budget and solver, from `measures(results)`. Rates weight each environment equally."""
-    lengths = {name: problem["environments"] for name, problem in results.manifest["problems"].items()}
+    lengths = _lengths(results)
     rows = []
     for compared_at in compared_budgets(results.evaluations):
         table = at_budget(measured.reset_index(), compared_at)
@@ -152,6 +181,113 @@ def summary(results: Results, measured: pd.DataFrame) -> pd.DataFrame:
 
 def _weighted_mean(values: pd.Series, weights: pd.Series) -> float:
     return (values * weights).sum() / weights.sum() if weights.sum() else math.nan
+
+
+def _add_runs(
+    document: Document,
+    results: Results,
+    measured: pd.DataFrame,
+    solvers: list[str],
+    budget: int,
+    measure: Measure | None,
+    baseline: str | None,
+) -> None:
+    """The tables over runs, the box plots of the first, and the share of targets reached."""
+    rows = at_budget(measured.reset_index(), budget)
+    shown: dict[Measure, list[str]] = {}  # the problems of each measure
+    for name in ACCUMULATED_MEASURES if measure is None else ():
+        lacking = set(rows.problem[rows[name].isna()] if name in rows else rows.problem)
+        if problems := [problem for problem in results.problems if problem not in lacking]:
+            shown[name] = problems
+    shown = shown or {measure or default_measure(results, results.problems, solvers): results.problems}
+
+    for each, problems in shown.items():
+        table = table_over_runs(
+            results,
+            each,
+            baseline if baseline in solvers else None,
+            problems=problems,
+            solvers=solvers,
+            evaluations=budget,
+        )
+        numbers = pd.concat({name: getattr(table, name).stack() for name in ("mean", "std", "verdict", "p")}, axis=1)
+        name = f"{each.replace(' ', '-') if isinstance(each, str) else 'measure'}-{budget}"
+        document.rendered(
+            name, table._repr_html_(), csv=to_csv(numbers.reset_index()), md=table.to_markdown(), tex=table.to_latex()
+        )
+
+    if min(len(results._runs(results._configuration(solver, budget))) for solver in solvers) < _FEWEST_RUNS_PLOTTED:
+        return
+    first, problems = next(iter(shown.items()))
+    solvers = solvers[: len(COLOURS)]
+    figure, axes = _grid_of_axes(problems[:_MOST_PLOTTED_PROBLEMS], 0.7 + 0.25 * len(solvers), sharey=True)
+    for problem, ax in axes.items():
+        plot_runs(results, problem, first, solvers=solvers, evaluations=budget, ax=ax).set_xlabel("")
+    document.figure(
+        figure,
+        f"Box plots of {measure_name(first)} over the runs. A box lies between the quartiles, and has the median."
+        + _shown_in_part(results, problems, solvers),
+    )
+    if results.manifest["history"] and (rows["left out"] < rows.problem.map(_lengths(results))).any():
+        figure = Figure(figsize=(8, 3.8), layout="constrained")
+        plot_ecdf(results, solvers=solvers, evaluations=budget, ax=figure.subplots())
+        document.figure(
+            figure,
+            "The share of targets that a feasible point has reached, over all problems, runs and environments. "
+            "The targets are errors from 1 to 0.0001, relative to max(1, |f*|).",
+        )
+
+
+def _lengths(results: Results) -> dict[str, int]:
+    return {name: problem["environments"] for name, problem in results.manifest["problems"].items()}
+
+
+def _shown_in_part(results: Results, problems: list[str], solvers: list[str]) -> str:
+    if len(problems) <= _MOST_PLOTTED_PROBLEMS and len(results.solvers) <= len(COLOURS):
+        return ""
+    return (
+        f" Only the first {len(solvers)} solvers and {min(len(problems), _MOST_PLOTTED_PROBLEMS)} problems are shown."
+    )
+
+
+def _grid_of_axes(problems: Sequence[str], height: float, sharey: bool = False) -> tuple[Figure, dict[str, Axes]]:
+    """A panel of this height for each problem."""
+    columns = min(3, len(problems))
+    rows = math.ceil(len(problems) / columns)
+    figure = Figure(figsize=(max(8, 3.8 * columns), 0.8 + height * rows), layout="constrained")
+    axes = figure.subplots(rows, columns, sharey=sharey, squeeze=False).ravel()
+    for unused in axes[len(problems) :]:
+        unused.remove()
+    return figure, dict(zip(problems, axes, strict=False))
+
+
+def _add_animation(document: Document, results: Results) -> None:
+    """A new run on one dynamic benchmark in two variables. A user's code is never run from a stored study."""
+    manifest = results.manifest
+    entries = [
+        entry
+        for entry in manifest["problems"].values()
+        if entry.get("benchmark") and entry["dimension"] == 2 and not entry["fingerprint"].startswith("cec2006 ")
+    ]
+    kinds = {solver: {part["kind"] for part in manifest["solvers"][solver].values()} for solver in results.solvers}
+    solvers = [solver for solver, each in kinds.items() if each <= BUILT_IN.keys() - {"newton"}]
+    if not entries or not solvers:
+        return
+    entry = max(entries, key=lambda entry: (entry["inequalities"] > 0, -len(entry["repeated"])))
+    generation = Generation(entry["environments"], manifest["schedule_seed"], {}, per_run=False)
+    problem, generator = named_problem(entry["benchmark"], generation)
+    budget = max(budget for solver, budget in results._configurations() if solver == solvers[0])
+    animation = animate(
+        problem,
+        take(generator(0).schedule, slice(_MOST_ANIMATED_ENVIRONMENTS)),
+        solver=from_description(manifest["solvers"][solvers[0]]),
+        evaluations=budget,
+        announced=manifest["announced"],
+    )
+    document.heading("Animation")
+    document.image(
+        animation._repr_html_(), f"The first environments of one more run of {solvers[0]} on {entry['benchmark']}."
+    )
 
 
 def comparisons(frame: pd.DataFrame, pairs: Sequence[tuple[str, str]], budget: int) -> pd.DataFrame:
@@ -191,8 +327,7 @@ def _add_convergence(document: Document, results: Results, solvers: list[str], b
     shown_solvers = solvers[: len(COLOURS)]
     shown_problems = results.problems[:_MOST_PLOTTED_PROBLEMS]
     caption = "Error of the best so far: the median run and the quartiles. Vertical lines are changes."
-    if shown_solvers != solvers or shown_problems != results.problems:
-        caption += f" Only the first {len(shown_solvers)} solvers and {len(shown_problems)} problems are shown."
+    caption += _shown_in_part(results, results.problems, shown_solvers)
     document.figure(convergence_figure(results, shown_problems, shown_solvers, budget), caption)
 
 
@@ -204,11 +339,8 @@ def rank_figure(ranking: Ranking) -> Figure:
 
 
 def convergence_figure(results: Results, problems: Sequence[str], solvers: Sequence[str], budget: int) -> Figure:
-    columns = min(3, len(problems))
-    rows = math.ceil(len(problems) / columns)
-    figure = Figure(figsize=(max(8, 3.8 * columns), 0.8 + 2.6 * rows), layout="constrained")
-    for number, problem in enumerate(problems, 1):
-        ax = figure.add_subplot(rows, columns, number)
+    figure, axes = _grid_of_axes(problems, 2.6)
+    for problem, ax in axes.items():
         plot_convergence(results, problem, solvers=solvers, evaluations=budget, ax=ax, legend=False)
     has_long_labels = max(map(len, solvers)) > 24
     figure.legend(**convergence_legend(solvers), loc="outside upper center", ncols=2 if has_long_labels else 5)
@@ -218,17 +350,22 @@ def convergence_figure(results: Results, problems: Sequence[str], solvers: Seque
 def describe_references(document: Document, results: Results, measured: pd.DataFrame) -> None:
     """Add a section on where the reference optima come from, and on the runs in `measured` that beat them."""
     document.heading("Reference optima")
-    known = references(results)
-    counts = pd.crosstab([known.index.get_level_values("problem"), known.source], known.status)
-    counts = counts.reindex(columns=[FEASIBLE, NONE_FOUND, UNBOUNDED], fill_value=0)
-    counts = counts.rename_axis(["problem", "source"])
-    document.table("references", "Environments by the status of their reference", counts.reset_index())
+    references = References(results)
+    sources = dict.fromkeys(results.references, "reference") | dict.fromkeys(references.from_best_run, "best run")
+    counts = pd.DataFrame(
+        {"problem": problem, "source": sources.get(problem, "none")}
+        | {status: np.sum(references.statuses(problem) == status) for status in (FEASIBLE, NONE_FOUND, UNBOUNDED)}
+        for problem in results.problems
+    )
+    document.table("references", "Environments by the status of their reference", counts)
     document.text("Only a feasible reference gives an f*. Errors and the solved share leave the others out.")
-    if (known.source == "best run").any():
+    if references.from_best_run:
         document.text(
             "Where the source is 'best run', no reference search was made, and f* is only the study's best "
             "feasible run. Run the study again with --references to search for them."
         )
+    if (counts.source == "none").any():
+        document.text("Where it is 'none', each run has its own schedule, so no other run can stand in for f*.")
     beaten = measured.loc[measured["beat reference"] > 0, "beat reference"].reset_index()
     if len(beaten):
         document.table("beaten", "Runs that beat a reference, which is therefore not the optimum", beaten)
