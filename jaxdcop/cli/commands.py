@@ -11,16 +11,16 @@ from typing import Annotated, Any
 
 import typer
 
-from jaxdcop._support.errors import InputError
+from jaxdcop._support.errors import InputError, one_of
 from jaxdcop.cli import process
 from jaxdcop.studies import hosts
 from jaxdcop.studies.description import read_study
 from jaxdcop.studies.devices import describe_devices, find_devices
-from jaxdcop.studies.outcomes import Results
+from jaxdcop.studies.outcomes import MEASURES, Results
 from jaxdcop.studies.references import find_references, stored_benchmarks
 from jaxdcop.studies.runner import run
 from jaxdcop.studies.storage import load
-from jaxdcop.studies.user_code import MODULE_PREFIX
+from jaxdcop.studies.user_code import MODULE_PREFIX, load_object, names_a_file
 from jaxdcop.version import __version__
 
 STUDY_KEYS = list(inspect.signature(run).parameters)  # what a study's TOML file may set
@@ -41,6 +41,10 @@ def _option(text: str, default: object = False, *names: str, metavar: str | None
     return typer.Option(*names, help=help_text, show_default=False, metavar=metavar)
 
 
+_Measure = Annotated[str | None, _option("That of the table over runs, such as 'recovery rate' or FILE.py:NAME.")]
+_Baseline = Annotated[str | None, _option("The solver with which the table compares the others.", "the first")]
+
+
 @app.callback(invoke_without_command=True)
 def _root(
     context: typer.Context, version: Annotated[bool, _option("Print the version.", False, "--version")] = False
@@ -57,20 +61,30 @@ def _run(
     study: Annotated[
         Path | None, typer.Argument(help="A TOML file. Flags override its keys.", metavar="[STUDY.toml]")
     ] = None,
-    problems: Annotated[str | None, _option("paper, all, g01,g06, peaks10, gmpb2 or FILE.py:NAME.", "paper")] = None,
+    problems: Annotated[
+        str | None, _option("Such as paper, dynamic_g24, g01,g06, peaks10[shift=5] or FILE.py:NAME.", "paper")
+    ] = None,
     solvers: Annotated[str | None, _option("Such as hybrid,mode:carry or FILE.py:NAME.", "mode")] = None,
     runs: Annotated[int | None, _option("Independent runs.", 25)] = None,
-    environments: Annotated[int | None, _option("Length of a generated schedule.", 7)] = None,
+    environments: Annotated[int | None, _option("Length of a generated schedule.", "the benchmark's, or 7")] = None,
     evaluations: Annotated[str | None, _option("Budgets of an environment, such as 500,1000.", 1000)] = None,
     seed: Annotated[int | None, _option("Seed of the solvers.", 0)] = None,
     schedule_seed: Annotated[int | None, _option("Seed of the generated schedules.", 0)] = None,
-    schedule: Annotated[Path | None, _option("A CSV, .npy or .npz file, a row for each environment.")] = None,
+    schedule_per_run: Annotated[
+        bool | None,
+        _option("Generate a schedule for each run.", "shared-schedule", "--schedule-per-run/--shared-schedule"),
+    ] = None,
+    schedule: Annotated[
+        Path | None, _option("A CSV, .npy or .npz file, a row for each environment; or a function, as FILE.py:NAME.")
+    ] = None,
     announced: Annotated[
         bool | None,
         _option("Whether solvers are told when an environment ends.", "announced", "--announced/--unannounced"),
     ] = None,
     history: Annotated[int | None, _option("Points of history kept for each environment.", 10)] = None,
-    references: Annotated[bool | None, _option("Also search for reference optima.", False, "--references")] = None,
+    references: Annotated[bool | None, _option("First search for reference optima.", False, "--references")] = None,
+    measure: _Measure = None,
+    baseline: _Baseline = None,
     out: Annotated[Path | None, _option("The folder to save to, or to resume.", "results")] = None,
     overwrite: Annotated[bool | None, _option("Replace the study in that folder.", False, "--overwrite")] = None,
     device: Annotated[str | None, _option("cpu or gpu.", "a GPU if there is one")] = None,
@@ -99,12 +113,30 @@ def _run(
     process.collect_garbage_less_often()
     if hosts.is_leader():
         print(f"Devices: {devices}", flush=True)
-    results = run(**settings)  # type: ignore[arg-type]
-    if hosts.is_leader():
-        _print_results(results, str(settings["out"]))
+    measure = _loaded_measure(settings.get("measure"))
+    # A study stores only a measure's name, since a report never runs code that a stored file names.
+    results = run(**settings | {"measure": None if callable(measure) else measure})  # type: ignore[arg-type]
+    if not hosts.is_leader():
+        return
+    if measure is None and settings.get("baseline") is None:
+        _print_summary(results)
+    else:
+        from jaxdcop.analysis import table  # only here, since Matplotlib and SciPy are slow to import
+
+        print(f"\n{table(results, measure)}")
+    _print_end(results, str(settings["out"]))
 
 
-def _print_results(results: Results, folder: str) -> None:
+def _loaded_measure(measure: Any) -> Any:
+    if not names_a_file(measure):
+        return measure
+    _, function = load_object(measure)
+    if not callable(function):
+        raise InputError(f"{measure} must be a function of one run's arrays, got {type(function).__name__}")
+    return function
+
+
+def _print_summary(results: Results) -> None:
     formats = {"mean f": "{:.6g}".format, "mean violation": "{:.3g}".format, "left out": str}
     for (solver, budget), table in results.summary().groupby(level=["solver", "evaluations"], sort=False):
         budget_text = f"{budget} evaluations an environment" if budget else "no budget"
@@ -115,6 +147,9 @@ def _print_results(results: Results, folder: str) -> None:
         shares = {name: "{:.1%}".format for name in by_problem if name not in formats}
         print(f"\n{solver}, {budget_text}")
         print(by_problem.reset_index().to_string(index=False, formatters=formats | shares, col_space=10))
+
+
+def _print_end(results: Results, folder: str) -> None:
     print()
     seconds = results.seconds
     if seconds["run"]:
@@ -135,14 +170,21 @@ def _report(
             "--references/--no-references",
         ),
     ] = True,
+    measure: _Measure = None,
+    baseline: _Baseline = None,
 ) -> None:
     """Write DIR/report.html, and its tables as CSV, Markdown and LaTeX in DIR/tables."""
     from jaxdcop.analysis import report  # only here, since Matplotlib and SciPy are slow to import
 
     process.collect_garbage_less_often()
     results = load(folder)
-    find_references(results, stored_benchmarks(results), search=references, progress=True)
-    print(f"Wrote {report(results, folder)} and {folder / 'tables'}")
+    measure = _loaded_measure(measure)
+    if baseline is not None:
+        one_of("baseline", baseline, results.solvers)
+    if isinstance(measure, str):
+        one_of("measure", measure, MEASURES)
+    find_references(results.references, folder, stored_benchmarks(results), search=references, progress=True)
+    print(f"Wrote {report(results, folder, measure=measure, baseline=baseline)} and {folder / 'tables'}")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
