@@ -205,7 +205,7 @@ def _draw_population(ax: Axes, snapshot: Snapshot, panel: int, moved: np.ndarray
     """Panel 0 is before the change, and panel 1 after it. `moved` marks the members to highlight."""
     x1, x2 = snapshot.grid
     ax.contourf(x1, x2, snapshot.feasible[panel], levels=[0.5, 1.5], colors=[FEASIBLE_COLOUR])
-    for g, sensitive in zip(np.moveaxis(snapshot.inequalities[panel], -1, 0), snapshot.sensitive, strict=True):
+    for g, sensitive in zip(snapshot.inequalities[panel].transpose(2, 0, 1), snapshot.sensitive, strict=True):
         boundary_is_visible = np.nanmin(g) < 0 < np.nanmax(g)
         if boundary_is_visible:
             line = _SENSITIVE_LINE if sensitive else _OTHER_LINE

@@ -28,7 +28,6 @@ from jax import lax
 from jaxdcop._support import loops
 from jaxdcop._support.kernels import fused_sum
 from jaxdcop._support.trees import AnyArray, PyTree, as_batch, join, take, tree_where
-from jaxdcop.compilation.packing import Packed, pack, unpack
 from jaxdcop.methods.step import Answer, Functions, Measures, Method, Outcome, Query, Run, State
 from jaxdcop.problem.points import better
 from jaxdcop.problem.space import Space
@@ -62,6 +61,16 @@ class _Tally(NamedTuple):
     first_f: jax.Array  # f₁; ∞ until there is one
     recovered: jax.Array  # Σⱼ |fⱼ − f₁|
 
+    def as_vector(self) -> jax.Array:
+        """This takes one kernel, where XLA would give each scalar of a long concatenation its own."""
+        scalars = jax.tree.leaves(self)
+        return lax.select_n(jnp.arange(len(scalars)), *(jnp.full(len(scalars), each) for each in scalars))
+
+    @classmethod
+    def from_vector(cls, vector: jax.Array) -> "_Tally":
+        optimum, f, violation, *others = vector
+        return cls(optimum, _Points(f, violation), *others)
+
 
 class MeasuredState(NamedTuple, Generic[State]):
     state: State
@@ -73,7 +82,7 @@ class MeasuredRun(NamedTuple):
     run: PyTree
     optima: jax.Array
     environment: jax.Array
-    tally: Packed  # a `_Tally`, which as one array takes one kernel to update
+    tally: jax.Array  # `_Tally.as_vector`
     opening: _Points | None  # what the opening steps have evaluated, until they are over
 
 
@@ -91,7 +100,7 @@ class Measured(Method[MeasuredState[State], MeasuredRun], Generic[State, Run]):
         return MeasuredState(self.method.init(key, space, starts), jnp.asarray(self.optima), jnp.int32(0))
 
     def enter(self, state: MeasuredState[State], space: Space, repeats: jax.Array) -> MeasuredRun:
-        tally = pack(_first_tally(take(state.optima, state.environment)))
+        tally = _first_tally(take(state.optima, state.environment)).as_vector()
         return MeasuredRun(self.method.enter(state.state, space, repeats), state.optima, state.environment, tally, None)
 
     def ask(self, run: MeasuredRun) -> tuple[MeasuredRun, Query]:
@@ -101,7 +110,7 @@ class Measured(Method[MeasuredState[State], MeasuredRun], Generic[State, Run]):
     def tell(self, run: MeasuredRun, query: Query, answer: Answer | Functions) -> MeasuredRun:
         inner = self.method.tell(run.run, query, answer)
         members = self.method.members(inner)
-        tally: _Tally = unpack(run.tally)
+        tally = _Tally.from_vector(run.tally)
         if isinstance(answer, Answer):
             points = _Points(answer.f, answer.violation)
             points = points if run.opening is None else join(run.opening, points)
@@ -116,7 +125,7 @@ class Measured(Method[MeasuredState[State], MeasuredRun], Generic[State, Run]):
         assert members is not None
         tally = _after_evaluations(tally, points, weights)
         tally = _after_generation(tally, _worst_f(_Points(members.f, members.violation), points))
-        return run._replace(run=inner, tally=pack(tally), opening=None)
+        return run._replace(run=inner, tally=tally.as_vector(), opening=None)
 
     def most_steps(self, run: MeasuredRun) -> jax.Array:
         return self.method.most_steps(run.run)
@@ -129,7 +138,7 @@ class Measured(Method[MeasuredState[State], MeasuredRun], Generic[State, Run]):
 
     def leave(self, run: MeasuredRun) -> tuple[Outcome, MeasuredState[State]]:
         outcome, state = self.method.leave(run.run)
-        outcome = outcome._replace(measures=_measures(unpack(run.tally)))
+        outcome = outcome._replace(measures=_measures(_Tally.from_vector(run.tally)))
         return outcome, MeasuredState(state, run.optima, run.environment + 1)
 
 

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
 
-from jaxdcop._support.trees import AnyArray, PyTree, Tree, take
+from jaxdcop._support.trees import AnyArray, PyTree, Tree, signature, stack, take
 from jaxdcop.compilation.packing import Packed, pack
 from jaxdcop.methods.solver import Solver
 from jaxdcop.methods.step import Answer, Functions, Method, Outcome, Query, Run, State
@@ -76,48 +76,87 @@ def solve_class(
     """The padded outcomes of the numbered `runs`, with the axes (run, problem, environment)."""
     paddings = paddings_of_class(method.solver, [shape_of(sequence.problem) for sequence in sequences])
     keys = jax.vmap(jax.vmap(run_key, (None, 0, None)), (None, None, 0))(seed, tags, runs)
+    whole = _Problems(sequences, paddings, inputs or RunInputs({}), index=None)
+    if layout.wide:
+        return jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 1, 2), _all_runs(layout, method, whole, keys))
 
-    def runs_together(problem_index: jax.Array | None, group: tuple[jax.Array, RunInputs]) -> Packed:
-        batch = _Batch(problem_index, layout.runs if layout.runs > 1 else None)
+    def one_problem(index_and_keys: tuple[jax.Array, jax.Array]) -> Packed:
+        index, keys = index_and_keys
+        return _all_runs(layout, method, _selected(whole, index), keys)
+
+    outcomes = lax.map(one_problem, (jnp.arange(len(sequences)), keys.T))
+    return jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1), outcomes)
+
+
+class _Problems(NamedTuple):
+    """With an `index`, only that one runs, and the optima are its own. Otherwise all run side by side."""
+
+    sequences: Sequence[ProblemSequence]
+    paddings: Sequence[Padding]
+    inputs: RunInputs
+    index: jax.Array | None
+
+
+def _selected(problems: _Problems, index: jax.Array) -> _Problems:
+    """The problem with this index. Those that differ only in their numbers become one, and so are compiled once."""
+    sequences, paddings, (schedules, optima), _ = problems
+    by_code = defaultdict(list)
+    for position, sequence in enumerate(sequences):
+        leaves, structure = jax.tree.flatten(sequence)
+        by_code[structure, tuple(signature(leaves)), position in schedules].append(position)
+    groups = list(by_code.values())
+    places = {position: (g, member) for g, group in enumerate(groups) for member, position in enumerate(group)}
+    branch, member = jnp.array([places[position] for position in range(len(sequences))])[index]
+
+    def chosen(group: list[int], trees: Sequence[PyTree] | dict[int, PyTree]) -> PyTree:
+        each = [trees[position] for position in group]
+        return each[0] if len(each) == 1 else take(stack(*each), jnp.minimum(member, len(each) - 1))
+
+    own = {g: chosen(group, schedules) for g, group in enumerate(groups) if group[0] in schedules}
+    return _Problems(
+        sequences=[chosen(group, sequences) for group in groups],
+        paddings=[paddings[group[0]] for group in groups],
+        inputs=RunInputs(own, None if optima is None else optima[:, index]),
+        index=branch,
+    )
+
+
+def _all_runs(layout: BatchLayout, method: Method, problems: _Problems, keys: jax.Array) -> Packed:
+    """One group of `layout.runs` after the other."""
+    sequences, paddings, inputs, index = problems
+    batch = _Batch(index, layout.runs if layout.runs > 1 else None)
+    mapped = _MappedMethod(method.solver, method.plan, method, batch)
+
+    def starts_of(sequence: ProblemSequence) -> jax.Array | None:
+        starts = sequence.problem.starts
+        return None if starts is None else jnp.asarray(pad(starts, paddings[0].padded.dimension))
+
+    def runs_together(group: tuple[jax.Array, RunInputs]) -> Packed:
         keys, (schedules, optima) = group if batch.runs else take(group, 0)
 
         def environment_at(t: jax.Array) -> _Environments:
-            def of_one_run(index: int, schedule: PyTree) -> _Own:
-                _, params, is_repeated = ProblemSequence(sequences[index].problem, schedule, take(schedule, 0)).at(t)
+            def of_one_run(sequence: ProblemSequence, schedule: PyTree) -> _Own:
+                _, params, is_repeated = sequence._replace(schedule=schedule, previous=take(schedule, 0)).at(t)
                 return params, is_repeated
 
-            own = {index: batch.over_runs(partial(of_one_run, index))(each) for index, each in schedules.items()}
+            own = {i: batch.over_runs(partial(of_one_run, sequences[i]))(each) for i, each in schedules.items()}
             return _Environments([sequence.at(t) for sequence in sequences], own, paddings, batch)
 
-        def starts_of(sequence: ProblemSequence) -> jax.Array | None:
-            starts = sequence.problem.starts
-            return None if starts is None else jnp.asarray(pad(starts, paddings[0].padded.dimension))
-
-        mapped = _MappedMethod(method.solver, method.plan, method, batch)
         starts = batch.by_problem([batch.over_runs(partial(starts_of, sequence)) for sequence in sequences])
         state = mapped.init(keys, environment_at(jnp.int32(0)).space(), starts)
-        if optima is not None:
-            state = state._replace(optima=optima if problem_index is None else optima[..., problem_index, :])
         _, outcome = compiled_loop.run_schedule(
             mapped,
             environment_at,
-            state,
+            state if optima is None else state._replace(optima=optima),
             length_of(sequences[0].schedule),
-            steps_differ=problem_index is None and any(padding.idle_points for padding in paddings),
+            steps_differ=index is None and any(padding.idle_points for padding in paddings),
             to_store=batch.map(_packed),
         )
         return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, 1) if batch.runs else leaf[None], outcome)
 
-    def all_runs(problem_index: jax.Array | None, keys: jax.Array) -> Packed:
-        by_run = (keys, inputs or RunInputs({}))
-        groups = jax.tree.map(lambda leaf: leaf.reshape(len(keys) // layout.runs, layout.runs, *leaf.shape[1:]), by_run)
-        outcomes = lax.map(partial(runs_together, problem_index), groups)
-        return jax.tree.map(lambda leaf: leaf.reshape(len(keys), *leaf.shape[2:]), outcomes)
-
-    if layout.wide:
-        return jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 1, 2), all_runs(None, keys))
-    outcomes = lax.map(lambda pair: all_runs(*pair), (jnp.arange(len(sequences)), keys.T))
-    return jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1), outcomes)
+    shape = (len(keys) // layout.runs, layout.runs)
+    outcomes = lax.map(runs_together, jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), (keys, inputs)))
+    return jax.tree.map(lambda leaf: leaf.reshape(len(keys), *leaf.shape[2:]), outcomes)
 
 
 def _packed(outcome: Outcome) -> Packed:

@@ -100,6 +100,15 @@ def test_a_run_is_the_same_however_many_there_are():
 
 
 @pytest.mark.slow
+def test_problems_of_the_same_code_share_a_branch_and_keep_their_own_numbers(monkeypatch):
+    problems = "g24_1,peaks2,g24_u,g24_3,peaks2[shift=9],g24_f"
+    together = jd.run(problems, runs=2, **OPTIONS)
+    monkeypatch.setattr(runner, "plan_chunks", lambda *_: Chunking(2, BatchLayout(1, wide=True)))
+    apart = jd.run(problems, runs=2, **OPTIONS)
+    np.testing.assert_allclose(jd.analysis.measures(together), jd.analysis.measures(apart), rtol=1e-6)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["mode", "newton"])
 def test_the_layout_of_a_gpu_gives_the_same_results(solver, monkeypatch):
     problems = {"mine": (bowl(), limits)}
