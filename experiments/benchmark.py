@@ -1,6 +1,6 @@
 """Speed, as ratios to peers in one run: the figures of docs/methods/speed.md.
 
-python experiments/benchmark.py [waiting|standard|scaling|costs|tracker|newton|layers|composing ...]
+python experiments/benchmark.py [waiting|experiment|standard|scaling|costs|tracker|newton|layers|composing ...]
 
 The standard batch is 13 problems × 25 runs × 7 environments × 1,000 evaluations, NP = 100, in
 float64. Slow peers do a few runs of each problem, and their time is scaled to 25.
@@ -162,7 +162,7 @@ def unit() -> float:
 
 
 def waiting() -> None:
-    """It comes first, before this process grows: a child's peak memory starts at its parent's."""
+    """It and `experiment` come first, before this process grows: a child's peak memory starts at its parent's."""
     with tempfile.TemporaryDirectory() as cache:
         first, edited, _ = solves(cache, "0.1", "0.2", "0.3")
         rows = {
@@ -178,6 +178,27 @@ def waiting() -> None:
     say("one unit", f"{(one := unit()):.2f} s")
     for what, (taken, memory) in rows.items():
         say(what, f"{taken:.3g} s = {taken / one:.3g} units" + f", {memory:.2f} GB" * bool(memory))
+
+
+def experiment() -> None:
+    """The field's experiment, as medians of three trials. Each time is that of a whole command."""
+
+    def from_nothing_cached(*flags: str) -> float:
+        with tempfile.TemporaryDirectory() as cache:
+            return command(cache, *flags)[0]
+
+    g24 = ("--problems", "dynamic_g24", "--runs", "31", "--unannounced")
+    standard, suite = np.median([(from_nothing_cached(), from_nothing_cached(*g24)) for _ in range(3)], axis=0)
+    say("18 G24 problems × 31 runs, from nothing cached", f"{suite:.1f} s, {suite / standard:.2f} × the standard study")
+    with tempfile.TemporaryDirectory() as cache:
+        for problem in ("gmpb8", "gmpb6"):
+            ways = [("--problems", problem, "--runs", "31", way) for way in ("--shared-schedule", "--schedule-per-run")]
+            _, *trials = ([command(cache, *flags)[0] for flags in ways] for _ in range(4))  # the first compiles
+            shared, own = np.median(trials, axis=0)
+            say(f"{problem}, 31 runs, a landscape for each", f"{own:.1f} s, {own / shared:.2f} × with one for all")
+        for evaluations in ("1000", "1000", "100000"):  # the first compiles
+            _, memory = command(cache, "--problems", "g24_4", "--runs", "31", "--evaluations", evaluations)
+            say(f"g24_4, 31 runs of {evaluations} evaluations", f"{memory:.3f} GB")
 
 
 _FIRST_CALL = """
@@ -371,7 +392,9 @@ def tracker() -> None:
         say(f"Tracker, {solver}, D = 10: one ask and tell", f"{1000 * np.mean(spent[100:]):.2f} ms (mode: under 1)")
 
 
-PARTS = {part.__name__: part for part in (waiting, standard, scaling, costs, tracker, newton, layers, composing)}
+PARTS = {
+    part.__name__: part for part in (waiting, experiment, standard, scaling, costs, tracker, newton, layers, composing)
+}
 
 if __name__ == "__main__":
     process.use_all_cores()

@@ -7,6 +7,7 @@ from support import ROOT
 
 import jaxdcop as jd
 from jaxdcop.cli.commands import STUDY_KEYS, main
+from jaxdcop.studies import runner
 from jaxdcop.studies.description import make_solvers, read_study
 
 pytestmark = pytest.mark.xdist_group("command")
@@ -114,7 +115,19 @@ def test_version(capsys):
     assert main(["--version"]) == 0 and capsys.readouterr().out == f"jaxdcop {jd.__version__}\n"
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("experiments/*.toml")), ids=lambda path: path.stem)
+STUDIES = sorted(ROOT.glob("experiments/*.toml"))
+
+
+@pytest.mark.parametrize("path", [path for path in STUDIES if "g24" in path.stem], ids=lambda path: path.stem)
+def test_the_g24_studies_have_the_fields_protocol(path, monkeypatch):
+    studies = []
+    monkeypatch.setattr(runner._Job, "execute", lambda job, *_: studies.append(job.study))
+    jd.run(**read_study(path, STUDY_KEYS))
+    (study,) = studies
+    assert (len(study.cases), study.runs, study.evaluations, study.announced) == (18, 31, [1000], False)
+
+
+@pytest.mark.parametrize("path", [path for path in STUDIES if "g24" not in path.stem], ids=lambda path: path.stem)
 def test_the_papers_studies_have_the_solvers_of_its_tables(path):
     import paper
     import paper_figures
