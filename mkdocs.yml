@@ -80,6 +80,7 @@ nav:
       - methods/certificate.md
       - methods/paper.md
       - methods/baselines.md
+      - methods/benchmarks.md
       - methods/measures.md
       - methods/quality.md
       - methods/speed.md
