@@ -41,8 +41,8 @@ _RECORDED_VALUES = (
 _growths: LRUCache[dict[str, list[int]]] = LRUCache(most_entries=64)
 
 
-def padded_state(solver: Solver, state: State, padding: Padding) -> State:
-    """The state may have leading axes."""
+def padded_state(solver: Solver, state: State, padding: Padding, never_binds: float = NEVER_BINDS) -> State:
+    """The state may have leading axes. `never_binds` is the value that later answers give an added inequality."""
     if padding.is_empty:
         return state
     growths = _growths_of_axes(solver, state, padding.padded)
@@ -56,7 +56,7 @@ def padded_state(solver: Solver, state: State, padding: Padding) -> State:
             grown = np.zeros((*along_last.shape[:-1], length), leaf.dtype)
             if name.endswith(_RECORDED_VALUES) and "inequalities" in parts:
                 first = _first_of_parts(length, parts, padding)
-                grown[..., first : first + padding.padded.inequalities] = NEVER_BINDS
+                grown[..., first : first + padding.padded.inequalities] = never_binds
             grown[..., _own_positions(length, parts, padding)] = along_last
             leaf = np.moveaxis(grown, -1, axis)
         return leaf

@@ -28,6 +28,7 @@ from jaxdcop.methods.solver import (
 from jaxdcop.methods.solver_code import unidentified_code
 from jaxdcop.methods.unannounced import Best, TrackingState
 from jaxdcop.problem.bounds import checked_bounds, checked_box
+from jaxdcop.problem.points import SWITCHED_OFF
 from jaxdcop.problem.problem import EQUALITY_TOLERANCE
 from jaxdcop.solving.padded_state import padded_state, unpadded_state
 from jaxdcop.solving.padding import Padding, Shape, pad, padded_space, padded_values, padding_of_one
@@ -329,7 +330,8 @@ class Tracker:
             raise InputError(f"{path}: damaged tracker file ({error!r})") from None
         with working_precision(tracker._precision):
             state = restored_state(path, arrays, header["format_version"], template, solver)
-            state = jax.device_put(padded_state(first.solver, state, padding))
+            # `tell` raises every inequality to this value. Any other in the state would look like a change.
+            state = jax.device_put(padded_state(first.solver, state, padding, never_binds=SWITCHED_OFF))
         tracker._set_state(state, padding)
         return tracker
 
