@@ -72,6 +72,13 @@ def generic_vector(size: int) -> np.ndarray:
     return np.where(fraction < 0.5, -0.5 - 2 * fraction, 2 * fraction - 0.5).astype(np.float32)
 
 
+def row_hashes(matrix: jax.Array) -> jax.Array:
+    """Two 32-bit words for each row of real numbers. Rows that differ in any bit almost never have the same."""
+    words = lax.bitcast_convert_type(matrix, jnp.uint32).reshape(len(matrix), 1, -1)
+    salts = _mix(jnp.arange(1, 2 * words.shape[2] + 1, dtype=jnp.uint32)).reshape(1, 2, -1)
+    return fusion_barrier(jnp.sum(_mix(_mix(words + salts) ^ salts), axis=2, dtype=jnp.uint32))
+
+
 def name_tag(name: str) -> int:
     """A number for a name, the same in every process, to fold into a seed."""
     return zlib.crc32(name.encode())

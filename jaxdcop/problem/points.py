@@ -59,6 +59,10 @@ class Comparable(Protocol):
 Points = TypeVar("Points", bound=Comparable)
 
 
+class NeedsConstraintValues(Exception):
+    """A part of a solver has read the constraint values of a `Population`, so it has to get `Evaluated` points."""
+
+
 class Population(NamedTuple):
     """N points in D variables, with their objective values and violations.
 
@@ -73,6 +77,8 @@ class Population(NamedTuple):
         f: their objective values, shape (N,).
         violation: their total constraint violations, shape (N,). It is 0 for a feasible point, and infinite for one
             that has not been evaluated or has a value that is not finite.
+        inequalities: their values of g, shape (N, K). These and the next are kept only for a solver that reads them.
+        equalities: their values of h, shape (N, E).
 
     Examples:
         >>> population = Population(
@@ -86,6 +92,14 @@ class Population(NamedTuple):
     x: jax.Array
     f: jax.Array
     violation: jax.Array
+
+    @property
+    def inequalities(self) -> jax.Array:
+        raise NeedsConstraintValues("this population has no constraint values. Read them only in a solver's methods.")
+
+    @property
+    def equalities(self) -> jax.Array:
+        return self.inequalities
 
     def order(self) -> jax.Array:
         """Rank the points in the feasibility order.
@@ -226,6 +240,14 @@ class Evaluated(NamedTuple):
     @property
     def values(self) -> Values:
         return Values(self.f, self.inequalities, self.equalities)
+
+    # A user's optimizer or response that reads constraint values gets its points in this form, as a `Population`.
+
+    def order(self) -> jax.Array:
+        return order(self)
+
+    def keep_better(self, trials: "Evaluated") -> "Evaluated":
+        return tree_where(better(trials, self), trials, self)
 
 
 def evaluated(x: jax.Array, values: Values, equality_tolerance: ArrayLike) -> Evaluated:
