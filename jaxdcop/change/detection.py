@@ -116,6 +116,7 @@ class Change(NamedTuple):
         shift: g after less g before, shape (K,). It is positive where an inequality became tighter, and exactly 0
             where the difference is within the detector's tolerance.
         beyond_inequalities: a boolean scalar: whether the objective, an equality or a bound changed.
+        memory: the response's state, if it defines `init` or `remember`. In `respond`, it is what `remember` gave.
 
     Examples:
         The second of two inequalities becomes tighter by 0.5, and nothing else changes.
@@ -131,6 +132,20 @@ class Change(NamedTuple):
     after: Values
     shift: jax.Array
     beyond_inequalities: jax.Array
+
+    @property
+    def memory(self) -> PyTree:
+        return ()
+
+
+class ChangeWithMemory(NamedTuple):
+    """What a response with state gets. Any other gets a `Change`, which it may unpack into four names."""
+
+    before: Values
+    after: Values
+    shift: jax.Array
+    beyond_inequalities: jax.Array
+    memory: PyTree
 
 
 class Detector(Settings):

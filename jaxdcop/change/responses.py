@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxdcop._support.draws import Draws
 from jaxdcop._support.errors import one_of
 from jaxdcop._support.settings import Settings, check_number
+from jaxdcop._support.trees import PyTree
 from jaxdcop.change.detection import RANKINGS, SLACK_TOLERANCE, Change, sensitive_constraints
 from jaxdcop.change.move import DEFAULT_SHARE, DEFAULT_STEP, check_move, copy_and_select, group_steps, scatter
 from jaxdcop.problem.points import Population
@@ -23,21 +24,50 @@ _COLLAPSED_IN_EPSILONS = 100  # but at least this many times ε, so that a float
 class Response(Settings):
     """The base of every response to a change. Subclass it, declare settings as fields, and define `respond`.
 
+    A response with state also defines `init` and `remember`, and finds that state in `change.memory`. It is any pytree
+    of arrays whose shapes and dtypes stay the same.
+
     Attributes:
         forgets: set it to true on the class to reset the optimizer's state at each change.
 
     Examples:
         >>> import jaxdcop as jd
-        >>> class Immigrants(jd.Response):
+        >>> class KeepFew(jd.Response):
         ...     kept: int = 10
         ...
         ...     def respond(self, key, population, change, space):
         ...         return space.sample(key, len(population.x)).at[: self.kept].set(population.x[: self.kept])
-        >>> jd.Solver("mode", Immigrants(kept=5))
-        Solver('mode:Immigrants[kept=5]')
+        >>> jd.Solver("mode", KeepFew(kept=5))
+        Solver('mode:KeepFew[kept=5]')
     """
 
     forgets: ClassVar[bool] = False
+
+    def init(self, population: Population, space: Space) -> PyTree:
+        """Make the response's first state.
+
+        Args:
+            population: the first members. They have not been evaluated yet.
+            space: the bounds, and the numbers of constraints.
+
+        Returns:
+            The first `memory`. By default it is empty.
+        """
+        return ()
+
+    def remember(self, memory: PyTree, population: Population, change: Change, space: Space) -> PyTree:
+        """Update the state. This runs at each change, before `respond`.
+
+        Args:
+            memory: the response's state.
+            population: the members, sorted from best to worst, with their values in the last environment.
+            change: the best point's values before and after the change.
+            space: the new environment's bounds.
+
+        Returns:
+            The new `memory`. By default it is the old one.
+        """
+        return memory
 
     def respond(self, key: jax.Array, population: Population, change: Change, space: Space) -> jax.Array:
         """Choose the points from which the new environment starts.

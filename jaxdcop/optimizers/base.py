@@ -8,6 +8,7 @@ from jax.typing import ArrayLike
 from jaxdcop._support.errors import checked_integer
 from jaxdcop._support.settings import Settings
 from jaxdcop._support.trees import PyTree
+from jaxdcop.change.detection import Change
 from jaxdcop.problem.points import Population
 from jaxdcop.problem.space import Space
 
@@ -23,7 +24,7 @@ class Optimizer(Settings):
     evaluates it again after a change, projects the proposed points into the bounds, and counts the budget.
     The optimizer's own state is the argument `memory`: any pytree of arrays whose shapes and dtypes stay the same.
 
-    A subclass may define `init`, `ask`, `tell`, `members` and `rows`.
+    A subclass may define `init`, `ask`, `tell`, `on_change`, `members` and `rows`.
 
     Args:
         population_size: how many members the population has, at least 4.
@@ -94,6 +95,21 @@ class Optimizer(Settings):
             The next population, and the new `memory`.
         """
         return population.keep_better(trials), memory
+
+    def on_change(self, key: jax.Array, population: Population, memory: Memory, change: Change, space: Space) -> Memory:
+        """Adapt to a change, once the response has chosen the population and that has been evaluated.
+
+        Args:
+            key: a JAX key, which is new at each change.
+            population: the members, with their values in the new environment.
+            memory: the optimizer's state.
+            change: the old best point's values before and after the change.
+            space: the new bounds, and the numbers of constraints.
+
+        Returns:
+            The new `memory`. By default it is the old one.
+        """
+        return memory
 
 
 class SelfResponding(Optimizer):
