@@ -14,7 +14,7 @@ import jaxdcop as jd
 
 ROOT = Path(__file__).parent.parent
 CHECK = json.loads((ROOT / "tests/data/check-schedule.json").read_text())
-OPTIMIZERS = ["hybrid", "mode", "de1", "de2", "shade", "ga-mpc", "dycode", "cpso", "niching"]
+OPTIMIZERS = ["hybrid", "mode", "de1", "de2", "shade", "ga-mpc", "dycode", "cpso", "mqso", "niching"]
 SOLVERS = [*OPTIMIZERS, "mode:carry", "mode:restart"]
 CARRY = "mode[share=0, copies=0]"  # equals mode:carry, and shares the programs of mode
 KEY = jax.random.key(0)

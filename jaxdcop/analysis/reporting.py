@@ -37,6 +37,7 @@ from jaxdcop.analysis.statistics import (
 )
 from jaxdcop.analysis.tables import table as table_over_runs
 from jaxdcop.benchmarks.optima import FEASIBLE, NONE_FOUND, UNBOUNDED
+from jaxdcop.methods.handling import HANDLINGS
 from jaxdcop.methods.solver import BUILT_IN, from_description
 from jaxdcop.studies.manifest import releases
 from jaxdcop.studies.named_problems import Generation, named_problem
@@ -52,6 +53,7 @@ _MOST_ANIMATED_ENVIRONMENTS = 6
 RECONSTRUCTIONS = {
     "dycode": "dycode is a reconstruction from its paper's abstract, with unverified details.",
     "cpso": "cpso is a reconstruction: the constrained version that the paper ran was not available.",
+    "mqso": "mqso evaluates all swarms at once, and so differs a little from its paper.",
     "ga-mpc": "ga-mpc is a reconstruction from two third-party ports.",
     "mode": "mode, de1 and de2 are reconstructions from EnMODE (Sallam et al. 2020).",
 }
@@ -270,7 +272,7 @@ def _add_animation(document: Document, results: Results) -> None:
         if entry.get("benchmark") and entry["dimension"] == 2 and not entry["fingerprint"].startswith("cec2006 ")
     ]
     kinds = {solver: {part["kind"] for part in manifest["solvers"][solver].values()} for solver in results.solvers}
-    solvers = [solver for solver, each in kinds.items() if each <= BUILT_IN.keys() - {"newton"}]
+    solvers = [solver for solver, each in kinds.items() if each <= {*BUILT_IN, *HANDLINGS} - {"newton"}]
     if not entries or not solvers:
         return
     entry = max(entries, key=lambda entry: (entry["inequalities"] > 0, -len(entry["repeated"])))

@@ -3,6 +3,10 @@
 An environment opens with `detect`, `respond` and `begin`, and goes on with `ask` and `tell`.
 """
 
+import contextlib
+import inspect
+import operator
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import jax
@@ -11,20 +15,23 @@ from jax.typing import ArrayLike
 
 from jaxdcop._support.draws import Draws, key_at, seed_of
 from jaxdcop._support.errors import InputError
-from jaxdcop._support.trees import Tree, as_batch, signature, take, tree_where
-from jaxdcop.change.detection import Change, sensitive_constraints, typical_magnitude
-from jaxdcop.change.responses import scatter_if_collapsed
+from jaxdcop._support.trees import PyTree, Tree, as_batch, join, signature, take, tree_where
+from jaxdcop.change.detection import Change, ChangeWithMemory, sensitive_constraints, typical_magnitude
+from jaxdcop.change.responses import Response, scatter_if_collapsed
 from jaxdcop.derivatives.dense import Derivatives
-from jaxdcop.methods.solver import Solver, has_built_in_optimizer
-from jaxdcop.optimizers import TAKE_LONG_MUTATIONS, Hybrid, Niching
-from jaxdcop.optimizers.base import Memory, SelfResponding
+from jaxdcop.methods import handling
+from jaxdcop.methods.handling import Level
+from jaxdcop.methods.members import ConstraintValues, Readers, true_members
+from jaxdcop.methods.solver import Solver, has_built_in_optimizer, is_built_in
+from jaxdcop.optimizers import CPSO, TAKE_LONG_MUTATIONS, Hybrid, Niching
+from jaxdcop.optimizers.base import Memory, Optimizer, SelfResponding
 from jaxdcop.optimizers.operators import with_long_mutations
-from jaxdcop.problem.points import Evaluated, Population, Values, best_of, better, unevaluated
+from jaxdcop.problem.points import Evaluated, NeedsConstraintValues, Population, Values, best_of, better, unevaluated
 from jaxdcop.problem.space import DIVERGENCE_LIMIT, Space
 from jaxdcop.results.status import Cause, Findings, Status, no_findings
 
 # Each step has a random key for each of these purposes.
-_INIT, _RESPOND, _REVIVE, _BEGIN, _ASK, _TELL, _LONG_MUTATIONS = range(1, 8)
+_INIT, _RESPOND, _REVIVE, _BEGIN, _ASK, _TELL, _LONG_MUTATIONS, _ON_CHANGE = range(1, 9)
 # If x has gone as far as it can, and f has fallen this many times its typical size below 0, f has no minimum.
 _DIVERGED = 1e6
 _NEAR_OVERFLOW = 0.8  # the power of the largest number at which f is taken to have no minimum
@@ -40,6 +47,27 @@ class SearchState(NamedTuple):
     typical_values: Values  # the size of each of f, g and h, by which rounding is told from change
     started: jax.Array  # whether anything has been evaluated
     asked_nan: jax.Array | None = None  # whether every point of the last `ask` had a NaN; only for a user's optimizer
+    # Each of these is None unless the solver has a part that needs it.
+    response_state: PyTree = None
+    last_change: tuple[jax.Array, Change] | None = None  # and whether `on_change` has yet to be told of it
+    level: Level | None = None
+    constraints: ConstraintValues | None = None
+
+    @property
+    def members(self) -> Population | Evaluated:
+        """The population, with its constraint values if those are kept."""
+        return self.population if self.constraints is None else self.constraints.of(self.population)
+
+    def with_members(self, members: Population | Evaluated) -> "SearchState":
+        """They must have constraint values if those are kept."""
+        population = Population(members.x, members.f, members.violation)
+        if self.constraints is None:
+            return self._replace(population=population)
+        constraints = ConstraintValues(members.inequalities, members.equalities, self.constraints.readers)
+        return self._replace(population=population, constraints=constraints)
+
+    def like_members(self, points: Evaluated) -> Population | Evaluated:
+        return points.population if self.constraints is None else points
 
     @property
     def population_size(self) -> int:
@@ -73,17 +101,104 @@ def init(
     elif space.unbounded:
         x = x.at[0].set(jnp.where(space.boxed, x[0], space.centre))
     members = unevaluated(x, space)
-    return SearchState(
+    no_values = jax.tree.map(jnp.zeros_like, take(members.values, 0))
+    no_change = Change(no_values, no_values, no_values.inequalities, jnp.bool(False))
+    readers = Readers() if is_built_in(solver) else _find_readers(solver, members, no_change, space)
+    search = SearchState(
         seed=seed,
         step=step,
         space=space,
         population=members.population,
-        optimizer_state=jax.tree.map(_strongly_typed, optimizer.init(members.population, space)),
+        optimizer_state=(),
         best=take(members, 0),
-        typical_values=jax.tree.map(jnp.zeros_like, take(members.values, 0)),
+        typical_values=no_values,
         started=jnp.bool(False),
         asked_nan=None if has_built_in_optimizer(solver) else jnp.bool(False),
+        last_change=(jnp.bool(False), no_change) if _defines(optimizer, Optimizer, "on_change") else None,
+        level=handling.first_level(members.population, 1) if solver.handling == "epsilon" else None,
+        constraints=None
+        if readers == Readers()
+        else ConstraintValues(members.inequalities, members.equalities, readers),
     )
+    optimizer_state = optimizer.init(_for_optimizer(solver, search, search.members), space)
+    response_state = None
+    if _has_state(solver.response):
+        response_state = solver.response.init(_for_response(search, search.members), space)
+    return search._replace(
+        optimizer_state=jax.tree.map(_strongly_typed, optimizer_state),
+        response_state=jax.tree.map(_strongly_typed, response_state),
+    )
+
+
+def _defines(part: object, base: type, method: str) -> bool:
+    """Whether it overrides this method. A part for an earlier release may have a setting or a helper of that name."""
+    own, default = getattr(type(part), method, None), getattr(base, method)
+    if own is default or not callable(getattr(part, method, None)):
+        return False
+    try:
+        inspect.signature(getattr(part, method)).bind(*list(inspect.signature(default).parameters)[1:])
+    except TypeError:
+        return False
+    return True
+
+
+def _has_state(response: Response | None) -> bool:
+    defined = [_defines(response, Response, method) for method in ("init", "remember")]
+    inherited = [getattr(type(response), method, None) is getattr(Response, method) for method in ("init", "remember")]
+    return any(defined) and all(map(operator.or_, defined, inherited))
+
+
+def _find_readers(solver: Solver, members: Evaluated, change: Change, space: Space) -> Readers:
+    """Trace each part without constraint values, and see whether it asks for them."""
+    optimizer, response = solver.optimizer, solver.response
+    population = members.population
+
+    def optimizer_methods(key: jax.Array) -> None:
+        memory = optimizer.init(population, space)
+        if _defines(optimizer, Optimizer, "on_change"):
+            optimizer.on_change(key, population, memory, change, space)
+        x, memory = optimizer.ask(key, population, memory, space)
+        optimizer.tell(key, population, memory, unevaluated(x, space).population, space)
+
+    def response_methods(key: jax.Array) -> None:
+        memory = response.init(population, space) if _has_state(response) else None
+        _response_points(response, key, population, population, memory, change, space)
+
+    def reads(methods: Callable[[jax.Array], None]) -> bool:
+        # Any other error is raised again by the real call, whose arguments have been checked.
+        with contextlib.suppress(Exception):
+            try:
+                jax.eval_shape(methods, jax.eval_shape(jax.random.key, 0))
+            except NeedsConstraintValues:
+                return True
+        return False
+
+    return Readers(
+        optimizer=not has_built_in_optimizer(solver) and reads(optimizer_methods),
+        response=response is not None and reads(response_methods),
+    )
+
+
+def _for_optimizer(solver: Solver, search: SearchState, points: Population | Evaluated) -> PyTree:
+    """The points with the values by which the solver's handling ranks them, and with constraints if it reads those."""
+    shown = Population(points.x, points.f, points.violation)
+    if solver.handling == "penalty":
+        weight = solver.penalty_weight
+        shown = handling.penalised(shown, handling.DEFAULT_PENALTY_WEIGHT if weight is None else weight)
+    elif search.level is not None:
+        shown = handling.within_level(shown, _epsilon(solver, search.level))
+    if search.constraints is not None and search.constraints.readers.optimizer:
+        return Evaluated(shown.x, shown.f, shown.violation, points.inequalities, points.equalities)
+    return shown
+
+
+def _epsilon(solver: Solver, level: Level) -> jax.Array:
+    return level.epsilon(handling.DEFAULT_EPSILON_SPAN if solver.epsilon_span is None else solver.epsilon_span)
+
+
+def _for_response(search: SearchState, points: Population | Evaluated) -> PyTree:
+    reads = search.constraints is not None and search.constraints.readers.response
+    return points if reads else Population(points.x, points.f, points.violation)
 
 
 def rounded_up(count: int, multiple_of: int) -> int:
@@ -109,34 +224,70 @@ def sensitive(solver: Solver, change: Change) -> jax.Array:
     return solver.response.sensitive(change)
 
 
-def respond(solver: Solver, search: SearchState, changed: jax.Array, change: Change, space: Space) -> SearchState:
-    """Choose the points that open an environment. They still carry their old values."""
-    space = space.around(search.space.centre)
-    order = search.population.order()
-    # An optimizer without elitism may have dropped the best point. It then replaces the worst member.
-    best_is_absent = ~jnp.any(jnp.all(search.population.x == search.best.x[None], axis=1))
-    replaced = best_is_absent & (jnp.arange(len(order)) == order[-1])
-    population = tree_where(replaced, as_batch(search.best.population), search.population)
+def respond(
+    solver: Solver,
+    search: SearchState,
+    changed: jax.Array,
+    change: Change,
+    space: Space,
+    old: SearchState | None = None,
+) -> SearchState:
+    """Choose the points that open an environment. They still carry their old values.
 
+    If the search has already seen points of the new environment, `old` is the state from before that.
+    """
+    space = space.around(search.space.centre)
+    members, ranked = _with_best(search)
     key = key_at(search.seed, search.step, _RESPOND)
-    optimizer_state = search.optimizer_state
-    if solver.response is None:
-        x, optimizer_state = solver.optimizer.respond_to_change(key, population, optimizer_state, space)
+    optimizer, response = solver.optimizer, solver.response
+    unchanged = (members.x, search.optimizer_state, search.response_state)
+    _, optimizer_state, response_state = unchanged
+    if response is None:
+        shown = _for_optimizer(solver, search, members)
+        x, optimizer_state = optimizer.respond_to_change(key, shown, optimizer_state, space)
     else:
-        ranked = take(population, jnp.where(best_is_absent, jnp.roll(order, 1), order))
-        x = solver.response.respond(key, ranked, change, space)
-        x = _checked_points(x, ranked.x.shape, solver.response, "respond")
-        if solver.response.forgets:
-            optimizer_state = solver.optimizer.init(population._replace(x=x), space)
+        ranked = _for_response(search, ranked)
+        last_ranked = ranked if old is None or not _has_state(response) else _for_response(old, _with_best(old)[1])
+        x, response_state = _response_points(response, key, last_ranked, ranked, response_state, change, space)
+        if response.forgets:
+            optimizer_state = optimizer.init(_for_optimizer(solver, search, members._replace(x=x)), space)
         else:
             x = scatter_if_collapsed(key_at(search.seed, search.step, _REVIVE), ranked.x, x, change, space)
-    x, optimizer_state = tree_where(changed, (x, optimizer_state), (population.x, search.optimizer_state))
-    return search._replace(
+    x, optimizer_state, response_state = tree_where(changed, (x, optimizer_state, response_state), unchanged)
+    return search.with_members(members._replace(x=space.project(x)))._replace(
         step=search.step + 1,
         space=space,
-        population=population._replace(x=space.project(x)),
         optimizer_state=optimizer_state,
+        response_state=response_state,
+        last_change=None if search.last_change is None else (changed, change),
     )
+
+
+def _with_best(search: SearchState) -> tuple[Population | Evaluated, Population | Evaluated]:
+    """The members in their own order, and from best to worst. If the best point is absent, it replaces the worst."""
+    order = search.population.order()
+    best_is_absent = ~jnp.any(jnp.all(search.population.x == search.best.x[None], axis=1))
+    replaced = best_is_absent & (jnp.arange(len(order)) == order[-1])
+    members = tree_where(replaced, as_batch(search.like_members(search.best)), search.members)
+    return members, take(members, jnp.where(best_is_absent, jnp.roll(order, 1), order))
+
+
+def _response_points(
+    response: Response,
+    key: jax.Array,
+    to_remember: Population,
+    ranked: Population,
+    memory: PyTree,
+    change: PyTree,
+    space: Space,
+) -> tuple[jax.Array, PyTree]:
+    """Those that the response chooses, and its new state."""
+    if _has_state(response):
+        change = ChangeWithMemory(**change._asdict(), memory=memory)
+        remembered = response.remember(memory, to_remember, change, space)
+        memory = _checked_state(remembered, jax.tree.map(_strongly_typed, memory), response)
+        change = change._replace(memory=memory)
+    return _checked_points(response.respond(key, ranked, change, space), ranked.x.shape, response, "respond"), memory
 
 
 def begin(solver: Solver, search: SearchState, members: Evaluated, fresh: jax.Array, steps: ArrayLike) -> SearchState:
@@ -144,14 +295,22 @@ def begin(solver: Solver, search: SearchState, members: Evaluated, fresh: jax.Ar
 
     `fresh` is false if the parameters are those of the last environment, so that the same search goes on.
     """
+    optimizer = solver.optimizer
+    search = search.with_members(members)
+    if search.level is not None:
+        search = search._replace(level=tree_where(fresh, handling.first_level(members.population, steps), search.level))
+    shown = _for_optimizer(solver, search, members)
     optimizer_state = search.optimizer_state
-    if isinstance(solver.optimizer, SelfResponding):
+    if isinstance(optimizer, SelfResponding):
         key = key_at(search.seed, search.step, _BEGIN)
-        optimizer_state = solver.optimizer.begin_environment(
-            key, members.population, optimizer_state, search.space, fresh, steps
-        )
+        optimizer_state = optimizer.begin_environment(key, shown, optimizer_state, search.space, fresh, steps)
+    if search.last_change is not None:
+        changed, change = search.last_change
+        key = key_at(search.seed, search.step, _ON_CHANGE)
+        adapted = optimizer.on_change(key, shown, optimizer_state, change, search.space)
+        optimizer_state = tree_where(changed, _checked_state(adapted, optimizer_state, optimizer), optimizer_state)
+        search = search._replace(last_change=(jnp.bool(False), change))
     return search._replace(
-        population=members.population,
         optimizer_state=optimizer_state,
         best=best_of(members),
         typical_values=tree_where(search.started, search.typical_values, typical_magnitude(members.values)),
@@ -164,7 +323,7 @@ def ask(solver: Solver, search: SearchState, derivative_order: int = 0) -> tuple
     optimizer = solver.optimizer
     space = search.space
     key = key_at(search.seed, search.step, _ASK)
-    arguments = (key, search.population, search.optimizer_state, space)
+    arguments = (key, _for_optimizer(solver, search, search.members), search.optimizer_state, space)
     if isinstance(optimizer, Hybrid):
         x, optimizer_state = optimizer.ask_with_derivatives(*arguments, derivative_order)
     else:
@@ -181,21 +340,30 @@ def ask(solver: Solver, search: SearchState, derivative_order: int = 0) -> tuple
 def tell(solver: Solver, search: SearchState, trials: Evaluated, exact: Derivatives | None = None) -> SearchState:
     """Take the values of the points that `ask` gave, and any `exact` derivatives."""
     key = key_at(search.seed, search.step, _TELL)
-    old = (search.population, search.optimizer_state)
+    old = (_for_optimizer(solver, search, search.members), search.optimizer_state)
     optimizer = solver.optimizer
     new: tuple[Population, Memory]
+    optimizer_state: Memory
     if isinstance(optimizer, Hybrid):
         new = optimizer.tell_with_derivatives(key, *old, trials, exact or Derivatives(), search.space)
     elif isinstance(optimizer, Niching):
         new = optimizer.tell_with_constraints(*old, trials, search.space)
     else:
-        new = optimizer.tell(key, *old, trials.population, search.space)
-    population, optimizer_state = _checked_state(new, old, optimizer)
+        new = optimizer.tell(key, *old, _for_optimizer(solver, search, trials), search.space)
+    members, optimizer_state = _checked_state(new, old, optimizer)
+    if solver.handling != "feasibility" or search.constraints is not None:
+        known = join(search.like_members(trials), search.members)
+        members = true_members(members, known, keeps_values=solver.handling == "feasibility")
+    search = search.with_members(members)
+    if (level := search.level) is not None:
+        search = search._replace(level=level._replace(steps=level.steps + 1))
+        if isinstance(optimizer, CPSO):  # the only one that keeps values outside its population
+            reranked = optimizer.with_gbests_of(_for_optimizer(solver, search, members), optimizer_state)
+            optimizer_state = tree_where(_epsilon(solver, level) > 0, reranked, optimizer_state)
     best = keep_best(search.best, trials)
     return search._replace(
         step=search.step + 1,
         space=search.space.around(best.x) if search.space.unbounded else search.space,
-        population=population,
         optimizer_state=optimizer_state,
         best=best,
     )

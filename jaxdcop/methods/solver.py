@@ -1,4 +1,4 @@
-"""A solver is an optimizer, a response to change, and a change detector."""
+"""A solver is an optimizer, a response to change, a change detector, and a way to handle constraints."""
 
 import warnings
 from typing import Any, Self
@@ -7,22 +7,34 @@ import numpy as np
 
 from jaxdcop._support.errors import InputError, InputTypeError, one_of, unknown_name
 from jaxdcop._support.files import JsonObject
-from jaxdcop._support.settings import Settings, split_settings
+from jaxdcop._support.settings import Settings, check_number, split_settings
 from jaxdcop._support.tracers import is_traced
 from jaxdcop._support.trees import PyTree
 from jaxdcop.change.detection import Detector
 from jaxdcop.change.move import check_move, default_copies
 from jaxdcop.change.responses import Carry, Response, Restart, Sensitivity
+from jaxdcop.change.standard import Hypermutation, Immigrants, Memory, Prediction
+from jaxdcop.methods.handling import HANDLINGS
 from jaxdcop.optimizers import BY_NAME as OPTIMIZERS
-from jaxdcop.optimizers import Newton
+from jaxdcop.optimizers import Hybrid, Newton, Niching, evosax
 from jaxdcop.optimizers.base import Optimizer, SelfResponding
 
 # Their problems may be padded, so each must treat fixed variables and constraints that never bind as absent.
-RESPONSES: dict[str, type[Response]] = {"sensitivity": Sensitivity, "carry": Carry, "restart": Restart}
+RESPONSES: dict[str, type[Response]] = {
+    "sensitivity": Sensitivity,
+    "carry": Carry,
+    "restart": Restart,
+    "immigrants": Immigrants,
+    "hypermutation": Hypermutation,
+    "memory": Memory,
+    "prediction": Prediction,
+}
 BUILT_IN: dict[str, type[Settings]] = {**OPTIMIZERS, **RESPONSES, "detector": Detector}
 # What SciPy and IPOPT call it. By spelling alone, these would be taken for the detector's `tolerance`.
 _NAMES_OF_ACCURACY = ("tol", "ftol", "xtol", "gtol", "rtol", "atol", "acceptable_tol", "acc", "eps")
 _ROLES = ("optimizer", "response", "detector")
+_HANDLING_SETTINGS = ("handling", "epsilon_span", "penalty_weight")  # the solver's own
+_LONGEST_SPAN = 0.99  # ε could not fall to its last level by the very end
 
 
 class Solver(Settings):
@@ -34,6 +46,11 @@ class Solver(Settings):
         response: a `Response` or its name; by default `"sensitivity"`. An optimizer that has its own response to a
             change, such as `hybrid`, `dycode` or `cpso`, takes none.
         detector: a `Detector`.
+        handling: how a population method ranks points while it searches. With `"feasibility"`, feasible points come
+            first. With `"epsilon"`, a violation up to a falling level counts as none. With `"penalty"`, it ranks by
+            f + r ψ², where ψ is the violation. Results are always chosen and reported in the feasibility order.
+        epsilon_span: the share of an environment's steps after which that level is 0; by default 0.5.
+        penalty_weight: r; by default 10.
 
     Examples:
         >>> solver = Solver("mode:carry[population_size=50]")
@@ -45,13 +62,16 @@ class Solver(Settings):
     optimizer: Any = "hybrid"
     response: Any = None
     detector: Detector = Detector()
+    handling: str = "feasibility"
+    epsilon_span: float | None = None
+    penalty_weight: float | None = None
 
     def check(self) -> None:
         optimizer = self.optimizer
         response = self.response
         if isinstance(optimizer, str) and "[" in optimizer:
             name, settings = split_settings(optimizer)
-            solver = Solver(name, response, self.detector).replace(**settings)
+            solver = Solver(name, response, self.detector, *_handling_of(self).values()).replace(**settings)
             vars(self).update(vars(solver))
             return
         if isinstance(optimizer, str):
@@ -62,6 +82,7 @@ class Solver(Settings):
         if isinstance(response, Sensitivity):
             check_move(optimizer.population_size, response.share, response.copies, response.step)
         vars(self).update(optimizer=optimizer, response=response)
+        _check_handling(self)
         _warn_of_misread_settings(self)
 
     def replace(self, **changes: object) -> Self:
@@ -81,14 +102,16 @@ class Solver(Settings):
         new_parts: dict[str, PyTree] = {role: changes.pop(role, getattr(self, role)) for role in _ROLES}
         parts = _parts(type(self)(**new_parts))
         role_of = {setting: role for role, part in reversed(parts.items()) for setting in vars(part)}
+        own = {name: changes.pop(name) for name in _HANDLING_SETTINGS if name in changes and name not in role_of}
         unknown = [setting for setting in changes if setting not in role_of]
         if unknown and unknown[0] in _NAMES_OF_ACCURACY and "accuracy" in role_of:
             raise InputError(f"unknown setting of {self.name} {unknown[0]!r}. To stop sooner, set 'accuracy'.")
         if unknown:
-            raise unknown_name(f"setting of {self.name}", unknown[0], sorted(role_of))
+            raise unknown_name(f"setting of {self.name}", unknown[0], sorted([*role_of, *_HANDLING_SETTINGS]))
         for role, part in parts.items():
             own_changes = {setting: value for setting, value in changes.items() if role_of[setting] == role}
             new_parts[role] = part.replace(**own_changes) if own_changes else part
+        new_parts |= _handling_of(self) | own
         return type(self)(**new_parts)
 
     @property
@@ -97,6 +120,13 @@ class Solver(Settings):
         settings: dict[str, PyTree] = {}
         for part in _parts(self).values():
             settings |= {setting: value for setting, value in vars(part).items() if setting not in settings}
+        if not _has_own_handling(self.optimizer):
+            applies = {
+                "handling": True,
+                "epsilon_span": self.handling == "epsilon",
+                "penalty_weight": self.handling == "penalty",
+            }
+            settings |= {name: getattr(self, name) for name in applies if applies[name] and name not in settings}
         return settings
 
     @property
@@ -111,6 +141,7 @@ class Solver(Settings):
             for setting, value in vars(part).items()
             if str(value) != str(getattr(type(part), setting, None))
         ]
+        changed += [f"{setting}={value}" for setting, value in _changed_handling(self).items()]
         return f"{name}[{', '.join(changed)}]" if changed else name
 
     def __repr__(self) -> str:
@@ -122,6 +153,40 @@ def _parts(solver: Solver) -> dict[str, Settings]:
     return {role: getattr(solver, role) for role in _ROLES if getattr(solver, role) is not None}
 
 
+def _handling_of(solver: Solver) -> dict[str, PyTree]:
+    return {name: getattr(solver, name) for name in _HANDLING_SETTINGS}
+
+
+def _changed_handling(solver: Solver) -> dict[str, PyTree]:
+    """Nothing for the feasibility order."""
+    given = {name: value for name, value in _handling_of(solver).items() if value is not None}
+    return {} if solver.handling == "feasibility" else given
+
+
+def _has_own_handling(optimizer: Optimizer) -> bool:
+    return isinstance(optimizer, Hybrid | Newton | Niching)
+
+
+def _check_handling(solver: Solver) -> None:
+    one_of("handling", solver.handling, HANDLINGS)
+    if solver.handling != "feasibility" and _has_own_handling(solver.optimizer):
+        raise InputError(
+            f"{_name(solver.optimizer)} follows each constraint by its multiplier, and does not rank a population by "
+            f"their sum. So it takes no handling={solver.handling!r}."
+        )
+    for setting, handling, largest in (
+        ("epsilon_span", "epsilon", _LONGEST_SPAN),
+        ("penalty_weight", "penalty", np.inf),
+    ):
+        value = getattr(solver, setting)
+        if value is None:
+            continue
+        if solver.handling != handling:
+            raise InputError(f"{setting} is a setting of handling={handling!r}, but handling is {solver.handling!r}")
+        check_number(setting, value, 0, largest)
+        vars(solver)[setting] = value if is_traced(value) else float(value)
+
+
 def _name(part: Settings) -> str:
     return next((name for name, kind in BUILT_IN.items() if type(part) is kind), type(part).__name__)
 
@@ -131,8 +196,13 @@ def _parse_name(text: str, response: Response | str | None) -> tuple[Optimizer, 
     optimizer_name, colon, response_name = text.strip().lower().partition(":")
     if colon and response is not None:
         raise InputError(f"{text!r} already names a response, so response must be None")
-    one_of("solver", optimizer_name, OPTIMIZERS)
-    return OPTIMIZERS[optimizer_name](), response_name if colon else response
+    if optimizer_name.startswith(evosax.PREFIX):
+        kind: type[Optimizer] = evosax.evosax_class(optimizer_name.removeprefix(evosax.PREFIX))
+    elif optimizer_name in OPTIMIZERS:
+        kind = OPTIMIZERS[optimizer_name]
+    else:
+        raise unknown_name("solver", optimizer_name, [*OPTIMIZERS, evosax.PREFIX + "CMA_ES"])
+    return kind(), response_name if colon else response
 
 
 def _checked_response(response: Response | str | None, optimizer: Optimizer) -> Response | None:
@@ -181,10 +251,13 @@ def ready_to_trace(solver: Solver) -> Solver:
 
 def describe(solver: Solver) -> dict[str, JsonObject]:
     """Every part's kind and settings, as JSON data."""
-    return {
+    description = {
         role: {"kind": _name(part), **{setting: _as_json(value) for setting, value in vars(part).items()}}
         for role, part in _parts(solver).items()
     }
+    if handling := _changed_handling(solver):
+        description["handling"] = {"kind": handling.pop("handling"), **handling}
+    return description
 
 
 def _as_json(value: object) -> object:
@@ -199,10 +272,14 @@ def from_description(description: dict[str, JsonObject]) -> Solver:
     """The inverse of `describe`, for a solver whose parts are built in."""
     parts: dict[str, PyTree] = {}
     for role, entries in description.items():
-        kind = entries["kind"]
-        if kind not in BUILT_IN:
+        settings = dict(entries)
+        kind = settings.pop("kind")
+        if role == "handling":
+            parts |= {"handling": kind, **settings}
+        elif kind in BUILT_IN:
+            parts[role] = BUILT_IN[kind](**settings)
+        else:
             raise InputError(f"the {role} {kind} is not part of jaxdcop, so pass the solver that has it")
-        parts[role] = BUILT_IN[kind](**{setting: value for setting, value in entries.items() if setting != "kind"})
     return Solver(**parts)
 
 

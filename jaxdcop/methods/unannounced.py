@@ -324,9 +324,9 @@ def _step_search(state: TrackingState, batch: _Batch, comparison: _Comparison, b
     def respond() -> SearchState:
         # If there is a change before every batch, these values are all that the search ever learns.
         covers_population = is_of_members & ~comparison.during_batch & (batch_size == population_size)
-        population = tree_where(covers_population, members.population, search.population)
-        latest = search._replace(population=population, best=best)
-        return searching.respond(solver, latest, comparison.changed, comparison.change, state.space)
+        latest = search.with_members(tree_where(covers_population, search.like_members(members), search.members))
+        latest = latest._replace(best=best)
+        return searching.respond(solver, latest, comparison.changed, comparison.change, state.space, old=search)
 
     steps = {
         Stage.RESPOND: respond,

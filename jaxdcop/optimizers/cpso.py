@@ -284,6 +284,10 @@ class CPSO(SelfResponding):
             no_swarm_left, lambda: self._form_swarms(population, state, no_swarm_left), lambda: state
         )
 
+    def with_gbests_of(self, population: Population, state: CpsoState) -> CpsoState:
+        """For an order of points that has changed, in which the gbests' own values no longer hold."""
+        return state._replace(gbest=_best_of_swarms(population, state.labels))
+
     def _trim_overcrowded(self, population: Population, labels: jax.Array) -> jax.Array:
         """New labels, with only the best `largest_swarm` particles left in each swarm."""
         rank = jnp.zeros_like(labels).at[population.order()].set(jnp.arange(len(labels), dtype=jnp.int32))

@@ -76,7 +76,7 @@ def solve_class(
     """The padded outcomes of the numbered `runs`, with the axes (run, problem, environment)."""
     paddings = paddings_of_class(method.solver, [shape_of(sequence.problem) for sequence in sequences])
     keys = jax.vmap(jax.vmap(run_key, (None, 0, None)), (None, None, 0))(seed, tags, runs)
-    whole = _Problems(sequences, paddings, inputs or RunInputs({}), index=None)
+    whole = _Problems(sequences, paddings, inputs or RunInputs({}), problem_index=None)
     if layout.wide:
         return jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 1, 2), _all_runs(layout, method, whole, keys))
 
@@ -89,12 +89,12 @@ def solve_class(
 
 
 class _Problems(NamedTuple):
-    """With an `index`, only that one runs, and the optima are its own. Otherwise all run side by side."""
+    """With a `problem_index`, only that one runs, and the optima are its own. Otherwise all run side by side."""
 
     sequences: Sequence[ProblemSequence]
     paddings: Sequence[Padding]
     inputs: RunInputs
-    index: jax.Array | None
+    problem_index: jax.Array | None
 
 
 def _selected(problems: _Problems, index: jax.Array) -> _Problems:
@@ -117,7 +117,7 @@ def _selected(problems: _Problems, index: jax.Array) -> _Problems:
         sequences=[chosen(group, sequences) for group in groups],
         paddings=[paddings[group[0]] for group in groups],
         inputs=RunInputs(own, None if optima is None else optima[:, index]),
-        index=branch,
+        problem_index=branch,
     )
 
 

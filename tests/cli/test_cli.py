@@ -120,6 +120,8 @@ STUDIES = sorted(ROOT.glob("experiments/*.toml"))
 
 @pytest.mark.parametrize("path", [path for path in STUDIES if "g24" in path.stem], ids=lambda path: path.stem)
 def test_the_g24_studies_have_the_fields_protocol(path, monkeypatch):
+    if "evosax" in path.read_text():
+        pytest.importorskip("evosax")
     studies = []
     monkeypatch.setattr(runner._Job, "execute", lambda job, *_: studies.append(job.study))
     jd.run(**read_study(path, STUDY_KEYS))

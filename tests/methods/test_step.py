@@ -59,4 +59,4 @@ def test_a_loop_of_steps_with_answers_from_numpy_gives_the_result_of_solve(annou
 
 def test_the_public_optimizer_has_only_what_a_user_may_define():
     own = {name for name in vars(jd.Optimizer) if not name.startswith("_")}
-    assert own == {"population_size", "check", "members", "rows", "init", "ask", "tell"}
+    assert own == {"population_size", "check", "members", "rows", "init", "ask", "tell", "on_change"}

@@ -57,7 +57,7 @@ def flags():
 
 def settings():
     kinds = [getattr(module, name) for module in (jd.optimizers, jd.responses) for name in module.__all__]
-    return {kind.__name__: dataclasses.asdict(kind()) for kind in (*kinds, jd.Detector)}
+    return {kind.__name__: dataclasses.asdict(kind()) for kind in (*kinds, jd.Detector) if isinstance(kind, type)}
 
 
 if __name__ == "__main__":
