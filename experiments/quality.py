@@ -22,6 +22,8 @@ from peers import pygmo_problem, restarted_slsqp, shifted
 import jaxdcop as jd
 from jaxdcop.benchmarks.cec.suite import ALL_PROBLEMS, PAPER_PROBLEMS, inequality_count
 from jaxdcop.cli import process
+from jaxdcop.cli.commands import STUDY_KEYS
+from jaxdcop.studies.description import read_study
 
 CHECK = json.loads((Path(__file__).parent.parent / "tests/data/check-schedule.json").read_text())
 CHECK_SCHEDULE = {name: np.array([entry["b"] for entry in entries]) for name, entries in CHECK.items()}
@@ -319,6 +321,19 @@ def solvers() -> None:
         show("the median error of each solver on the same problems", four_solvers.comparison())
 
 
+def parts() -> None:
+    """The field's standard algorithms: all on the G24 problems, three on moving peaks, and `mqso` beside EDOLAB's."""
+    study = read_study(Path(__file__).parent / "dynamic_g24_parts.toml", STUDY_KEYS)
+    print(jd.analysis.table(jd.run(**study)).to_markdown(), flush=True)
+
+    options: dict[str, Any] = {"runs": 31, "environments": 20, "schedule_per_run": True, "schedule_seed": 1000}
+    rivals = {"niching": "niching", "mqso": "mqso", "CMA-ES": "evosax.CMA_ES"}
+    results = jd.run("gmpb7,peaks5,peaks10", rivals, evaluations=1000, **options)
+    print(jd.analysis.table(results, "per-evaluation error").to_markdown())
+    errors = jd.analysis.measures(results, per_run=True).loc["mqso", 1000, "gmpb7"]["per-evaluation error"]
+    print(f"mqso on gmpb7: {errors.mean():.1f} (s.e. {errors.sem():.1f}). EDOLAB's mQSO: 8.2 (s.e. 0.8)")
+
+
 _ALL = (
     solvers,
     mode,
@@ -334,6 +349,7 @@ _ALL = (
     gmpb_tracker,
     simulators,
     valleys,
+    parts,
 )
 PARTS = {part.__name__: part for part in _ALL}
 
