@@ -48,8 +48,8 @@ _PUBLIC_MEMBERS = {
     "Solver": "replace name settings",
     "Tracker": "ask tell announce best changes evaluations pending save load",
     "Results": "to_frame summary arrays solvers problems evaluations",
-    "Optimizer": "init ask tell",
-    "Response": "respond",
+    "Optimizer": "init ask tell on_change",
+    "Response": "init remember respond",
     "Space": "dimension window width sample project",
     "Population": "order keep_better",
 }
