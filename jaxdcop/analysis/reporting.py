@@ -277,7 +277,7 @@ def _add_animation(document: Document, results: Results) -> None:
         return
     entry = max(entries, key=lambda entry: (entry["inequalities"] > 0, -len(entry["repeated"])))
     generation = Generation(entry["environments"], manifest["schedule_seed"], {}, per_run=False)
-    problem, generator = named_problem(entry["benchmark"], generation)
+    problem, generator, _ = named_problem(entry["benchmark"], generation)
     budget = max(budget for solver, budget in results._configurations() if solver == solvers[0])
     animation = animate(
         problem,

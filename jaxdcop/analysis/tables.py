@@ -190,6 +190,21 @@ def _against_baseline(values: pd.DataFrame, baseline: str) -> pd.DataFrame:
     return found.assign(p=np.minimum(np.maximum.accumulate(found.p.to_numpy(float) * np.arange(len(found), 0, -1)), 1))
 
 
+def _has_earlier_runs(results: Results, problem: str, solvers: list[str]) -> bool:
+    """Those that stored only `mean_best`, of a problem with constraints."""
+    entry = results.manifest["problems"][problem]
+    each = [
+        results.arrays(problem, *configuration)
+        for configuration in results._configurations()
+        if configuration[0] in solvers
+    ]
+    lacks = [
+        np.isnan(fields.get("per_evaluation_error", np.nan)) & ~np.isnan(fields.get("mean_best", np.nan))
+        for fields in each
+    ]
+    return bool(entry.get("inequalities") or entry.get("equalities")) and any(map(np.any, lacks))
+
+
 def _notes_on_measure(results: Results, measure: Measure, problems: list[str], solvers: list[str]) -> list[str]:
     """Each names the problems to which it applies."""
     by_problem = measures(results).loc[solvers].groupby("problem")
@@ -198,6 +213,10 @@ def _notes_on_measure(results: Results, measure: Measure, problems: list[str], s
         applies["Some results are infeasible, and their f may flatter this measure"] = (
             by_problem["feasibility rate"].min() < 1
         )
+    if measure == "per-evaluation error":
+        applies["Some runs are from an earlier release, in which an infeasible point could lower this measure"] = {
+            problem: _has_earlier_runs(results, problem, solvers) for problem in problems
+        }
     if measure in NEED_OPTIMA:
         applies["The optima are unknown, and the study's best feasible run stands in"] = {
             problem: problem not in results.references for problem in problems

@@ -116,7 +116,7 @@ class Change(NamedTuple):
         shift: g after less g before, shape (K,). It is positive where an inequality became tighter, and exactly 0
             where the difference is within the detector's tolerance.
         beyond_inequalities: a boolean scalar: whether the objective, an equality or a bound changed.
-        memory: the response's state, if it defines `init` or `remember`. In `respond`, it is what `remember` gave.
+        memory: for a response that defines `init` or `remember`, its state. In `respond`, it is what `remember` gave.
 
     Examples:
         The second of two inequalities becomes tighter by 0.5, and nothing else changes.

@@ -212,7 +212,7 @@ def _worst_f(members: _Points, points: _Points) -> jax.Array:
     """Of the member of the largest finite violation. If none has one, that of the generation's points, or else ∞."""
     both = join(members, points)
     is_member = jnp.arange(len(both.f)) < len(members.f)
-    # −1/ψ rises with ψ, and is below the ψ of any member.
+    # For the points, −1/ψ keeps the order of ψ, and is below the ψ of any member. It is −∞ for a feasible one.
     rank = jnp.where(jnp.isfinite(both.violation), jnp.where(is_member, both.violation, -1 / both.violation), -jnp.inf)
     worst = take(both, lax.argmax(rank, 0, jnp.int32))
     return jnp.where(jnp.isfinite(worst.violation), worst.f, jnp.inf)
@@ -230,10 +230,11 @@ def _after_generation(tally: _Tally, worst_f: jax.Array) -> _Tally:
 
 
 def _measures(tally: _Tally) -> Measures:
+    # Each evaluation before the first feasible one is charged the same error.
     found_feasible = tally.best.violation == 0
     least_charge = jnp.where(found_feasible, tally.first_feasible_error, tally.largest_error)
     least_charge = jnp.where(jnp.isfinite(tally.best.violation), least_charge, jnp.inf)
-    charge = jnp.fmax(tally.infeasible_error / tally.infeasible_count, least_charge)
+    charge = jnp.fmax(tally.infeasible_error / tally.infeasible_count, least_charge)  # `fmax` ignores 0 / 0
     before_feasible = tally.evaluations - tally.feasible_count
 
     first_error = jnp.abs(tally.first_f - tally.optimum)

@@ -4,8 +4,6 @@ An environment opens with `detect`, `respond` and `begin`, and goes on with `ask
 """
 
 import contextlib
-import inspect
-import operator
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
@@ -22,9 +20,9 @@ from jaxdcop.derivatives.dense import Derivatives
 from jaxdcop.methods import handling
 from jaxdcop.methods.handling import Level
 from jaxdcop.methods.members import ConstraintValues, Readers, true_members
-from jaxdcop.methods.solver import Solver, has_built_in_optimizer, is_built_in
+from jaxdcop.methods.solver import Solver, defines, has_built_in_optimizer, has_state, is_built_in
 from jaxdcop.optimizers import CPSO, TAKE_LONG_MUTATIONS, Hybrid, Niching
-from jaxdcop.optimizers.base import Memory, Optimizer, SelfResponding
+from jaxdcop.optimizers.base import Memory, SelfResponding
 from jaxdcop.optimizers.operators import with_long_mutations
 from jaxdcop.problem.points import Evaluated, NeedsConstraintValues, Population, Values, best_of, better, unevaluated
 from jaxdcop.problem.space import DIVERGENCE_LIMIT, Space
@@ -114,7 +112,7 @@ def init(
         typical_values=no_values,
         started=jnp.bool(False),
         asked_nan=None if has_built_in_optimizer(solver) else jnp.bool(False),
-        last_change=(jnp.bool(False), no_change) if _defines(optimizer, Optimizer, "on_change") else None,
+        last_change=(jnp.bool(False), no_change) if defines(optimizer, "on_change") else None,
         level=handling.first_level(members.population, 1) if solver.handling == "epsilon" else None,
         constraints=None
         if readers == Readers()
@@ -122,30 +120,12 @@ def init(
     )
     optimizer_state = optimizer.init(_for_optimizer(solver, search, search.members), space)
     response_state = None
-    if _has_state(solver.response):
+    if has_state(solver.response):
         response_state = solver.response.init(_for_response(search, search.members), space)
     return search._replace(
         optimizer_state=jax.tree.map(_strongly_typed, optimizer_state),
         response_state=jax.tree.map(_strongly_typed, response_state),
     )
-
-
-def _defines(part: object, base: type, method: str) -> bool:
-    """Whether it overrides this method. A part for an earlier release may have a setting or a helper of that name."""
-    own, default = getattr(type(part), method, None), getattr(base, method)
-    if own is default or not callable(getattr(part, method, None)):
-        return False
-    try:
-        inspect.signature(getattr(part, method)).bind(*list(inspect.signature(default).parameters)[1:])
-    except TypeError:
-        return False
-    return True
-
-
-def _has_state(response: Response | None) -> bool:
-    defined = [_defines(response, Response, method) for method in ("init", "remember")]
-    inherited = [getattr(type(response), method, None) is getattr(Response, method) for method in ("init", "remember")]
-    return any(defined) and all(map(operator.or_, defined, inherited))
 
 
 def _find_readers(solver: Solver, members: Evaluated, change: Change, space: Space) -> Readers:
@@ -155,13 +135,13 @@ def _find_readers(solver: Solver, members: Evaluated, change: Change, space: Spa
 
     def optimizer_methods(key: jax.Array) -> None:
         memory = optimizer.init(population, space)
-        if _defines(optimizer, Optimizer, "on_change"):
+        if defines(optimizer, "on_change"):
             optimizer.on_change(key, population, memory, change, space)
         x, memory = optimizer.ask(key, population, memory, space)
         optimizer.tell(key, population, memory, unevaluated(x, space).population, space)
 
     def response_methods(key: jax.Array) -> None:
-        memory = response.init(population, space) if _has_state(response) else None
+        memory = response.init(population, space) if has_state(response) else None
         _response_points(response, key, population, population, memory, change, space)
 
     def reads(methods: Callable[[jax.Array], None]) -> bool:
@@ -241,13 +221,13 @@ def respond(
     key = key_at(search.seed, search.step, _RESPOND)
     optimizer, response = solver.optimizer, solver.response
     unchanged = (members.x, search.optimizer_state, search.response_state)
-    _, optimizer_state, response_state = unchanged
+    _, optimizer_state, response_state = unchanged  # what is kept if there was no change
     if response is None:
         shown = _for_optimizer(solver, search, members)
         x, optimizer_state = optimizer.respond_to_change(key, shown, optimizer_state, space)
     else:
         ranked = _for_response(search, ranked)
-        last_ranked = ranked if old is None or not _has_state(response) else _for_response(old, _with_best(old)[1])
+        last_ranked = ranked if old is None or not has_state(response) else _for_response(old, _with_best(old)[1])
         x, response_state = _response_points(response, key, last_ranked, ranked, response_state, change, space)
         if response.forgets:
             optimizer_state = optimizer.init(_for_optimizer(solver, search, members._replace(x=x)), space)
@@ -282,10 +262,10 @@ def _response_points(
     space: Space,
 ) -> tuple[jax.Array, PyTree]:
     """Those that the response chooses, and its new state."""
-    if _has_state(response):
+    if has_state(response):
         change = ChangeWithMemory(**change._asdict(), memory=memory)
         remembered = response.remember(memory, to_remember, change, space)
-        memory = _checked_state(remembered, jax.tree.map(_strongly_typed, memory), response)
+        memory = _checked_state(remembered, jax.tree.map(_strongly_typed, memory), response, "remember")
         change = change._replace(memory=memory)
     return _checked_points(response.respond(key, ranked, change, space), ranked.x.shape, response, "respond"), memory
 
@@ -308,7 +288,9 @@ def begin(solver: Solver, search: SearchState, members: Evaluated, fresh: jax.Ar
         changed, change = search.last_change
         key = key_at(search.seed, search.step, _ON_CHANGE)
         adapted = optimizer.on_change(key, shown, optimizer_state, change, search.space)
-        optimizer_state = tree_where(changed, _checked_state(adapted, optimizer_state, optimizer), optimizer_state)
+        optimizer_state = tree_where(
+            changed, _checked_state(adapted, optimizer_state, optimizer, "on_change"), optimizer_state
+        )
         search = search._replace(last_change=(jnp.bool(False), change))
     return search._replace(
         optimizer_state=optimizer_state,
@@ -327,13 +309,13 @@ def ask(solver: Solver, search: SearchState, derivative_order: int = 0) -> tuple
     if isinstance(optimizer, Hybrid):
         x, optimizer_state = optimizer.ask_with_derivatives(*arguments, derivative_order)
     else:
-        x, optimizer_state = optimizer.ask(*arguments)
+        x, optimizer_state = _checked_pair(optimizer.ask(*arguments), optimizer, "ask", "points")
     x = _checked_points(x, (optimizer.rows(space.dimension), space.dimension), optimizer, "ask")
     if search.asked_nan is not None:  # the projection below would hide it
         search = search._replace(asked_nan=jnp.all(jnp.any(jnp.isnan(x), axis=1)))
     if space.unbounded and isinstance(optimizer, TAKE_LONG_MUTATIONS):
         x = with_long_mutations(Draws(key_at(search.seed, search.step, _LONG_MUTATIONS)), x, search.best.x, space)
-    optimizer_state = _checked_state(optimizer_state, search.optimizer_state, optimizer)
+    optimizer_state = _checked_state(optimizer_state, search.optimizer_state, optimizer, "ask")
     return search._replace(optimizer_state=optimizer_state), space.project(x)
 
 
@@ -349,8 +331,9 @@ def tell(solver: Solver, search: SearchState, trials: Evaluated, exact: Derivati
     elif isinstance(optimizer, Niching):
         new = optimizer.tell_with_constraints(*old, trials, search.space)
     else:
-        new = optimizer.tell(key, *old, _for_optimizer(solver, search, trials), search.space)
-    members, optimizer_state = _checked_state(new, old, optimizer)
+        told = optimizer.tell(key, *old, _for_optimizer(solver, search, trials), search.space)
+        new = _checked_pair(told, optimizer, "tell", "population")
+    members, optimizer_state = _checked_state(new, old, optimizer, "tell")
     if solver.handling != "feasibility" or search.constraints is not None:
         known = join(search.like_members(trials), search.members)
         members = true_members(members, known, keeps_values=solver.handling == "feasibility")
@@ -430,8 +413,18 @@ def _checked_points(x: jax.Array, shape: tuple[int, ...], owner: object, method:
     return x.astype(float)
 
 
-def _checked_state(new: Tree, old: Tree, owner: object) -> Tree:
+def _checked_pair(returned: PyTree, owner: object, method: str, first: str) -> tuple[PyTree, Memory]:
+    if not isinstance(returned, tuple | list) or len(returned) != 2:
+        raise InputError(
+            f"{type(owner).__name__}.{method} must return the pair ({first}, memory), got {signature(returned)}"
+        )
+    return returned[0], returned[1]
+
+
+def _checked_state(new: Tree, old: Tree, owner: object, method: str) -> Tree:
     new = jax.tree.map(_strongly_typed, new)
     if signature(new) != signature(old):
-        raise InputError(f"{type(owner).__name__} must keep its state as {signature(old)}, got {signature(new)}")
+        raise InputError(
+            f"{type(owner).__name__} must keep its state as {signature(old)}, got {signature(new)} from {method}"
+        )
     return new

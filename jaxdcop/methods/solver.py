@@ -1,5 +1,7 @@
 """A solver is an optimizer, a response to change, a change detector, and a way to handle constraints."""
 
+import difflib
+import inspect
 import warnings
 from typing import Any, Self
 
@@ -34,6 +36,8 @@ BUILT_IN: dict[str, type[Settings]] = {**OPTIMIZERS, **RESPONSES, "detector": De
 _NAMES_OF_ACCURACY = ("tol", "ftol", "xtol", "gtol", "rtol", "atol", "acceptable_tol", "acc", "eps")
 _ROLES = ("optimizer", "response", "detector")
 _HANDLING_SETTINGS = ("handling", "epsilon_span", "penalty_weight")  # the solver's own
+_HOOKS = {Optimizer: ("on_change",), Response: ("init", "remember")}  # optional methods that 0.3 did not have
+_SAME_SPELLING = 0.85  # the similarity from which a method's name is taken for a misspelt one
 _LONGEST_SPAN = 0.99  # ε could not fall to its last level by the very end
 
 
@@ -71,7 +75,7 @@ class Solver(Settings):
         response = self.response
         if isinstance(optimizer, str) and "[" in optimizer:
             name, settings = split_settings(optimizer)
-            solver = Solver(name, response, self.detector, *_handling_of(self).values()).replace(**settings)
+            solver = Solver(name, response, self.detector).replace(**_given_handling(self) | settings)
             vars(self).update(vars(solver))
             return
         if isinstance(optimizer, str):
@@ -84,6 +88,8 @@ class Solver(Settings):
         vars(self).update(optimizer=optimizer, response=response)
         _check_handling(self)
         _warn_of_misread_settings(self)
+        for part in (optimizer, response):
+            _warn_of_unused_methods(part)
 
     def replace(self, **changes: object) -> Self:
         """Copy the solver with other parts, or with other settings of its parts.
@@ -141,7 +147,7 @@ class Solver(Settings):
             for setting, value in vars(part).items()
             if str(value) != str(getattr(type(part), setting, None))
         ]
-        changed += [f"{setting}={value}" for setting, value in _changed_handling(self).items()]
+        changed += [f"{setting}={value}" for setting, value in _given_handling(self).items()]
         return f"{name}[{', '.join(changed)}]" if changed else name
 
     def __repr__(self) -> str:
@@ -157,10 +163,9 @@ def _handling_of(solver: Solver) -> dict[str, PyTree]:
     return {name: getattr(solver, name) for name in _HANDLING_SETTINGS}
 
 
-def _changed_handling(solver: Solver) -> dict[str, PyTree]:
-    """Nothing for the feasibility order."""
-    given = {name: value for name, value in _handling_of(solver).items() if value is not None}
-    return {} if solver.handling == "feasibility" else given
+def _given_handling(solver: Solver) -> dict[str, PyTree]:
+    """The settings that are not the default."""
+    return {name: value for name, value in _handling_of(solver).items() if str(value) != str(getattr(Solver, name))}
 
 
 def _has_own_handling(optimizer: Optimizer) -> bool:
@@ -240,6 +245,58 @@ def _warn_of_misread_settings(solver: Solver) -> None:
         )
 
 
+def _base_of(part: object) -> type:
+    return Optimizer if isinstance(part, Optimizer) else Response
+
+
+def _overrides(part: object, method: str) -> bool:
+    return getattr(type(part), method, None) is not getattr(_base_of(part), method) or method in vars(part)
+
+
+def _arguments_of(part: object, method: str) -> list[str]:
+    return list(inspect.signature(getattr(_base_of(part), method)).parameters)[1:]
+
+
+def _fits(part: object, name: str, method: str) -> bool:
+    """Whether its attribute of this name can be called as that method of its base."""
+    try:
+        inspect.signature(getattr(part, name)).bind(*_arguments_of(part, method))
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
+def defines(part: Optimizer | Response, method: str) -> bool:
+    """Whether it has this optional method. A part for 0.3 may have a setting or a helper of that name."""
+    return _overrides(part, method) and _fits(part, method, method)
+
+
+def has_state(response: Response | None) -> bool:
+    if response is None:
+        return False
+    overridden = [method for method in _HOOKS[Response] if _overrides(response, method)]
+    return bool(overridden) and all(defines(response, method) for method in overridden)
+
+
+def _warn_of_unused_methods(part: Optimizer | Response | None) -> None:
+    """Of one that has the name of an optional method or its arguments, but not both. It would silently do nothing."""
+    if part is None or type(part) in BUILT_IN.values():
+        return
+    own = [name for name, _ in inspect.getmembers(type(part), inspect.isfunction) if not name.startswith("_")]
+    for method in _HOOKS[_base_of(part)]:
+        if defines(part, method):
+            continue
+        similar = [name for name in difflib.get_close_matches(method, own, cutoff=_SAME_SPELLING) if name != method]
+        misnamed = [name for name in similar if _fits(part, name, method)]
+        has_other_arguments = method in own and _overrides(part, method) and method not in vars(part)
+        for name in misnamed + [method] * has_other_arguments:
+            warnings.warn(
+                f"jaxdcop does not call {type(part).__name__}.{name}. The method that it would call is "
+                f"{method}(self, {', '.join(_arguments_of(part, method))}).",
+                stacklevel=2,
+            )
+
+
 def ready_to_trace(solver: Solver) -> Solver:
     """The same solver with a number for `copies`, so that the default shares an executable with a sweep over it."""
     response = solver.response
@@ -255,7 +312,7 @@ def describe(solver: Solver) -> dict[str, JsonObject]:
         role: {"kind": _name(part), **{setting: _as_json(value) for setting, value in vars(part).items()}}
         for role, part in _parts(solver).items()
     }
-    if handling := _changed_handling(solver):
+    if handling := _given_handling(solver):
         description["handling"] = {"kind": handling.pop("handling"), **handling}
     return description
 

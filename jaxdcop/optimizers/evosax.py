@@ -42,7 +42,7 @@ class EvosaxState(NamedTuple):
     origin: jax.Array  # (D,)
     scale: jax.Array  # (D,)
     starts_again: jax.Array  # at the next step
-    has_changed: jax.Array  # whether the environment ever has
+    has_changed: jax.Array  # whether the environment has, since the strategy's first step
 
 
 class Evosax(Optimizer):
@@ -93,7 +93,8 @@ class Evosax(Optimizer):
     def on_change(
         self, key: jax.Array, population: Population, memory: EvosaxState, change: Change, space: Space
     ) -> EvosaxState:
-        return memory._replace(starts_again=jnp.bool(True), has_changed=jnp.bool(True))
+        # After a response that forgets, the state is new, and the first step is as long as the very first.
+        return memory._replace(starts_again=jnp.bool(True), has_changed=memory.has_changed | ~memory.starts_again)
 
     @jax.numpy_rank_promotion("allow")
     def ask(

@@ -20,7 +20,14 @@ from jaxdcop.problem.black_box import checked_workers
 from jaxdcop.problem.prepared import prepare
 from jaxdcop.problem.problem import Problem
 from jaxdcop.problem.schedule import by_name, checked_schedule, first_bounds, first_environment, length_of, on_host
-from jaxdcop.studies.named_problems import Generation, Generator, members_of, named_problem, right_hand_sides
+from jaxdcop.studies.named_problems import (
+    G24_PROBLEMS,
+    Generation,
+    Generator,
+    members_of,
+    named_problem,
+    right_hand_sides,
+)
 from jaxdcop.studies.schedule_files import read_schedule
 from jaxdcop.studies.user_code import load_object, names_a_file
 
@@ -64,6 +71,7 @@ class _Request(NamedTuple):
     problem: Problem
     source: PyTree = None  # a schedule, a benchmark with one, or a function of the run's number that gives either
     benchmark: str | None = None
+    budget: int | None = None
 
 
 def listed(items: object) -> list[Any]:
@@ -125,26 +133,28 @@ def _request(item: Any, generation: Generation) -> _Request:
         request = _request(loaded, generation)
         return request._replace(name=request.name or name)
     if isinstance(item, str):
-        problem, generator = named_problem(item, generation)
+        problem, generator, budget = named_problem(item, generation)
         _, bracket, settings = item.strip().partition("[")
         name = f"{problem.name}{bracket}{settings}"
-        return _Request(name, problem, generator, benchmark=name)
+        return _Request(name, problem, generator, name, budget)
     if isinstance(item, Problem):
         return _Request(item.name or "", item)
     if _is_pair(item):
         source = item if isinstance(item, Benchmark) else item[1]
-        return _request(item[0], generation)._replace(source=source, benchmark=None)
+        budget = item.evaluations if isinstance(item, DynamicBenchmark) else None
+        return _request(item[0], generation)._replace(source=source, benchmark=None, budget=budget)
     raise InputTypeError(f"a problem must be a name, a jaxdcop.Problem or a pair (problem, schedule), got {item!r}")
 
 
 def _case(request: _Request, generation: Generation, runs: int, workers: int | Executor) -> Case:
     """With its schedules drawn, checked and as NumPy arrays, its problem traced, and its optima evaluated."""
-    name, problem, source, benchmark = request
+    name, problem, source, benchmark, budget = request
     if isinstance(source, Generator):
         per_run = generation.per_run and source.is_random
     else:
         per_run = callable(source) and jax.tree_util.all_leaves([source])  # a pytree may be callable too
-        if generation.per_run and isinstance(source, Benchmark) and not str(problem.name).startswith("g24_"):
+        is_drawn = isinstance(source, Benchmark) and problem.name not in G24_PROBLEMS  # which have nothing random
+        if generation.per_run and is_drawn:
             warnings.warn(
                 f"all runs share the schedule that {name!r} was given with. For one for each run, give the "
                 "benchmark's name, or a function of the run's number.",
@@ -159,7 +169,6 @@ def _case(request: _Request, generation: Generation, runs: int, workers: int | E
     prepared = prepare(problem, first_environment(problem, schedule), workers=workers)
     first_bounds(prepared, schedule)  # raises if the bounds are invalid
     optima = _stated_optima(request, first, schedule)
-    budget = first.evaluations if isinstance(first, DynamicBenchmark) else None
     case = Case(name, problem, schedule, None, optima, budget, benchmark, prepared)
     return _with_run_schedules(case, request, runs) if per_run else case
 

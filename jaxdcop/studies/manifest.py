@@ -93,6 +93,7 @@ def _problem_entry(case: Case, shape: Shape) -> JsonObject:
         "schedule_checksum": digest(*arrays, *arrays.values()),
         "schedule": _listed_schedule(arrays if case.run_schedules is None else schedule_arrays(case.run_schedules)),
         "benchmark": case.benchmark,
+        "states_optima": case.optima is not None,
     }
     if case.run_schedules is not None:
         entry["runs"] = [
@@ -151,7 +152,7 @@ def extend(stored: JsonObject, requested: JsonObject, cases: list[Case]) -> Json
 def _extended_problem(old: JsonObject, new: JsonObject) -> JsonObject:
     has_more_runs = len(new.get("runs", ())) > len(old.get("runs", ()))
     longer = {name: new[name] for name in ("runs", "schedule") if has_more_runs}
-    return old | longer | {"measured": old.get("measured", False) or new["measured"]}
+    return old | longer | {name: old.get(name, False) or new[name] for name in ("measured", "states_optima")}
 
 
 def _compare_problems(stored: JsonObject, requested: JsonObject, cases: list[Case]) -> tuple[list[str], list[str]]:
@@ -172,6 +173,8 @@ def _compare_problems(stored: JsonObject, requested: JsonObject, cases: list[Cas
             differences.append(f"{case.name} has {kind} (see schedule_per_run)")
         elif old["schedule_checksum"] != new["schedule_checksum"]:
             differences.append(f"{case.name} has another schedule (see schedule, schedule_seed and environments)")
+        elif old.get("states_optima") and not new["states_optima"]:
+            differences.append(f"problem {case.name} had an optimum, and now has none")
         elif differing_runs:
             differences.append(f"{case.name} has another schedule in run {differing_runs[0]}")
         elif not same_functions or any(old[size] != new[size] for size in Shape._fields):

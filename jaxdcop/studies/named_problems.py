@@ -15,12 +15,12 @@ from jaxdcop.benchmarks.cec.suite import ALL_PROBLEMS, PAPER_PROBLEMS
 from jaxdcop.problem.problem import Problem
 
 SEED_STRIDE = 2**32  # between the seeds of two runs, so that no run meets the schedule of a smaller `schedule_seed`
-_G24_PROBLEMS = tuple(f"g24_{name}" for name in g24.NAMES)
-_SUITES = {"paper": PAPER_PROBLEMS, "all": ALL_PROBLEMS, "dynamic_g24": _G24_PROBLEMS}
+G24_PROBLEMS = tuple(f"g24_{name}" for name in g24.NAMES)
+_SUITES = {"paper": PAPER_PROBLEMS, "all": ALL_PROBLEMS, "dynamic_g24": G24_PROBLEMS}
 
 
 class Generation(NamedTuple):
-    """What a study says of the schedules that it generates. A problem's own settings come first."""
+    """What a study says of the schedules that it generates."""
 
     environments: int | None  # None for each benchmark's default
     seed: int
@@ -58,28 +58,30 @@ def right_hand_sides(problem: Problem, generation: Generation, settings: JsonObj
     return _generator(str(problem.name), partial(random_schedule, problem), generation, settings)
 
 
-def named_problem(text: str, generation: Generation) -> tuple[Problem, Generator]:
+def named_problem(text: str, generation: Generation) -> tuple[Problem, Generator, int | None]:
+    """The problem, the source of its schedules, and any budget that it prescribes."""
     name, settings = split_settings(text)
     name = name.lower()
     if name in ALL_PROBLEMS:
-        return cec2006(name), right_hand_sides(cec2006(name), generation, settings)
+        return cec2006(name), right_hand_sides(cec2006(name), generation, settings), None
     function: Callable[..., PyTree]
     if match := re.fullmatch(r"peaks(\d+)", name):
         function = partial(moving_peaks, int(match[1]))
     elif match := re.fullmatch(r"gmpb(\d+)", name):
         function = partial(gmpb, int(match[1]))
-    elif name in _G24_PROBLEMS:
+    elif name in G24_PROBLEMS:
         function = partial(dynamic_g24, name.removeprefix("g24_"))
     elif name == "hyperplane":
         function = moving_hyperplane
     else:
         others = ("peaks10", "gmpb1", "hyperplane", "FILE.py:NAME")
-        raise unknown_name("problem", name, [*_SUITES, *ALL_PROBLEMS, *_G24_PROBLEMS, *others])
+        raise unknown_name("problem", name, [*_SUITES, *ALL_PROBLEMS, *G24_PROBLEMS, *others])
     generator = _generator(name, function, generation, settings)
     try:
-        return generator.function(**generator.settings | {"environments": 1}).problem, generator
+        benchmark = generator.function(**generator.settings | {"environments": 1})
     except InputError as error:
         raise type(error)(f"problem {text}: {error}") from None
+    return benchmark.problem, generator, getattr(benchmark, "evaluations", None)
 
 
 def _generator(name: str, function: Callable[..., PyTree], generation: Generation, settings: JsonObject) -> Generator:

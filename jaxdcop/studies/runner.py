@@ -107,8 +107,8 @@ def run(
         solvers: names, `"FILE.py:NAME"` or `Solver`s; in a list, or in a dict by label.
         runs: the number of independent runs of each solver on each problem.
         environments: the length of a generated schedule; by default the benchmark's own, or 7.
-        evaluations: the budget of each environment, or several budgets. By default 1,000, or GMPB's own;
-            `newton` then has none, which results show as 0.
+        evaluations: the budget of each environment, or several budgets. By default it is the one that the study's
+            benchmarks prescribe. If none does, it is 1,000, and `newton` has none, which results show as 0.
         seed: the seed of the solvers' random numbers.
         schedule_seed: the seed of the generated schedules.
         schedule_per_run: generate a schedule for each run, from the seed `schedule_seed + run * 2**32`. All solvers
@@ -258,12 +258,18 @@ class _Job:
         cases = self.study.cases
         folder = store.folder if store else None
         references: dict[str, JsonObject] = {}
+        # A study whose optima were searched for before its first runs goes on in that way.
+        entries = (store.manifest if store else requested)["problems"]
+        search |= any(
+            entry["measured"] and not requested["problems"][name]["measured"] for name, entry in entries.items()
+        )
+        is_measured = hosts.from_leader(np.array([entries[case.name]["measured"] for case in cases], float))
         with hosts.others_wait(), jax.default_device(jax.local_devices(backend=self.devices[0].platform)[0]):
             if hosts.is_leader():
                 references = read_references(folder) if folder else {}
                 find_references(references, folder, cases, search=search, progress=progress)
         for index, case in enumerate(cases):
-            if requested["problems"][case.name]["measured"]:
+            if is_measured[index]:
                 runs, environments = np.arange(len(case.schedules)), length_of(case.schedule)
                 optima = hosts.from_leader(reference_of(references.get(case.name), runs, environments).f)
                 self.optima[index] = np.broadcast_to(optima, (self.study.runs, environments))
@@ -386,7 +392,7 @@ class _Job:
         method, problem = method_for(solver, self.plans[label, budget][indices[0]], first.problem, first.previous)
         sequences = [first._replace(problem=problem), *others]
         if any(i in self.optima for i in indices):
-            method = measured(method, np.zeros(length_of(first.schedule)))  # the batch has each run's own
+            method = measured(method, np.zeros(length_of(first.schedule)))  # the batch replaces these by each run's own
         tags = np.array([name_tag(self.study.cases[i].name) for i in indices], np.uint32)
         arguments = (as_host_inputs(method), sequences, tags, np.uint32(self.study.seed))
         holds_python = not is_built_in(solver) or any(sequence.problem.holds_python for sequence in sequences)

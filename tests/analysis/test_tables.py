@@ -6,7 +6,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from scipy import stats
-from support import KEY
+from support import KEY, ROOT
 
 import jaxdcop as jd
 from jaxdcop import analysis
@@ -106,6 +106,11 @@ def test_several_budgets_give_a_row_each():
     assert analysis.table(results).mean.index.tolist() == [("p", 100), ("p", 200), ("q", 100), ("q", 200)]
     assert "| q | 200 | **3.50 (0.707)** |" in analysis.table(results).to_markdown()
     assert analysis.table(results, evaluations=200).mean.index.tolist() == ["p", "q"]
+
+
+def test_a_table_says_when_an_earlier_release_measured_otherwise():
+    table = analysis.table(jd.load(ROOT / "tests/data/release-0.3/peaks-study"), "per-evaluation error")
+    assert np.isfinite(table.mean).all(axis=None) and "from an earlier release" in table.to_latex()
 
 
 def test_names_stay_text():

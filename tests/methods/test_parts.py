@@ -42,9 +42,6 @@ class Earlier(jd.Optimizer):
 class EarlierResponse(jd.Response):
     remember: int = 2
 
-    def init(self, key):
-        return key
-
     def respond(self, key, population, change, space):
         _, _, shift, _ = change
         return population.x.at[self.remember :].add(-shift[None])
@@ -125,6 +122,29 @@ def test_parts_for_an_earlier_release_work_although_they_use_the_new_names():
     close(result.x[-1], 0.5, atol=0.2)
 
 
+def test_a_method_that_would_never_be_called_is_named():
+    class Misspelt(Earlier):
+        def onchange(self, key, population, memory, change, space): ...
+
+    class WithHelper(jd.responses.Carry):
+        def init(self, key): ...
+
+    with pytest.warns(UserWarning, match=r"does not call Misspelt.onchange. .* on_change\(self, key, population"):
+        jd.Solver(Misspelt())
+    with pytest.warns(UserWarning, match=r"does not call WithHelper.init. .* init\(self, population, space\)"):
+        solver = jd.Solver("mode", WithHelper())
+    assert jax.eval_shape(search.init, solver, KEY, SPACE).response_state is None
+
+
+def test_an_ask_that_forgets_its_memory_is_named():
+    class OnlyPoints(jd.Optimizer):
+        def ask(self, key, population, memory, space):
+            return population.x
+
+    with pytest.raises(ValueError, match=r"OnlyPoints.ask must return the pair \(points, memory\), got float64"):
+        last_search(OnlyPoints())
+
+
 def test_a_state_that_changes_shape_is_named():
     class Growing(jd.responses.Memory):
         def remember(self, memory, population, change, space):
@@ -195,6 +215,7 @@ def test_handling_is_a_setting_like_any_other():
     assert solver == jd.Solver("mode", "memory", handling="penalty", penalty_weight=3.0) == jd.Solver(solver.name)
     assert from_description(describe(solver)) == solver == ready_to_trace(solver.replace(capacity=20))
     assert solver.settings["handling"] == "penalty" and "handling" not in jd.Solver("hybrid").settings
+    assert jd.Solver("mode[handling=epsilon]", epsilon_span=0.3).name == "mode[handling=epsilon, epsilon_span=0.3]"
     assert jd.Solver("mode[step=0]", handling="epsilon").name == "mode[step=0.0, handling=epsilon]"
 
 

@@ -11,7 +11,7 @@ import pytest
 import jaxdcop as jd
 from jaxdcop.benchmarks import cec2006, moving_peaks, random_schedule
 from jaxdcop.cli import main
-from jaxdcop.studies import runner
+from jaxdcop.studies import references, runner
 from jaxdcop.studies.batch import BatchLayout
 from jaxdcop.studies.cases import make_cases
 from jaxdcop.studies.devices import Chunking
@@ -61,6 +61,19 @@ def test_each_run_has_the_schedule_of_its_seed_and_run_0_the_shared_one():
     for with_own, shared in zip(own, cases(names, per_run=False), strict=True):
         np.testing.assert_equal(with_own.schedule_of(0), shared.schedule)
         assert shared.run_schedules is None
+
+
+def test_a_benchmark_keeps_its_budget_and_its_optima_with_another_schedule():
+    other = jd.benchmarks.gmpb(8, 2, seed=3)
+    for problem in ("gmpb8", jd.benchmarks.gmpb(8)):
+        (case,) = cases(problem, per_run=False, schedule=other.schedule)
+        assert case.budget == 500 and case.optima.tolist() == other.f.tolist()
+
+
+def test_a_study_whose_optima_were_searched_for_stays_measured(tmp_path, monkeypatch):
+    monkeypatch.setattr(references, "searched_optimum", lambda *_: {"status": "feasible", "f": 0.0, "violation": 0.0})
+    study(3, optimum=None, references=True, out=tmp_path)
+    assert np.isfinite(study(5, optimum=None, out=tmp_path).arrays("mine")["recovery_rate"]).all()
 
 
 def test_a_suite_passes_its_settings_on():
@@ -147,6 +160,7 @@ def test_a_study_is_resumed_and_extended_and_loses_nothing_to_a_shorter_one(tmp_
         ({"source": lambda run: limits(run) + (run == 2)}, "mine has another schedule in run 2"),
         ({"schedule_per_run": False}, "far has a schedule for each run"),
         ({"optimum": lambda p: -1.0}, "mine has another optimum"),
+        ({"optimum": None}, "mine had an optimum"),
     ]:
         with pytest.raises(ValueError, match=message):
             study(out=tmp_path, **other)

@@ -133,7 +133,7 @@ def test_a_damaged_chunk_is_named_kept_and_redone(copy, finished, damage):
     ("edit", "message"),
     [
         (lambda text: text[:50], "damaged"),
-        (lambda text: text.replace('"format_version": 2', '"format_version": 3'), "format version 3"),
+        (lambda text: text.replace('"format_version": 2', '"format_version": 4'), "format version 4"),
     ],
 )
 def test_a_damaged_or_newer_manifest_changes_nothing(copy, edit, message):
