@@ -196,8 +196,10 @@ def experiment() -> None:
             _, *trials = ([command(cache, *flags)[0] for flags in ways] for _ in range(4))  # the first compiles
             shared, own = np.median(trials, axis=0)
             say(f"{problem}, 31 runs, a landscape for each", f"{own:.1f} s, {own / shared:.2f} × with one for all")
-        for evaluations in ("1000", "1000", "100000"):  # the first compiles
-            _, memory = command(cache, "--problems", "g24_4", "--runs", "31", "--evaluations", evaluations)
+        for evaluations in ("1000", "100000"):
+            flags = ("--problems", "g24_4", "--runs", "31", "--evaluations", evaluations)
+            command(cache, *flags)  # this one compiles, which takes more memory than any run
+            _, memory = command(cache, *flags)
             say(f"g24_4, 31 runs of {evaluations} evaluations", f"{memory:.3f} GB")
 
 
