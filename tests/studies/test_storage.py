@@ -181,7 +181,8 @@ main(sys.argv[3:])
 
 @pytest.mark.slow
 def test_a_study_killed_again_and_again_ends_the_same(finished, tmp_path):
-    for moment, write, chunks in (("fsync", 1, 0), ("fsync", 3, 0), ("fsync", 5, 1), ("replace", 3, 2), ("fsync", 4, 3)):
+    kills = (("fsync", 1, 0), ("fsync", 3, 0), ("fsync", 5, 1), ("replace", 3, 2), ("fsync", 4, 3))
+    for moment, write, chunks in kills:
         command = [sys.executable, "-c", DYING, moment, str(write), *FLAGS, "--out", str(tmp_path)]
         assert subprocess.run(command, capture_output=True).returncode == -signal.SIGKILL
         assert len(list(tmp_path.glob("solver*.npz"))) == chunks
