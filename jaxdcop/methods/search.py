@@ -58,7 +58,7 @@ class SearchState(NamedTuple):
 
     def with_members(self, members: Population | Evaluated) -> "SearchState":
         """They must have constraint values if those are kept."""
-        population = Population(members.x, members.f, members.violation)
+        population = _without_constraints(members)
         if self.constraints is None:
             return self._replace(population=population)
         constraints = ConstraintValues(members.inequalities, members.equalities, self.constraints.readers)
@@ -161,7 +161,7 @@ def _find_readers(solver: Solver, members: Evaluated, change: Change, space: Spa
 
 def _for_optimizer(solver: Solver, search: SearchState, points: Population | Evaluated) -> PyTree:
     """The points with the values by which the solver's handling ranks them, and with constraints if it reads those."""
-    shown = Population(points.x, points.f, points.violation)
+    shown = _without_constraints(points)
     if solver.handling == "penalty":
         weight = solver.penalty_weight
         shown = handling.penalised(shown, handling.DEFAULT_PENALTY_WEIGHT if weight is None else weight)
@@ -178,7 +178,11 @@ def _epsilon(solver: Solver, level: Level) -> jax.Array:
 
 def _for_response(search: SearchState, points: Population | Evaluated) -> PyTree:
     reads = search.constraints is not None and search.constraints.readers.response
-    return points if reads else Population(points.x, points.f, points.violation)
+    return points if reads else _without_constraints(points)
+
+
+def _without_constraints(points: Population | Evaluated) -> Population:
+    return Population(points.x, points.f, points.violation)
 
 
 def rounded_up(count: int, multiple_of: int) -> int:
@@ -220,8 +224,8 @@ def respond(
     members, ranked = _with_best(search)
     key = key_at(search.seed, search.step, _RESPOND)
     optimizer, response = solver.optimizer, solver.response
-    unchanged = (members.x, search.optimizer_state, search.response_state)
-    _, optimizer_state, response_state = unchanged  # what is kept if there was no change
+    optimizer_state, response_state = search.optimizer_state, search.response_state
+    unchanged = (members.x, optimizer_state, response_state)
     if response is None:
         shown = _for_optimizer(solver, search, members)
         x, optimizer_state = optimizer.respond_to_change(key, shown, optimizer_state, space)
