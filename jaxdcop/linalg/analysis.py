@@ -278,8 +278,8 @@ class _TileSize(NamedTuple):
 _TILE_SIZES = {
     1: _TileSize(1.5, 3e5, StepShape(tasks=16, products=3, pivots=16)),
     4: _TileSize(35, 3e5, StepShape(tasks=16, products=6, pivots=2)),
-    8: _TileSize(150, 1.5e6, StepShape(tasks=16, products=4, pivots=2)),
-    16: _TileSize(1100, math.inf, StepShape(tasks=8, products=2, pivots=1)),
+    8: _TileSize(250, 1.5e6, StepShape(tasks=16, products=4, pivots=2)),
+    16: _TileSize(1800, math.inf, StepShape(tasks=8, products=2, pivots=1)),
 }
 _LONG_ROWS_STEP = StepShape(tasks=16, products=8, pivots=0)  # for solves with a factor that needed tiles
 
