@@ -21,7 +21,7 @@ from jaxdcop.methods import handling
 from jaxdcop.methods.handling import Level
 from jaxdcop.methods.members import ConstraintValues, Readers, true_members
 from jaxdcop.methods.solver import Solver, defines, has_built_in_optimizer, has_state, is_built_in
-from jaxdcop.optimizers import CPSO, TAKE_LONG_MUTATIONS, Hybrid, Niching
+from jaxdcop.optimizers import TAKE_LONG_MUTATIONS, Hybrid, Niching
 from jaxdcop.optimizers.base import Memory, SelfResponding
 from jaxdcop.optimizers.operators import with_long_mutations
 from jaxdcop.problem.points import Evaluated, NeedsConstraintValues, Population, Values, best_of, better, unevaluated
@@ -344,8 +344,8 @@ def tell(solver: Solver, search: SearchState, trials: Evaluated, exact: Derivati
     search = search.with_members(members)
     if (level := search.level) is not None:
         search = search._replace(level=level._replace(steps=level.steps + 1))
-        if isinstance(optimizer, CPSO):  # the only one that keeps values outside its population
-            reranked = optimizer.with_gbests_of(_for_optimizer(solver, search, members), optimizer_state)
+        if isinstance(optimizer, SelfResponding):
+            reranked = optimizer.rerank(_for_optimizer(solver, search, members), optimizer_state)
             optimizer_state = tree_where(_epsilon(solver, level) > 0, reranked, optimizer_state)
     best = keep_best(search.best, trials)
     return search._replace(

@@ -129,3 +129,7 @@ class SelfResponding(Optimizer):
         `fresh` is false if that is the same as the last. `steps` is how many steps to expect before the next change.
         """
         raise NotImplementedError
+
+    def rerank(self, population: Population, memory: Memory) -> Memory:
+        """The state once the ε level has fallen, which outdates the values of any point that the state holds."""
+        return memory

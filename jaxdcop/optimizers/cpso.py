@@ -284,9 +284,8 @@ class CPSO(SelfResponding):
             no_swarm_left, lambda: self._form_swarms(population, state, no_swarm_left), lambda: state
         )
 
-    def with_gbests_of(self, population: Population, state: CpsoState) -> CpsoState:
-        """For an order of points that has changed, in which the gbests' own values no longer hold."""
-        return state._replace(gbest=_best_of_swarms(population, state.labels))
+    def rerank(self, population: Population, memory: CpsoState) -> CpsoState:
+        return memory._replace(gbest=_best_of_swarms(population, memory.labels))
 
     def _trim_overcrowded(self, population: Population, labels: jax.Array) -> jax.Array:
         """New labels, with only the best `largest_swarm` particles left in each swarm."""
