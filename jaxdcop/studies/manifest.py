@@ -36,8 +36,7 @@ _VERSION_WITHOUT_RUN_SCHEDULES = 2  # so that release 0.3 can open every study t
 FIRST_RELEASE = "0.1.0"  # its files do not say which release wrote them
 _MUST_MATCH = ("seed", "history", "announced", "precision")
 # The last release (major, minor) that changed an optimizer's results.
-_LAST_ALGORITHM_CHANGE = {"hybrid": (0, 3), "newton": (0, 4), "niching": (0, 4)}
-_LAST_CHANGE_WITH_INTEGERS = {"hybrid": (0, 4)}
+_LAST_ALGORITHM_CHANGE = {"hybrid": (0, 4), "newton": (0, 4), "niching": (0, 4)}
 _LARGEST_LISTED_SCHEDULE = 10_000  # numbers; a larger schedule is stored only in schedules.npz
 _CHECKSUM_DIGITS = 12  # of each run's schedule
 _MOST_DIFFERENCES_SHOWN = 2  # so that the error stays short
@@ -207,12 +206,10 @@ def releases(manifest: JsonObject) -> dict[str, dict[str, list[str]]]:
     return by_solver
 
 
-def warn_if_algorithm_changed(manifest: JsonObject, label: str, has_integers: bool = False) -> None:
+def warn_if_algorithm_changed(manifest: JsonObject, label: str) -> None:
     """Warn if this solver's stored runs come from a release in which its algorithm was different."""
     kind = manifest["solvers"][label]["optimizer"]["kind"]
     last_change = _LAST_ALGORITHM_CHANGE.get(kind, (0, 0))
-    if has_integers:
-        last_change = _LAST_CHANGE_WITH_INTEGERS.get(kind, last_change)
     for release in releases(manifest).get(label, ()):
         major_minor = tuple(map(int, release.split(".")[:2]))
         if major_minor < last_change:

@@ -230,7 +230,7 @@ class _Job:
             for (label, budget), finished_runs in zip(self.configurations, finished, strict=True):
                 pending = ~finished_runs
                 if pending.any():
-                    warn_if_algorithm_changed(manifest, label, any(case.problem.integers for case in self.study.cases))
+                    warn_if_algorithm_changed(manifest, label)
                 while pending.any():
                     bar.set_description(f"{label}, {budget} evaluations")
                     seconds_before = self.seconds["run"]

@@ -175,3 +175,8 @@ def test_stored_runs_of_a_solver_that_has_changed_since_0_2_get_a_warning(solver
     label = next(label for label in stored["solvers"] if label.startswith(solver))
     with pytest.warns(UserWarning, match=r"has changed since release 0\.2"):
         warn_if_algorithm_changed(stored, label)
+
+
+def test_stored_runs_of_hybrid_from_0_3_get_a_warning():
+    with pytest.warns(UserWarning, match=r"has changed since release 0\.3"):
+        warn_if_algorithm_changed(jd.load(FOLDER_03 / "study").manifest, "hybrid")
