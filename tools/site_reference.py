@@ -42,7 +42,7 @@ PAGES = {
         | _top_level("detect_change sensitive_constraints sensitivity_move"),
     ),
 }
-_PUBLIC_MEMBERS = {
+PUBLIC_MEMBERS = {
     "Problem": "from_function evaluate",
     "Result": "explain to_frame plot",
     "Solver": "replace name settings",
@@ -77,7 +77,7 @@ def with_links(markdown: str) -> str:
 
 
 def _entry(path: str, obj: Any) -> str:
-    members = _PUBLIC_MEMBERS.get(obj.__name__, "").split()
+    members = PUBLIC_MEMBERS.get(obj.__name__, "").split()
     signature = "" if obj in _MADE_ONLY_BY_US else f"```python\n{_signature(path, obj)}\n```\n\n"
     directive = f"::: {obj.__module__}.{obj.__name__}\n    options:\n      members: {members}\n"
     return f"## {path.removeprefix('jaxdcop.')} {{#{path}}}\n\n{signature}{directive}"
