@@ -73,14 +73,16 @@ def test_the_api_page_and_the_reference_have_every_public_name(monkeypatch):
     monkeypatch.setattr(sys, "path", [*sys.path, str(ROOT / "tools")])
     import site_reference
 
-    listed = set(re.findall(r"`(?:jaxdcop\.)?(\w+)`", (ROOT / "docs/api.md").read_text()))
+    listed = set(re.findall(r"`(?:\w+\.)?(\w+)[`(]", (ROOT / "docs/api.md").read_text()))
     described = [each for _, objects in site_reference.PAGES.values() for each in objects.values()]
     for module in (jd, jd.optimizers, jd.responses, jd.benchmarks, jd.tracking, jd.analysis):
         assert listed >= set(module.__all__)
         assert all(each in described for each in map(vars(module).get, module.__all__) if callable(each))
+    assert listed >= set(" ".join(site_reference.PUBLIC_MEMBERS.values()).split())
 
 
-def test_the_citation_has_this_version():
+def test_the_citation_and_the_changelog_have_this_version():
+    assert f"\n## {jd.__version__.partition('.dev')[0]}\n" in (ROOT / "docs/changelog.md").read_text()
     assert f"\nversion: {jd.__version__}\n" in (ROOT / "CITATION.cff").read_text()
 
 
