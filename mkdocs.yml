@@ -55,26 +55,27 @@ markdown_extensions:
 nav:
   - Home: index.md
   - Tutorial: tutorial.md
-  - Guides:
+  - Batches:
+      - guides/batches.md
+      - guides/studies.md
+      - guides/extending.md
+      - guides/derivatives.md
+      - guides/hardware.md
+  - Problems and solvers:
       - guides/solvers.md
       - guides/models.md
       - guides/debugging.md
-      - guides/derivatives.md
       - guides/simulators.md
       - guides/tracking.md
-      - guides/studies.md
-      - guides/hardware.md
       - guides/migrating.md
-      - guides/extending.md
-      - upgrading.md
   - Notebooks:
       - notebooks/1-tour.md
-      - notebooks/2-the-move.md
-      - notebooks/3-a-study.md
+      - notebooks/2-an-experiment.md
+      - notebooks/3-a-layer.md
       - notebooks/4-power-dispatch.md
-      - notebooks/5-composing.md
-      - notebooks/6-control.md
-      - notebooks/7-a-simulator.md
+      - notebooks/5-control.md
+      - notebooks/6-a-simulator.md
+      - notebooks/7-the-move.md
   - Methods and measurements:
       - methods/solvers.md
       - methods/certificate.md
@@ -87,6 +88,7 @@ nav:
       - methods/architecture.md
       - methods/bibliography.md
   - Reference:
+      - glossary.md
       - api.md
       - reference/solving.md
       - reference/settings.md
@@ -98,3 +100,4 @@ nav:
       - reference/extending.md
       - reference/commands.md
       - reference/formats.md
+      - changelog.md
