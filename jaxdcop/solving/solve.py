@@ -201,6 +201,8 @@ def _checked_key(key: PyTree) -> jax.Array:
 def _with_derivatives(problem: PreparedProblem, schedule: PyTree, outcome: Outcome) -> tuple[jax.Array, ...]:
     """The same x, f and violation, with their implicit derivatives attached."""
     result = outcome.result
+    # Traced bounds may be NaN. A NaN in x would spoil a model's gradient, even if the loss leaves that instance out.
+    x = jnp.where(jnp.isfinite(result.x), result.x, 0)
     over_environments = partial(jax.vmap(differentiable, (None, 0, 0, 0, 0)), problem, schedule)
     over_runs = jax.vmap(over_environments) if result.f.ndim > 1 else over_environments
-    return over_runs((result.x, result.f, result.violation), result.converged, outcome.checked_multipliers)
+    return over_runs((x, result.f, result.violation), result.converged, outcome.checked_multipliers)
