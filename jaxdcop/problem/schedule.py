@@ -34,7 +34,12 @@ def checked_schedule(schedule: PyTree) -> tuple[PyTree, int]:
     leaves = {f"schedule{jax.tree_util.keystr(path)}": leaf for path, leaf in paths_and_leaves}
     if not leaves:
         raise InputError(f"schedule has no arrays, got {schedule!r}. For one static problem, pass np.zeros(1).")
-    arrays = {name: _checked_leaf(name, leaf) for name, leaf in leaves.items()}
+    try:
+        arrays = {name: _checked_leaf(name, leaf) for name, leaf in leaves.items()}
+    except InputError as error:
+        if isinstance(schedule, list) and all(isinstance(each, Mapping) for each in schedule):
+            raise InputError(f"{error}. Give a dict of arrays, and not a list of dicts") from None
+        raise
     lengths = {len(array) for array in arrays.values()}
     if len(lengths) > 1:
         found = ", ".join(f"{name} has {len(array)}" for name, array in arrays.items())

@@ -46,6 +46,13 @@ def make_checkpoint(problem: PreparedProblem, solver_state: PyTree, params: PyTr
 
 def check_fits(state: Checkpoint, method: Method, problem: PreparedProblem, params: PyTree, runs: int | None) -> None:
     """Refuse a state of another kind of call. `params` has the shapes of one environment."""
+    if jax.tree.structure(state.params) == jax.tree.structure(params):
+        for (path, new), old in zip(jax.tree.leaves_with_path(params), jax.tree.leaves(state.params), strict=True):
+            if new.dtype != old.dtype:
+                raise InputError(
+                    f"state does not fit this call: schedule{jax.tree_util.keystr(path)} was {old.dtype} before, and "
+                    f"is {new.dtype} now. Keep the same precision, and write real numbers as 1.0 and not as 1"
+                )
     size = state.solver_state.population_size
 
     def new_state(method: Method, problem: PreparedProblem, params: PyTree) -> Checkpoint:

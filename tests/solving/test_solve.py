@@ -164,6 +164,7 @@ print(jd.solve(flat, [0.0, 1.0], key=jax.random.key(0), solver="mode", runs=2).x
             r"\['a'\] has 2, schedule\['b'\] has 3",
         ),
         (lambda: jd.solve(LINE, 1.0, key=KEY), "leading axis"),
+        (lambda: jd.solve(LINE, [{"a": 1.0}, {"a": 2.0}], key=KEY), "not a list of dicts"),
         (lambda: jd.solve(LINE, LIMITS, key=0), "jax.random.key"),
         (lambda: jd.solve(LINE, LIMITS, key=KEY, runs=0), "runs must be from 1"),
         (lambda: jd.solve(LINE, LIMITS, key=KEY, evaluations=1e3), "evaluations must be an integer"),
@@ -172,6 +173,10 @@ print(jd.solve(flat, [0.0, 1.0], key=jax.random.key(0), solver="mode", runs=2).x
         (lambda: jd.solve(LINE, LIMITS, key=KEY, x0=[1.0, 2.0]), r"\(1,\) or \(points, 1\), got \(2,\)"),
         (lambda: solve("mode", {}, {"upper": [5, -6]}), "variable 1 in environment 1"),
         (lambda: jd.solve(FAMILY, schedule({}), solver="shade", state=solve("mode", {}).state), "same solver"),
+        (
+            lambda: jd.solve(FAMILY, schedule({}) | {"b": np.ones((3, 2), int)}, state=solve("mode", {}).state),
+            r"schedule\['b'\] was float64 before, and is int64 now",
+        ),
         (lambda: jd.Solver("mdoe"), "Did you mean 'mode'"),
         (lambda: jd.Solver("mode:cary"), "Did you mean 'carry'"),
         (lambda: jd.Solver("hybrid:carry"), "takes no response"),
@@ -186,9 +191,12 @@ def test_bad_input_names_its_cause(call, message):
         call()
 
 
-def test_traced_bounds_that_are_reversed_fail_as_data():
-    result = jax.jit(lambda s: jd.solve(FAMILY, s, key=KEY, solver="mode"))(schedule({}, {"upper": [5, -6]}, {}))
-    assert result.feasible.tolist() == [True, False, True]
+def test_traced_bounds_that_are_invalid_fail_as_data():
+    traced = jax.jit(lambda s: jd.solve(FAMILY, s, key=KEY, solver="mode"))
+    for invalid in ({"upper": [5, -6]}, {"lower": [np.nan, -5]}, {"upper": [5, np.nan]}, {"lower": [np.inf, -5]}):
+        result = traced(schedule({}, invalid, {}))
+        assert result.feasible.tolist() == [True, False, True] and result.status[1] == jd.Status.NOT_FINITE
+        assert np.isfinite(result.x).all()
 
 
 def test_a_solvers_name_rebuilds_it():
