@@ -68,11 +68,17 @@ def pages() -> dict[str, str]:
 def with_links(markdown: str) -> str:
     """The page, with each public name that stands alone in backticks as a link to its entry."""
     paths = {path.rpartition(".")[2]: path for _, objects in PAGES.values() for path in objects}
+
+    def linked(name: re.Match[str]) -> str:
+        path = paths.get(name[1])
+        # The functions of `tracking` have the names of an optimizer's methods, so they count only in that module's row.
+        line_so_far = name.string[: name.start()].rpartition("\n")[2]
+        if path is None or (path.startswith("jaxdcop.tracking.") and "jaxdcop.tracking" not in line_so_far):
+            return name[0]
+        return f"[{name[0]}][{path}]"
+
     parts = markdown.split("```")
-    parts[::2] = [
-        re.sub(r"`(\w+)`", lambda name: f"[{name[0]}][{paths[name[1]]}]" if name[1] in paths else name[0], prose)
-        for prose in parts[::2]
-    ]
+    parts[::2] = [re.sub(r"`(\w+)`", linked, prose) for prose in parts[::2]]
     return "```".join(parts)
 
 
