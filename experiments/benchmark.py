@@ -243,7 +243,7 @@ def newton() -> None:
 
 
 def layers() -> None:
-    """It compiles for over an hour. Set LAYERS, BATCHES or PRECISIONS to run only some cases."""
+    """It compiles for most of an hour. Set LAYERS, BATCHES or PRECISIONS to run only some cases."""
     import layers
 
     sizes = list(map(int, chosen("BATCHES", (1, 16, 256, 4096))))
