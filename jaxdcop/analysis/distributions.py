@@ -136,8 +136,8 @@ def plot_ecdf(
         spent, counts = (np.concatenate(part) for part in zip(*each, strict=True))
         if not len(counts):
             raise InputError(f"the targets need optima, and no problem has any. {HOW_TO_KNOW_OPTIMA}")
-        moments, index = np.unique(np.append(0, spent), return_inverse=True)
-        curves.append((moments, np.cumsum(np.bincount(index, np.append(0, counts))) / (len(counts) * len(targets))))
+        moments, index = np.unique(np.append([0], spent), return_inverse=True)
+        curves.append((moments, np.cumsum(np.bincount(index, np.append([0], counts))) / (len(counts) * len(targets))))
 
     ax = ax or new_axes((8, 3.8))
     end = max(moments[-1] for moments, _ in curves)

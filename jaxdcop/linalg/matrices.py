@@ -62,7 +62,7 @@ def _gather(vector: jax.Array, indices: np.ndarray, table: np.ndarray) -> jax.Ar
     """`vector[indices[table]]`. The table's padding reads entry 0, so an empty vector gets one."""
     if len(vector) == 0:
         vector = jnp.zeros(1, vector.dtype)
-    return take_rows(vector, np.append(indices, 0).astype(np.int32)[table])
+    return take_rows(vector, np.append(indices, [0]).astype(np.int32)[table])
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
