@@ -75,7 +75,8 @@ def _nested_dissection(lower: Pattern) -> np.ndarray:
     order = np.flatnonzero(~is_dense)
     graph = graph[order][:, order]
     if graph.nnz:
-        order = order[pymetis.nested_dissection(pymetis.CSRAdjacency(graph.indptr, graph.indices))[0]]
+        permutation, _ = pymetis.nested_dissection(pymetis.CSRAdjacency(graph.indptr, graph.indices))
+        order = order[np.asarray(permutation)]
     return np.append(order, np.flatnonzero(is_dense))
 
 

@@ -73,7 +73,7 @@ def checked_bounds(bounds: PyTree, variables: Variables | None = None, where: st
         return lower, upper
     valid = (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
     if not valid.all():
-        index = np.flatnonzero(~valid)[0]
+        index = int(np.flatnonzero(~valid)[0])
         raise InputError(
             f"bounds of {variables.name(index)}{where} must be finite or open to the outside, with lower <= upper, "
             f"got lower {lower[index]} and upper {upper[index]}"
@@ -149,9 +149,9 @@ def checked_starts(x0: PyTree, variables: Variables, lower: AnyArray, upper: Any
     # A point from a float32 run may be outside a float64 bound by a rounding error.
     magnitude = np.nan_to_num(np.abs([lower, upper]), posinf=0).max(axis=0)
     tolerance = np.finfo(np.float32).eps * magnitude
-    inside = (lower - tolerance <= starts) & (starts <= upper + tolerance) & np.isfinite(starts)
+    inside = (lower - tolerance <= starts) & (starts <= upper + tolerance) & np.isfinite(np.asarray(starts))
     if not inside.all():
-        point, index = np.argwhere(~inside)[0]
+        point, index = np.argwhere(~inside)[0].tolist()
         raise InputError(
             f"x0 is outside the bounds: {variables.name(index)} of point {point} is {starts[point, index]}, "
             f"not a finite number in [{lower[0, index]}, {upper[0, index]}]"

@@ -228,7 +228,7 @@ def _not_finite(ending: _Ending) -> Iterator[str]:
         yield "Correct the bounds. Outside jit, solve raises an error that names the variable."
         return
     failing = [] if np.isfinite(ending.f) else ["the objective"]
-    failing += itertools.compress(ending.names.constraints, np.isinf(ending.diagnosis.violations))
+    failing += itertools.compress(ending.names.constraints, np.isinf(np.asarray(ending.diagnosis.violations)))
     yield "No point that was evaluated had finite values."
     if failing:
         yield f"NaN or infinite at x: {_listed(failing)}."

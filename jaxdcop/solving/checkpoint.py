@@ -10,7 +10,7 @@ import numpy as np
 from jaxdcop._support.draws import folded
 from jaxdcop._support.errors import InputError
 from jaxdcop._support.tracers import is_traced
-from jaxdcop._support.trees import AnyArray, PyTree, real_dtype, signature
+from jaxdcop._support.trees import AnyArray, PyTree, PyTreeDef, real_dtype, signature
 from jaxdcop.compilation.jaxprs import is_key
 from jaxdcop.compilation.memory import LRUCache
 from jaxdcop.methods.step import Method, Run, State
@@ -46,7 +46,8 @@ def make_checkpoint(problem: PreparedProblem, solver_state: PyTree, params: PyTr
 
 def check_fits(state: Checkpoint, method: Method, problem: PreparedProblem, params: PyTree, runs: int | None) -> None:
     """Refuse a state of another kind of call. `params` has the shapes of one environment."""
-    if jax.tree.structure(state.params) == jax.tree.structure(params):
+    structure: PyTreeDef = jax.tree.structure(state.params)
+    if structure == jax.tree.structure(params):
         for (path, new), old in zip(jax.tree.leaves_with_path(params), jax.tree.leaves(state.params), strict=True):
             if new.dtype != old.dtype:
                 raise InputError(

@@ -139,7 +139,7 @@ def _print_line(
     prefix = "" if run is None else f"{int(run):>4} "
     if step == 0 and not run:
         print(f"Environment {int(environment)}\n{'' if run is None else ' run '}{_HEADER}")
-    error, length = ("-" if np.isnan(value) else f"{float(value):.2e}" for value in line[2:4])
+    error, length = ("-" if np.isnan(value) else f"{value:.2e}" for value in map(float, line[2:4]))
     numbers = f"{float(line.f):>16.9g} {float(line.violation):>10.2e} {error:>11} {length:>12}"
     print(f"{prefix}{int(step):>6} {numbers} {int(line.evaluations):>12}", flush=True)
 
