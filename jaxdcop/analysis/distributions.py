@@ -157,7 +157,8 @@ def plot_ecdf(
 def _newly_reached(fields: Fields, optimum: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each environment with an optimum and each point of its history: the evaluations, and the new targets."""
     known = ~np.isnan(optimum)
-    errors = (fields["history_f"][known] - optimum[known, None]) / np.maximum(1, np.abs(optimum[known, None]))
+    optimum = optimum[known, None]
+    errors = (fields["history_f"][known] - optimum) / np.maximum(1, np.abs(optimum))
     errors = np.where(fields["history_violation"][known] == 0, errors, np.inf)
     reached = np.maximum.accumulate(len(targets) - np.searchsorted(targets, errors), axis=1)
     return fields["history_evaluations"][known], np.diff(reached, axis=1, prepend=0)

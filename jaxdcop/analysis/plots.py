@@ -125,8 +125,9 @@ def _draw_errors(ax: Axes, fields: Fields, optimum: np.ndarray, budget: int, sty
     """One solver's median and quartiles. The histories have axes (run, environment, point)."""
     _, environments, points = fields["history_f"].shape
     f = np.nan_to_num(fields["history_f"], nan=np.inf, posinf=1e300)
-    smallest_error = _SMALLEST_ERROR * np.maximum(1, np.abs(optimum[..., None]))
-    error = np.clip(np.abs(f - optimum[..., None]), smallest_error, _LARGEST_ERROR)
+    optimum = optimum[..., None]
+    smallest_error = _SMALLEST_ERROR * np.maximum(1, np.abs(optimum))
+    error = np.clip(np.abs(f - optimum), smallest_error, _LARGEST_ERROR)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # of an environment that has an optimum in no run
         lower, median, upper = map(_joined, np.nanquantile(error, [0.25, 0.5, 0.75], axis=0))

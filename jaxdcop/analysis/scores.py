@@ -147,7 +147,7 @@ def _measures_of(fields: Fields, reference: Reference, per_run: bool) -> dict[st
     scale = np.maximum(1, np.abs(optimum))
     feasible = fields["feasible"]
     error = fields["f"] - optimum
-    history_errors = np.abs(fields["history_f"] - optimum[..., None])
+    history_errors = np.abs(fields["history_f"] - np.expand_dims(optimum, -1))
     missing = np.full(optimum.shape, np.nan)
 
     # Releases 0.2 and 0.3 stored only `mean_best`, which takes an infeasible f as it is.
