@@ -2,7 +2,8 @@
 
 XLA *fuses* neighbouring operations into one kernel, and its runtime takes some tenths of a microsecond to call each.
 It also *joins* a whole loop into one kernel, unless the loop holds a sort or a call to a library such as LAPACK.
-A joined loop of small arrays runs several times as fast. JAX 0.10 joins only very small loops.
+A joined loop of small arrays runs several times as fast. JAX 0.10 joins only very small loops, and 0.12.1
+the whole loop of a solver. JAX 0.12.2 joins loops of some tens of kernels, such as that of a small factorisation.
 """
 
 import functools
@@ -16,7 +17,7 @@ from jaxdcop._support.trees import Tree
 
 
 def joins_large_loops() -> bool:
-    """Whether this release of XLA can join the whole loop of a solver."""
+    """Whether this release of XLA joins more than very small loops."""
     return jax.__version_info__ >= (0, 12)
 
 

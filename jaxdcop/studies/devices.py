@@ -129,7 +129,7 @@ def plan_chunks(
     elif isinstance(solver.optimizer, Hybrid | Newton):
         vectorised = 1  # its runs take different branches, and under `vmap` each would execute all of them
     elif joins_large_loops():
-        vectorised = 1  # `vmap` would only save calls of kernels, and a joined loop has none
+        vectorised = 1  # `vmap` takes longer to compile, and saves little time where loops are joined
     else:
         vectorised = _equal_part(per_device, min(_MOST_VECTORISED_ON_CPU, _CPU_CACHE_BYTES // working_bytes))
     groups = math.ceil(per_device / vectorised)

@@ -110,7 +110,7 @@ def test_every_batch_lowers_for_cuda_with_no_callback(solver):
 @pytest.mark.skipif(not joins_large_loops(), reason="this release of XLA joins only small loops")
 @pytest.mark.parametrize("solver", ["mode", "hybrid"])
 @pytest.mark.slow
-def test_xla_joins_the_whole_loop_of_a_study_on_a_cpu(solver):
+def test_nothing_in_a_study_keeps_xla_from_joining_its_loops_on_a_cpu(solver):
     """A sort, a `top_k` or a matrix product anywhere in a step would prevent it, and make the step much slower."""
     solver = ready_to_trace(jd.Solver(solver))
     sequence = sequence_of(cec2006("g07"))
@@ -122,8 +122,13 @@ def test_xla_joins_the_whole_loop_of_a_study_on_a_cpu(solver):
         .get(solve_class, *arguments, static=(BatchLayout(1, False),), holds_python=True)
         .flat.as_text()
     )
-    entry = text[text.index("\nENTRY") :]
-    assert "xla_cpu_small_call" in entry and " while(" not in entry
+    assert [operation for operation in ("sort", "topk", "dot", "custom-call") if f" {operation}(" in text] == []
+    assert "kind=kCustom" not in text  # a fusion that a library runs
+    if jax.__version_info__ < (0, 12, 2):
+        entry = text[text.index("\nENTRY") :]
+        assert "xla_cpu_small_call" in entry and " while(" not in entry
+    else:  # XLA limits the size of a joined loop, so only those inside a step are joined
+        assert any("xla_cpu_small_call" in line and "/while/body/" in line for line in text.splitlines())
 
 
 def test_captured_numpy_arrays_serve_both_precisions_in_one_process():
