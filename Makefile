@@ -69,10 +69,9 @@ quality: $(VENV)/.extra-benchmark $(VENV)/.extra-test
 	$(BIN)/python experiments/quality.py $(ARGS)
 
 # An environment of its own, since JAX would look for a GPU wherever it finds the CUDA plugin.
+# It gets the newest JAX for which there is a plugin.
 gpu-check:
-	$(MAKE) VENV=$(VENV)-gpu $(VENV)-gpu/.core
-	$(VENV)-gpu/bin/python -m pip install -q nvidia-cuda-nvcc-cu12 $$($(VENV)-gpu/bin/python -c \
-		'import jax; print(*(f"jax-cuda12-{part}=={jax.__version__}" for part in ("plugin", "pjrt")))')
+	$(MAKE) VENV=$(VENV)-gpu $(VENV)-gpu/.core PINS="'jax[cuda12-local]' nvidia-cuda-nvcc-cu12"
 	$(VENV)-gpu/bin/python experiments/gpu_check.py $(ARGS)
 
 $(BIN)/python:
